@@ -1,0 +1,1 @@
+"""Exact Gibbs and rejection steps for PyMC, read from the model you already wrote."""

@@ -1,0 +1,1 @@
+"""PrecisionMvNormal, the precision types and their PyTensor Ops."""

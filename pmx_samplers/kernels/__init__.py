@@ -1,0 +1,1 @@
+"""The numerics, in NumPy and Numba. Nothing here imports PyMC or PyTensor."""

@@ -1,0 +1,1 @@
+"""PyMC step methods: each joins a conditional to a kernel."""
