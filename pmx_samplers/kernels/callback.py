@@ -8,19 +8,14 @@ compiled once for all models, and runs compiled and plain Python functions alike
 
 import ctypes
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from pmx_samplers.kernels.native import kernel
+from pmx_samplers.kernels.native import call_first_entry, check_interrupt, kernel
 
 SIGNATURE = types.intc(types.CPointer(types.intp))
 """The signature for a `numba.cfunc` that is to be a callback."""
-
-_check_signals = types.ExternalFunction("PyErr_CheckSignals", types.intc())
 
 
 class CallbackError(RuntimeError):
@@ -45,37 +40,9 @@ class PythonCallback:
         self.handle = np.array([ctypes.cast(self._pointer, ctypes.c_void_p).value], dtype=np.intp)
 
 
-@intrinsic
-def _call(_: Any, handle: Any) -> Any:
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        entries = context.make_array(handle)(context, builder, arguments[0]).data
-        prototype = ir.FunctionType(context.get_value_type(types.intc), [entries.type])
-        function = builder.inttoptr(builder.load(entries), prototype.as_pointer())
-        return builder.call(function, [entries])
-
-    return types.intc(handle), build
-
-
-@intrinsic
-def pointer_to(_: Any, address: Any) -> Any:
-    """In compiled code, an integer address as a pointer that `numba.carray` accepts."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
-
-    return types.voidptr(address), build
-
-
-@kernel
-def check_interrupt() -> None:
-    """Let Ctrl-C end a compiled loop. Costs a few nanoseconds."""
-    if _check_signals():
-        raise KeyboardInterrupt
-
-
 @kernel
 def run(handle: np.ndarray) -> None:
     """Call the callback behind `handle`."""
     check_interrupt()
-    if _call(handle):
+    if call_first_entry(handle):
         raise CallbackError

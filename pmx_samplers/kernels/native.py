@@ -1,16 +1,20 @@
-"""The bridge into compiled code: the kernel decorator, and random generators by address."""
+"""The bridge into compiled code, and the only module that leans on Numba's internals."""
 
 import ctypes
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+import numba.extending
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+# An intrinsic is called without the typing context that its definition takes first.
+intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.extending.intrinsic
 
 
 def kernel(function: Function) -> Function:
@@ -40,7 +44,9 @@ _BIT_GENERATOR = types.NumPyRandomBitGeneratorType("NumPyRandomBitGeneratorType"
 
 
 @intrinsic
-def _generator_at(_: Any, stream: Any) -> Any:
+def generator(_: Any, stream: Any) -> Any:
+    """In compiled code, the Generator behind `stream_of(rng)`. Drawing from it advances `rng`."""
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         addresses = context.make_array(stream)(context, builder, arguments[0]).data
         bits = cgutils.create_struct_proxy(_BIT_GENERATOR)(context, builder)
@@ -55,5 +61,39 @@ def _generator_at(_: Any, stream: Any) -> Any:
     return _GENERATOR(stream), build
 
 
-generator: Callable[[np.ndarray], np.random.Generator] = _generator_at
-"""In compiled code, the Generator behind `stream_of(rng)`. Drawing from it advances `rng`."""
+@intrinsic
+def pointer_to(_: Any, address: Any) -> Any:
+    """In compiled code, an integer address as a pointer that `numba.carray` accepts."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(types.voidptr))
+
+    return types.voidptr(address), build
+
+
+@intrinsic
+def call_first_entry(_: Any, handle: Any) -> Any:
+    """In compiled code, call the C function ``int f(intptr_t *)`` at ``handle[0]`` on `handle`."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        entries = context.make_array(handle)(context, builder, arguments[0]).data
+        prototype = ir.FunctionType(context.get_value_type(types.intc), [entries.type])
+        return builder.call(
+            builder.inttoptr(builder.load(entries), prototype.as_pointer()), [entries]
+        )
+
+    return types.intc(handle), build
+
+
+@intrinsic
+def check_interrupt(_: Any) -> Any:
+    """In compiled code, run Python's signal handlers and raise what they raise, as on Ctrl-C."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        prototype = ir.FunctionType(context.get_value_type(types.intc), [])
+        check = cgutils.get_or_insert_function(builder.module, prototype, "PyErr_CheckSignals")
+        with builder.if_then(cgutils.is_not_null(builder, builder.call(check, [])), likely=False):
+            context.call_conv.return_exc(builder)
+        return context.get_dummy_value()
+
+    return types.none(), build
