@@ -1,0 +1,88 @@
+"""What differs between PyMC 5 and 6, and every private PyMC or PyTensor name that we lean on."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pymc.logprob.utils import replace_rvs_by_values as replace_rvs_by_values
+from pymc.step_methods.compound import StepMethodState as StepMethodState
+from pymc.step_methods.state import dataclass_state as dataclass_state
+from pymc.util import get_random_generator as get_random_generator
+from pytensor import config, scalar
+from pytensor.graph.op import Op
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor import special, subtensor
+
+
+def _subtensor_ops(*names: str) -> tuple[type, ...]:
+    return tuple(getattr(subtensor, name) for name in names if name in vars(subtensor))
+
+
+# PyTensor 3 has folded the variants for one vector index into the general Ops.
+GATHERS = _subtensor_ops("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+SCATTERS = _subtensor_ops("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+
+# Ops that mix elements along `op.axis` and are kept whole, since PyTensor stabilises them.
+ALONG_AXIS = tuple(
+    getattr(special, name) for name in ("Softmax", "LogSoftmax", "LogSumExp") if name in vars(special)
+)
+
+
+def inline(node: Any) -> list[Any]:
+    """The outputs of an OpFromGraph node, spelled out in terms of the node's inputs."""
+    inner = node.op.fgraph
+    replacements = dict(zip(inner.inputs, node.inputs, strict=True))
+    if hasattr(inner, "bind"):
+        return list(inner.bind(replacements))
+    return clone_replace(inner.outputs, replacements, rebuild_strict=False)
+
+
+def index_tuple(op: Any, indices: Sequence[Any]) -> tuple[Any, ...]:
+    """The NumPy index that a (Advanced)Subtensor op applies, given its index inputs."""
+    return tuple(subtensor.indices_from_subtensor(indices, getattr(op, "idx_list", None)))
+
+
+def joined_inputs(node: Any) -> range:
+    """Which inputs of a Join are arrays. PyTensor 2 has the axis first."""
+    return range(0 if hasattr(node.op, "axis") else 1, len(node.inputs))
+
+
+def storage_of(shared: Any) -> list[Any]:
+    """The one-item list that holds a shared variable's value; `set_value` swaps the item."""
+    return shared.container.storage
+
+
+def numba_function(function: Any) -> tuple[Any, str | None]:
+    """The Numba form of a PyTensor function compiled in Numba mode, and its cache key if any."""
+    from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
+
+    jitted, key = numba_funcify_and_cache_key(function.maker.fgraph)
+    return jitted, key and f"{key}-fastmath{config.numba__fastmath}"
+
+
+def function_from_source(source: str, name: str, namespace: dict[str, Any], key: str | None) -> Any:
+    """A Python function that Numba may cache in PyTensor's folder under `key`, if there is one."""
+    from pytensor.link.numba.cache import compile_numba_function_src
+
+    return compile_numba_function_src(source, name, namespace, cache_key=key)
+
+
+class PortableOp(Op):
+    """An Op for both PyTensors, written in terms of `shapes` and PyTensor 3's `pullback`."""
+
+    def infer_shape(self, *arguments: Any) -> Any:
+        """PyTensor 2 passes (fgraph, node, input shapes), and PyTensor 3 the last two."""
+        return self.shapes(*arguments[-1])
+
+    if not hasattr(Op, "pullback"):
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            return self.pullback(inputs, outputs, cotangents)
+
+
+def sparse_arithmetic(op: Op) -> Any:
+    """The scalar Op behind a sum of sparse matrices or a product with a dense factor, or None."""
+    from pytensor.sparse.math import add_s_d, add_s_s, mul_s_d  # their classes were renamed
+
+    if op == mul_s_d:
+        return scalar.mul
+    return scalar.add if op in (add_s_s, add_s_d) else None

@@ -1,0 +1,132 @@
+"""The bands of a symbolic matrix, as narrow as its graph proves them to be.
+
+Constant matrices, identities and diagonals keep their band through sums, differences and scalar
+factors, as in ``tau * (D - rho * W)``. Any other matrix is taken to be dense.
+"""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.pytensorf import constant_fold
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
+from pytensor.tensor.basic import AllocDiag, Eye
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.type import DenseTensorType
+
+from pmx_samplers._compat import sparse_arithmetic
+from pmx_samplers.distributions.bands import (
+    AsymmetryError,
+    add_bands,
+    bands_of_array,
+    best_shape,
+    require_room,
+    require_square,
+    symmetry_tolerance,
+)
+
+
+def bands_of_tensor(matrix: Variable) -> Any:
+    """The bands of a symmetric symbolic matrix: an array if it is constant, or else a tensor."""
+    require_square(matrix.type.shape)
+    return _bands(matrix, or_dense=True)
+
+
+def _bands(matrix: Variable, or_dense: bool) -> Any:
+    """The bands by the rules; failing that, those of a dense matrix if `or_dense`, or None."""
+    if isinstance(matrix, Constant):
+        return bands_of_array(matrix.data)
+    bands = _by_rule(matrix, or_dense) if matrix.owner else None
+    if bands is not None:
+        return bands
+    if all(isinstance(source, Constant) for source in graph_inputs([matrix])):
+        (folded,) = constant_fold([matrix], raise_not_constant=False)
+        if not isinstance(folded, Variable):
+            return bands_of_array(folded)
+    return _dense_bands(matrix) if or_dense else None
+
+
+def _by_rule(matrix: Variable, or_dense: bool) -> Any:
+    op, inputs = matrix.owner.op, matrix.owner.inputs
+    if isinstance(op, AllocDiag) and op.offset == 0:
+        return inputs[0][None, :]
+    if isinstance(op, Eye) and isinstance(inputs[2], Constant) and inputs[2].data == 0:
+        length = matrix.type.shape[0]
+        return pt.ones((1, inputs[0])) if length is None else np.ones((1, length))
+
+    operation = _arithmetic(matrix)
+    if isinstance(operation, ps.Add | ps.Sub):
+        terms = [_term(term, matrix) for term in inputs]
+        if any(term is None for term in terms):
+            return None
+        if isinstance(operation, ps.Sub):
+            terms[1] = -terms[1]
+        return reduce(add_bands, terms)
+
+    matrices = [x for x in inputs if x.type.broadcastable == (False, False)]
+    scalars = [_scalar(x) for x in inputs if x.ndim in (0, 2) and all(x.type.broadcastable)]
+    linear = isinstance(operation, ps.Mul | ps.Neg) or (
+        isinstance(operation, ps.TrueDiv) and matrices == inputs[:1]
+    )
+    if not linear or len(matrices) != 1 or len(scalars) != len(inputs) - 1:
+        return None
+    bands = _bands(matrices[0], or_dense)
+    if bands is None:
+        return None
+    if isinstance(operation, ps.Neg):
+        return -bands
+    for scalar in scalars:
+        bands = bands * scalar if isinstance(operation, ps.Mul) else bands / scalar
+    return bands
+
+
+def _arithmetic(matrix: Variable) -> Any:
+    """The scalar Op that makes each entry of `matrix`, if there is one."""
+    op = matrix.owner.op
+    return op.scalar_op if isinstance(op, Elemwise) else sparse_arithmetic(op)
+
+
+def _term(term: Variable, total: Variable) -> Any:
+    """The bands of one term of a sum, or None: a sum can be symmetric where its terms are not."""
+    if term.type.broadcastable != total.type.broadcastable:
+        return None
+    try:
+        return _bands(term, or_dense=False)
+    except AsymmetryError:
+        return None
+
+
+def _scalar(factor: Variable) -> Any:
+    """A factor without the axes that broadcasting gave it; a number if it is constant."""
+    while factor.owner and isinstance(factor.owner.op, DimShuffle):
+        factor = factor.owner.inputs[0]
+    return factor.data.item() if isinstance(factor, Constant) else factor.squeeze()
+
+
+def _dense_bands(matrix: Variable) -> Variable:
+    """All T diagonals of a matrix, whose symmetry is checked whenever the graph runs."""
+    if not isinstance(matrix.type, DenseTensorType):
+        raise ValueError(
+            f"The band of the sparse tensor {matrix} cannot be read from its graph. Build the "
+            "precision from constant parts, as in tau * Banded.from_matrix(R), or pass its "
+            "diagonals to Banded."
+        )
+    if isinstance(matrix, SharedVariable):
+        bands_of_array(matrix.get_value(borrow=True))  # for a better error than a logp of −inf
+    length = best_shape(matrix)[0]
+    if isinstance(length, int):
+        require_room(length, length)
+    matrix = pt.specify_shape(matrix, (length, length))
+    scales = pt.sqrt(pt.abs(pt.diagonal(matrix)))
+    allowed = symmetry_tolerance(matrix.dtype) * scales[:, None] * scales
+
+    # Read with a stride of T + 1, row t starts at the diagonal; what runs past it is the corner.
+    padded = pt.concatenate([(matrix + matrix.T).ravel() / 2, pt.zeros((length,), matrix.dtype)])
+    bands = padded.reshape((length, length + 1))[:, :-1].T
+    asymmetric = pt.any(pt.abs(matrix - matrix.T) > allowed)
+    return check_parameters(bands, ~asymmetric, msg="precision is symmetric")

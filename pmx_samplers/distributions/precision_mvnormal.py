@@ -1,0 +1,136 @@
+"""The multivariate normal distribution, given by a banded precision."""
+
+import math
+from typing import Any
+
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.shape_utils import convert_shape, rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pmx_samplers.distributions.bands import array_or_tensor, best_shape, differ, static_shape
+from pmx_samplers.distributions.ops import (
+    BandedCorrelate,
+    BandedLogDet,
+    BandedQuadratic,
+    BandedSolve,
+)
+from pmx_samplers.distributions.precision import Banded
+
+
+class PrecisionMvNormalRV(pm.SymbolicRandomVariable):
+    """N(mean, Ω⁻¹). Its parameters are the mean, (..., T), and the bands of Ω, (b + 1, T)."""
+
+    name = "precision_mv_normal"
+    extended_signature = "[rng],[size],(t),(w,t)->[rng],(t)"
+    _print_name = ("PrecisionMvNormal", r"\operatorname{PrecisionMvNormal}")
+
+    @classmethod
+    def rv_op(cls, mean: Any, bands: Any, *, size: Any = None, rng: Any = None) -> Variable:
+        mean, bands = pt.as_tensor_variable(mean), pt.as_tensor_variable(bands)
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = normalize_size_param(best_shape(mean)[:-1])
+        length = static_shape(bands)[1] or best_shape(mean)[-1]
+        next_rng, noise = pm.Normal.dist(size=(*size, length), rng=rng).owner.outputs
+        draws = pt.broadcast_to(mean, best_shape(noise)) + BandedCorrelate()(bands, noise)
+        inputs = [rng, size, mean, bands]
+        return cls(inputs=inputs, outputs=[next_rng, draws.astype(pytensor.config.floatX)])(*inputs)
+
+
+class PrecisionMvNormal(pm.Continuous):
+    r"""Multivariate normal distribution with a banded precision matrix.
+
+    .. math::
+
+        \log p(x) = \tfrac12 \log\det\Omega - \tfrac12 (x - \mu)' \Omega (x - \mu)
+                    - \tfrac{T}{2} \log 2\pi
+
+    With b sub-diagonals, the density, its gradient and a draw each cost O(Tb²) [1]_.
+
+    Parameters
+    ----------
+    mu : tensor_like of shape (..., T) or scalar, optional
+        The mean. Zero by default.
+    precision : Tridiagonal, Banded, matrix or SciPy sparse matrix
+        Ω, symmetric and positive definite; one for the whole batch. Its entries may depend on other
+        variables. A matrix is read by `Banded.from_matrix`.
+    location : tensor_like of shape (..., T) or scalar, optional
+        In place of `mu`, the canonical parameter α = Ωμ.
+
+    Notes
+    -----
+    Where Ω is not positive definite, a model's logp is −inf and a draw raises
+    `numpy.linalg.LinAlgError`. The C and Numba backends are supported; JAX is not.
+
+    References
+    ----------
+    .. [1] Rue (2001), Fast sampling of Gaussian Markov random fields, Journal of the Royal
+       Statistical Society B 63, 325–338.
+
+    Examples
+    --------
+    A stationary AR(1) of length 1,000:
+
+    .. code-block:: python
+
+        with pm.Model():
+            phi = pm.Uniform("phi", -1, 1)
+            tau = pm.Gamma("tau", 2, 1)
+            interior = np.r_[0, np.ones(998), 0]
+            PrecisionMvNormal("x", precision=tau * Tridiagonal(1 + phi**2 * interior, -phi))
+    """
+
+    rv_type = PrecisionMvNormalRV
+    rv_op = PrecisionMvNormalRV.rv_op
+
+    @classmethod
+    def dist(
+        cls, mu: Any = None, *, precision: Any, location: Any = None, **kwargs: Any
+    ) -> Variable:
+        """The distribution outside any model."""
+        if mu is not None and location is not None:
+            raise ValueError("Pass either mu (the mean) or location (precision @ mean), not both.")
+        bands = pt.as_tensor_variable(Banded.from_matrix(precision).bands)
+        shape = convert_shape(kwargs.get("shape"))
+        if isinstance(shape, tuple) and shape and isinstance(shape[-1], int):
+            _require_length(shape[-1], bands, "the shape, or the observed data,")
+        if location is None:
+            mean = _vectors(0.0 if mu is None else mu, bands, "mu")
+        else:
+            mean = BandedSolve()(bands, _vectors(location, bands, "location"))
+        return super().dist([mean, bands], **kwargs)
+
+    def support_point(rv: Variable, size: Variable, mean: Variable, bands: Variable) -> Variable:
+        return pt.broadcast_to(mean, (*size, mean.shape[-1])).astype(rv.dtype)
+
+    def logp(value: Variable, mean: Variable, bands: Variable) -> Variable:
+        log_det, _ = BandedLogDet()(bands)
+        length = pt.cast(best_shape(bands)[1], "float64")
+        normaliser = 0.5 * (log_det - length * math.log(2 * math.pi))
+        return check_parameters(
+            normaliser - 0.5 * BandedQuadratic()(bands, value - mean),
+            log_det > -math.inf,
+            msg="precision is positive definite",
+        )
+
+
+def _vectors(values: Any, bands: Variable, name: str) -> Variable:
+    """`values` as a tensor of shape (..., T)."""
+    vectors = pt.as_tensor_variable(array_or_tensor(values, name))
+    if vectors.ndim == 0 or vectors.type.shape[-1] == 1:
+        return pt.alloc(vectors, *best_shape(vectors)[:-1], best_shape(bands)[1])
+    _require_length(vectors.type.shape[-1], bands, name)
+    return vectors
+
+
+def _require_length(length: int | None, bands: Variable, name: str) -> None:
+    if differ(length, bands.type.shape[1]):
+        raise ValueError(
+            f"The precision has length {bands.type.shape[1]}, but the last axis of {name} has "
+            f"length {length}. They must be equal."
+        )
