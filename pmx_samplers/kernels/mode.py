@@ -1,0 +1,152 @@
+"""The mode of a density and its shape there, without derivatives.
+
+Newton's method on central differences. The differences are taken along the columns of a *factor*
+F that is refined on the way, until F F′ is the inverse of minus the Hessian. So they always span
+about half a standard deviation, whatever the scales and correlations, and see past kinks.
+"""
+
+import numpy as np
+
+from pmx_samplers.kernels.density import Density, log_density_along
+from pmx_samplers.kernels.native import kernel
+
+_SPACING = 0.5
+_IDEAL_FALL = 0.5 * _SPACING**2  # of a standard normal's log density, over that spacing
+_TOLERATED = 8.0  # a fall may be this many times more or less than ideal
+_RESIZES = 200
+_NEWTON_STEPS = 60
+_SETTLED = 0.1  # a gain in log density that is not worth another step
+
+
+@kernel
+def _height(density: Density, start: np.ndarray, step: np.ndarray, t: float) -> float:
+    value = log_density_along(density, start, step, t)
+    return value if value < np.inf else -np.inf
+
+
+@kernel
+def _advance(point: np.ndarray, step: np.ndarray, t: float) -> None:
+    for i in range(point.size):
+        point[i] += t * step[i]
+
+
+@kernel
+def _fit_column(
+    density: Density, center: np.ndarray, column: np.ndarray, peak: float
+) -> tuple[float, float, float]:
+    """Resize `column` until the density falls measurably over it, walking uphill meanwhile.
+
+    Returns the log density at `center` and on either side. The sides are NaN if no size fits.
+    """
+    trend = 0
+    for _ in range(_RESIZES):
+        ahead = _height(density, center, column, _SPACING)
+        behind = _height(density, center, column, -_SPACING)
+        best = max(ahead, behind)
+        fall = peak - (best if min(ahead, behind) == -np.inf else 0.5 * (ahead + behind))
+        ideal = max(_IDEAL_FALL, 1e-12 * abs(peak))  # a smaller fall would drown in rounding
+        if ideal / _TOLERATED <= fall <= ideal * _TOLERATED:
+            return peak, ahead, behind
+        wanted = 1 if fall < ideal else -1
+        if best > peak:
+            _advance(center, column, _SPACING if ahead > behind else -_SPACING)
+            peak, trend = best, 0
+        elif wanted == -trend:  # a flat top that ends in a cliff
+            return peak, ahead, behind
+        else:
+            trend = wanted
+        stretch = 2.0 if wanted > 0 else max(np.sqrt(ideal / fall), 0.25)
+        _advance(column, column, stretch - 1.0)
+    return peak, np.nan, np.nan
+
+
+@kernel
+def _cholesky(matrix: np.ndarray, damping: float, lower: np.ndarray) -> bool:
+    """Factor `matrix` with its off-diagonal times `damping`; False if that is not positive."""
+    for i in range(len(matrix)):
+        for j in range(i + 1):
+            entry = matrix[i, j] * (1.0 if i == j else damping)
+            for k in range(j):
+                entry -= lower[i, k] * lower[j, k]
+            if i == j and not entry > 1e-9 * matrix[i, i]:
+                return False
+            lower[i, j] = np.sqrt(entry) if i == j else entry / lower[j, j]
+    return True
+
+
+@kernel
+def _whiten(columns: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> None:
+    """Change `columns` and `slope` to the basis in which `curvature` is the identity."""
+    lower = np.empty_like(curvature)
+    for damping in (1.0, 0.95, 0.7, 0.3, 0.0):
+        if _cholesky(curvature, damping, lower):
+            break
+    for i in range(slope.size):
+        for j in range(i):
+            _advance(columns[i], columns[j], -lower[i, j])
+            slope[i] -= lower[i, j] * slope[j]
+        _advance(columns[i], columns[i], 1.0 / lower[i, i] - 1.0)
+        slope[i] /= lower[i, i]
+
+
+@kernel
+def _search_line(density: Density, center: np.ndarray, step: np.ndarray, peak: float) -> float:
+    """Move `center` uphill by `step` times a power of 2, if any helps. Returns the new peak."""
+    t = 1.0
+    value = _height(density, center, step, t)
+    while value < peak and t > 0.01:
+        t *= 0.5
+        value = _height(density, center, step, t)
+    if value < peak:
+        return peak
+    while t >= 1.0 and value > peak + 2.0:  # Newton crawls down an exponential wall
+        further = _height(density, center, step, 2.0 * t)
+        if not further > value:
+            break
+        t, value = 2.0 * t, further
+    _advance(center, step, t)
+    return value
+
+
+@kernel
+def approach_mode(density: Density, center: np.ndarray, columns: np.ndarray) -> float:
+    """Move `center` close to a local mode, and fit `columns`, the rows of F′, to the shape there.
+
+    Returns the log density at `center`: −inf if the start had none, NaN if no mode was reached.
+    `columns` starts lower triangular and stays so.
+    """
+    d = center.size
+    slope, falls, curvature = np.empty(d), np.empty(d), np.empty((d, d))
+    peak = _height(density, center, center, 0.0)
+    if peak == -np.inf:
+        return peak
+    for _ in range(_NEWTON_STEPS):
+        before = peak
+        for i in range(d):
+            peak, ahead, behind = _fit_column(density, center, columns[i], peak)
+            if np.isnan(ahead):
+                return np.nan
+            falls[i] = 2.0 * peak - ahead - behind
+            smooth = 0.0 < falls[i] < np.inf
+            slope[i] = (ahead - behind) / (2.0 * _SPACING) if smooth else 0.0
+            curvature[i, i] = falls[i] / _SPACING**2 if smooth else 1.0
+        if peak > before + _SETTLED:
+            continue  # the center has moved from under the earlier differences
+
+        step = np.empty(d)
+        for i in range(d):
+            for j in range(i):
+                for k in range(d):
+                    step[k] = columns[i, k] + columns[j, k]
+                ahead = _height(density, center, step, _SPACING)
+                behind = _height(density, center, step, -_SPACING)
+                mixed = 2.0 * peak - ahead - behind - falls[i] - falls[j]
+                curvature[i, j] = mixed / (2.0 * _SPACING**2) if np.isfinite(mixed) else 0.0
+        _whiten(columns, slope, curvature)
+        step[:] = 0.0
+        for i in range(d):
+            _advance(step, columns[i], slope[i])
+        peak = _search_line(density, center, step, peak)
+        if peak <= before + _SETTLED:
+            return peak
+    return np.nan
