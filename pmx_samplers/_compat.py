@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pymc.distributions.transforms import _default_transform as default_transform  # noqa: F401
 from pymc.logprob.utils import replace_rvs_by_values as replace_rvs_by_values
 from pymc.step_methods.compound import StepMethodState as StepMethodState
 from pymc.step_methods.state import dataclass_state as dataclass_state

@@ -9,13 +9,17 @@ compiled once for all models, and runs compiled and plain Python functions alike
 import ctypes
 from collections.abc import Callable
 
+import numba
 import numpy as np
 from numba import types
 
-from pmx_samplers.kernels.native import call_first_entry, check_interrupt, kernel
+from pmx_samplers.kernels.native import call_first_entry, check_interrupt, kernel, pointer_to
 
 SIGNATURE = types.intc(types.CPointer(types.intp))
 """The signature for a `numba.cfunc` that is to be a callback."""
+
+NOTHING = np.zeros(1, dtype=np.intp)
+"""The handle of a callback that has nothing to do."""
 
 
 class CallbackError(RuntimeError):
@@ -44,5 +48,19 @@ class PythonCallback:
 def run(handle: np.ndarray) -> None:
     """Call the callback behind `handle`."""
     check_interrupt()
-    if call_first_entry(handle):
+    if handle[0] and call_first_entry(handle):
         raise CallbackError
+
+
+@kernel
+def store(address: int, values: np.ndarray) -> None:
+    """Copy an array of any layout to contiguous memory, as a callback does with its results."""
+    target = numba.carray(pointer_to(address), values.size, values.dtype)
+    for i, value in enumerate(values.flat):
+        target[i] = value
+
+
+@kernel
+def add_log(total: float, addend: float) -> float:
+    """The sum of two log densities. Impossible stays impossible, even beside NaN or +inf."""
+    return -np.inf if total == -np.inf or addend == -np.inf else total + addend

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import numba
@@ -97,3 +98,8 @@ def check_interrupt(_: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(), build
+
+
+def bind(compiled: Any, *arguments: Any) -> Callable[[], Any]:
+    """A kernel with all its arguments fixed, compiled now, and called without type dispatch."""
+    return partial(compiled.compile(tuple(map(numba.typeof, arguments))), *arguments)

@@ -1,0 +1,86 @@
+"""Check a derived conditional against differences of the model's own logp."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from pymc.logprob.utils import ParameterValueError
+from pytensor.graph.basic import Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
+
+from pmx_samplers.conditionals.graph.evaluate import evaluate
+from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
+from pmx_samplers.errors import UnsupportedModelError
+
+
+class LogpCheck:
+    """The terms of the model's logp that read some variables, untouched by our rules.
+
+    It has a generator of its own with a fixed seed: building a step draws nothing from the user's.
+    """
+
+    def __init__(self, graph: ModelGraph, rvs: Sequence[Variable]) -> None:
+        self.rng = np.random.default_rng(0)
+        self._graph, self._rvs = graph, rvs
+        self._logps = [graph.logps[owner] for owner in graph.owners_reading(rvs)]
+        self._stable = False
+
+    def points(self, count: int = 2) -> Iterator[Point]:
+        """The starting point, then points near it at which the logp is finite."""
+        point = self._graph.point
+        yield point
+        for _ in range(count - 1):
+            for kind in ("f", "i"):
+                moved = {n: self.nudged(n, v) for n, v in point.items() if v.dtype.kind == kind}
+                if moved and np.isfinite(self._logp(point | moved)[0]):
+                    point = point | moved
+            yield point
+
+    def nudged(self, name: str, value: np.ndarray) -> np.ndarray:
+        """A random value of one variable, near this one if it is continuous."""
+        if value.dtype.kind == "f":
+            return np.asarray(value + self.rng.uniform(-0.3, 0.3, value.shape), value.dtype)
+        [variable] = [x for x in self._graph.inputs.values() if x.name == name]
+        low, high = self._graph.ranges(variable)
+        if not np.isfinite(high - low):
+            return value
+        return np.asarray(self.rng.integers(int(low), int(high) + 1, value.shape), value.dtype)
+
+    def compare(self, points: Sequence[Point], log_density: Sequence[float]) -> None:
+        """Refuse the model unless `log_density` is its logp at these points, but for a constant."""
+        if self._agrees(points, log_density):
+            return
+        if not self._stable:  # as written, log(1 - sigmoid(x)) and its like lose their digits
+            self._logps = rewrite_graph(
+                self._logps, include=("canonicalize", "stabilize"), clone=True
+            )
+            self._stable = True
+            return self.compare(points, log_density)
+        raise UnsupportedModelError(
+            f"the conditional derived for {names_of(self._rvs)} disagrees with the model's logp, "
+            "so it is not used; leave the variable to PyMC, and please report this model"
+        )
+
+    def _agrees(self, points: Sequence[Point], log_density: Sequence[float]) -> bool:
+        logp, rounding = np.array([self._logp(point) for point in points]).T
+        finite = np.isfinite(logp)
+        if finite.sum() < 2:
+            return True
+        error = np.asarray(log_density)[finite] - logp[finite]
+        tolerance = 1e-5 * (1 + np.ptp(logp[finite])) + rounding[finite].max()
+        return bool(np.isfinite(error).all() and np.ptp(error) <= tolerance)
+
+    def _logp(self, point: Point) -> tuple[float, float]:
+        """The logp, and a bound on its rounding error."""
+        values: dict[Variable, Any] = {
+            x: np.asarray(point[x.name], x.dtype) for x in self._graph.model.value_vars
+        }
+        try:
+            parts = evaluate(self._logps, values)
+        except (ParameterValueError, IndexError, np.linalg.LinAlgError):
+            return -np.inf, 0.0
+        single = any(np.asarray(x).dtype == np.float32 for x in (*parts, *values.values()))
+        with np.errstate(all="ignore"):
+            magnitude = sum(np.abs(part).sum(dtype=float) for part in parts)
+            total = sum(np.sum(part, dtype=float) for part in parts)
+        return total, magnitude * (1e-4 if single else 1e-9)

@@ -1,0 +1,45 @@
+"""The conditional log density of continuous variables, on PyMC's unconstrained scale."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.conditionals.dependence import Colouring, colour_terms
+from pmx_samplers.conditionals.model import ModelGraph, Term
+from pmx_samplers.conditionals.program import Program
+from pmx_samplers.conditionals.support import distribution_name
+from pmx_samplers.errors import UnsupportedModelError
+
+
+def require_continuous(rvs: Sequence[Variable], step: str) -> None:
+    """Refuse discrete variables."""
+    for rv in rvs:
+        if "float" not in rv.dtype:
+            raise UnsupportedModelError(
+                f"{step} samples continuous variables, and '{rv.name}' is discrete "
+                f"({distribution_name(rv)}); use CategoricalGibbs or ChangePointGibbs"
+            )
+
+
+def total(graph: ModelGraph, terms: Sequence[Term]) -> Variable:
+    """The sum of all terms: −inf if any one is, even where another is NaN."""
+    sums = [pt.cast(term.logp, "float64").sum() for term in terms] or [pt.constant(np.float64(0))]
+    if len(sums) == 1:
+        return graph.fold(sums[0])
+    impossible = pt.eq(sums[0], -np.inf)
+    for part in sums[1:]:
+        impossible |= pt.eq(part, -np.inf)
+    return graph.fold(pt.switch(impossible, -np.inf, pt.add(*sums)))
+
+
+def block_density(graph: ModelGraph, rvs: Sequence[Variable]) -> Program:
+    """A program whose ``outputs[0][0]`` is the log density of its `state`, Jacobians included."""
+    return Program(graph, [[total(graph, graph.terms(rvs))]], rvs)
+
+
+def element_densities(graph: ModelGraph, rv: Variable) -> tuple[Program, Colouring]:
+    """A program whose ``outputs[0]`` holds addends of the logp, and which element reads which."""
+    terms, colouring = colour_terms(graph, [rv], graph.terms([rv]))
+    return Program(graph, [[pt.cast(term.logp, "float64") for term in terms]], [rv]), colouring

@@ -1,0 +1,71 @@
+"""Which elements of a variable may be drawn at once: the colours of its dependence graph."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from scipy import sparse
+
+from pmx_samplers.conditionals.graph.ops import size_of
+from pmx_samplers.conditionals.graph.reads import find_reads, own_elements
+from pmx_samplers.conditionals.model import ModelGraph, Term
+from pmx_samplers.kernels.colouring import greedy_colours
+
+
+@dataclass(frozen=True)
+class Colouring:
+    """Elements of one colour share no addend, so they are independent given all the others.
+
+    Attributes
+    ----------
+    reads
+        A row for each addend of the terms, laid end to end, and a column for each element.
+    colours
+        The colour of each element, counting from 0.
+    """
+
+    reads: sparse.csr_array
+    colours: np.ndarray
+
+    @property
+    def count(self) -> int:
+        """The number of colours."""
+        return int(self.colours.max(initial=0)) + 1
+
+
+def read_terms(
+    graph: ModelGraph, rvs: Sequence[Variable], terms: Sequence[Term]
+) -> tuple[list[Term], sparse.csr_array]:
+    """The terms, each summed if all its addends may read everything, and what they read."""
+    inputs = [graph.inputs[rv] for rv in rvs]
+    size = sum(map(size_of, inputs))
+    found = find_reads([term.logp for term in terms], own_elements(inputs), size, graph.fold)
+    kept, matrices = [], [sparse.csr_array((0, size), dtype=bool)]
+    for term, reads in zip(terms, found, strict=True):
+        if reads is None or reads.nnz == reads.shape[0] * size:
+            term = Term(term.owner, graph.fold(term.logp.sum()))
+            reads = sparse.csr_array(np.ones((1, size), dtype=bool))
+        kept.append(term)
+        matrices.append(reads)
+    return kept, sparse.vstack(matrices, format="csr")
+
+
+def colour(reads: sparse.csr_array) -> Colouring:
+    """Colour the elements so that no addend reads two of a colour."""
+    size, widest = reads.shape[1], np.diff(reads.indptr).max(initial=0)
+    if widest <= 1:
+        return Colouring(reads, np.zeros(size, dtype=np.int64))
+    if 2 * widest > size:  # few could share a colour, and finding them takes quadratic time
+        return Colouring(reads, np.arange(size))
+    by_element = reads.tocsc()
+    arrays = (reads.indptr, reads.indices, by_element.indptr, by_element.indices)
+    return Colouring(reads, greedy_colours(*(array.astype(np.int64) for array in arrays)))
+
+
+def colour_terms(
+    graph: ModelGraph, rvs: Sequence[Variable], terms: Sequence[Term]
+) -> tuple[list[Term], Colouring]:
+    """`read_terms`, then `colour`."""
+    kept, reads = read_terms(graph, rvs, terms)
+    return kept, colour(reads)

@@ -1,0 +1,49 @@
+"""Evaluate a graph in NumPy as it stands: nothing is rewritten and nothing is compiled."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import toposort
+
+from pmx_samplers._compat import inline
+
+
+def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+    """The values of a node's outputs, given those of its inputs."""
+    blank = Apply(node.op, [x.type() for x in node.inputs], [y.type() for y in node.outputs])
+    if isinstance(node.op, OpFromGraph):  # its own `perform` would compile the inner graph
+        return evaluate(inline(blank), dict(zip(blank.inputs, inputs, strict=True)))
+    storage = {x: [value] for x, value in zip(blank.inputs, inputs, strict=True)}
+    storage |= {y: [None] for y in blank.outputs}
+    computed = {variable: [variable.owner is None] for variable in storage}
+    with np.errstate(all="ignore"):
+        node.op.make_thunk(blank, storage, computed, [], impl="py")()
+    return [storage[y][0] for y in blank.outputs]
+
+
+def evaluate(outputs: Sequence[Variable], given: Mapping[Variable, Any]) -> list[Any]:
+    """The values of `outputs`. Intermediate arrays are released after their last use."""
+    values = dict(given)
+    nodes = [node for node in toposort(outputs, blockers=given) if node.outputs[0] not in given]
+    uses = Counter([*outputs, *(x for node in nodes for x in node.inputs)])
+    for node in nodes:
+        results = perform(node, [_value(x, values) for x in node.inputs])
+        values.update(zip(node.outputs, results, strict=True))
+        for x in node.inputs:
+            uses[x] -= 1
+            if not uses[x]:
+                values.pop(x, None)
+    return [_value(output, values) for output in outputs]
+
+
+def _value(variable: Variable, values: Mapping[Variable, Any]) -> Any:
+    if variable in values:
+        return values[variable]
+    if isinstance(variable, SharedVariable):
+        return variable.get_value(borrow=True)
+    return variable.data

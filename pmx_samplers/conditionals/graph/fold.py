@@ -1,0 +1,218 @@
+"""The normal form on which all rules work.
+
+In a folded graph every shape that cannot change is part of the type, whatever is computed from
+constants alone is a constant, equal expressions are one variable, floats are double, composite
+Ops are spelled out, and a parameter check is a `switch` to −inf on the elements that it concerns.
+"""
+
+import hashlib
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.ops import DeepCopyOp, ViewOp
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Alloc, AllocEmpty, MakeVector, ScalarFromTensor
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.math import All, Dot
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+
+from pmx_samplers._compat import ALONG_AXIS, GATHERS, SCATTERS, inline
+from pmx_samplers.conditionals.graph import ops
+from pmx_samplers.conditionals.graph.evaluate import evaluate, perform
+from pmx_samplers.conditionals.graph.ops import has_fixed_shape, op_of, shape_of
+from pmx_samplers.errors import UnsupportedModelError
+
+
+
+class Folder:
+    """Folds graphs into one shared normal form. Calling it on its own results changes nothing.
+
+    Parameters
+    ----------
+    inputs
+        The replacement, of fixed shape, for each input that stays variable.
+    check_bounds
+        Whether parameter checks count, as in `pm.Model`.
+
+    Attributes
+    ----------
+    frozen_data
+        The shared variables that became constants.
+    """
+
+    def __init__(self, inputs: Mapping[Variable, Variable], check_bounds: bool = True) -> None:
+        self.frozen_data: set[SharedVariable] = set()
+        self._check_bounds = check_bounds
+        self._folded: dict[Variable, Variable] = dict(inputs)
+        self._folded.update((new, new) for new in inputs.values())
+        self._merged: dict[Hashable, Any] = {}
+
+    def __call__(self, variable: Any) -> Variable:
+        if not isinstance(variable, Variable):
+            variable = pt.as_tensor(variable)
+        for node in list(toposort([variable], blockers=self._folded)):
+            if not all(output in self._folded for output in node.outputs):
+                results = self._node(node, [self._leaf(x) for x in node.inputs])
+                self._folded.update(zip(node.outputs, results, strict=True))
+        return self._leaf(variable)
+
+    def substitute(self, variable: Variable, replacements: Mapping[Variable, Any]) -> Variable:
+        """A folded graph with some of its variables replaced by others of the same shape."""
+        new = {old: self(value) for old, value in replacements.items()}
+        for node in toposort([variable], blockers=new):
+            if node.outputs[0] not in new and any(x in new for x in node.inputs):
+                results = self._node(node, [new.get(x, x) for x in node.inputs])
+                new.update(zip(node.outputs, results, strict=True))
+        return new.get(variable, variable)
+
+    def _leaf(self, variable: Variable) -> Variable:
+        if variable not in self._folded:
+            if isinstance(variable.type, RandomType):
+                raise UnsupportedModelError(
+                    "the model's logp is itself random (a Minibatch or a Simulator), so it has no "
+                    "exact conditional; use the full data and an explicit likelihood"
+                )
+            folded = variable
+            if isinstance(variable, SharedVariable):
+                self.frozen_data.add(variable)
+                folded = self._constant(variable.type, variable.get_value())
+            elif isinstance(variable, Constant):
+                folded = self._constant(variable.type, variable.data)
+            self._folded[variable] = folded
+        return self._folded[variable]
+
+    def _constant(self, kind: Any, value: Any) -> Variable:
+        if type(kind) is pt.TensorType:
+            value = np.asarray(value, dtype="float64" if "float" in kind.dtype else kind.dtype)
+            kind = pt.TensorType(value.dtype.name, value.shape)
+        constant = kind.make_constant(value)
+        if isinstance(value, np.ndarray | np.generic):
+            digest = hashlib.sha256(value.tobytes()).digest()
+            constant = self._merged.setdefault((kind, digest), constant)
+        self._folded[constant] = constant
+        return constant
+
+    def _node(self, node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+        key = (node.op, *map(id, inputs))
+        if key not in self._merged:
+            simpler = self._simplify(node, inputs)
+            outputs = self._rebuild(node, inputs) if simpler is None else list(map(self, simpler))
+            self._folded.update((output, output) for output in outputs)
+            self._merged[key] = outputs
+        return self._merged[key]
+
+    def _simplify(self, node: Apply, inputs: list[Variable]) -> Sequence[Any] | None:
+        """An equal expression in plainer Ops, or None."""
+        op, first = node.op, inputs[0] if inputs else None
+        if isinstance(op, Shape | Shape_i) and has_fixed_shape(first):
+            shape = np.array(shape_of(first), dtype="int64")
+            return [shape if isinstance(op, Shape) else np.asarray(shape[op.i])]
+        if isinstance(op, CheckParameterValue) and not self._check_bounds:
+            return [first]
+        if isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf:
+            return [_checked(first, inputs[1:])]
+        if isinstance(op, ViewOp | DeepCopyOp):
+            return [first]
+        if isinstance(op, OpFromGraph) and not isinstance(op, ALONG_AXIS):
+            return inline(_with_original_types(node, inputs)[0].owner)
+        if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and node.outputs[0].ndim == 2:
+            return [op.core_op(*inputs)]
+        if isinstance(op, Elemwise):
+            return _simplify_elemwise(node, inputs)
+        if isinstance(op, AllocEmpty):
+            return [pt.zeros(inputs, dtype=op.dtype)]
+        return None
+
+    def _rebuild(self, node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
+        op = node.op
+        plain = isinstance(op, (Elemwise, CAReduce, Dot, Shape, *SCATTERS)) or ops.moved_inputs(node)
+        if isinstance(op, HasInnerGraph) or not (plain or isinstance(op, Blockwise)):
+            outputs = _with_original_types(node, inputs)
+        else:
+            outputs = ops.remake(node, inputs)
+        made = outputs[0].owner
+        if all(isinstance(x, Constant) for x in inputs):
+            values = evaluate(outputs, {})
+            return [self._constant(y.type, v) for y, v in zip(outputs, values, strict=True)]
+        if not all(map(has_fixed_shape, outputs)) and _shapes_are_fixed(made):
+            blanks = [getattr(x, "data", _blank(x)) for x in made.inputs]
+            shapes = [np.shape(value) for value in perform(made, blanks)]
+            outputs = list(map(pt.specify_shape, outputs, shapes))
+        if isinstance(op, Alloc | Reshape | SpecifyShape) and has_fixed_shape(inputs[0]):
+            return [inputs[0]] if shape_of(inputs[0]) == shape_of(outputs[0]) else outputs
+        return outputs
+
+
+def _blank(variable: Variable) -> np.ndarray:
+    return np.broadcast_to(np.zeros((), getattr(variable, "dtype", "int64")), shape_of(variable))
+
+
+def _with_original_types(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
+    """Apply an Op that we know nothing about to the dtypes that it was made for."""
+    pairs = zip(node.inputs, inputs, strict=True)
+    cast = [pt.cast(new, old.dtype) if type(old.type) is pt.TensorType else new for old, new in pairs]
+    return node.op.make_node(*cast).outputs
+
+
+def _shapes_are_fixed(node: Apply) -> bool:
+    """Whether the node only moves elements, to places that no variable input can add or remove."""
+    if not (ops.moved_inputs(node) and all(map(has_fixed_shape, node.inputs))):
+        return False
+    harmless = set(ops.moved_inputs(node))
+    if isinstance(node.op, GATHERS + SCATTERS):
+        harmless.update(ops.indexed_axes(node))
+    return all(isinstance(x, Constant) or i in harmless for i, x in enumerate(node.inputs))
+
+
+def _simplify_elemwise(node: Apply, inputs: list[Variable]) -> list[Variable] | None:
+    scalar, output = node.op.scalar_op, node.outputs[0]
+    if isinstance(scalar, ps.Identity):
+        return inputs
+    if isinstance(scalar, ps.Cast) and output.dtype in ("float32", inputs[0].dtype):
+        return [pt.cast(inputs[0], "float64") if output.dtype == "float32" else inputs[0]]
+    if all(map(has_fixed_shape, inputs)):
+        shape = np.broadcast_shapes(*map(shape_of, inputs))
+        if isinstance(scalar, ps.Second):
+            return [pt.broadcast_to(inputs[1], shape)]
+        if isinstance(scalar, ps.Switch) and isinstance(inputs[0], Constant) and ops.is_scalar(inputs[0]):
+            branch = inputs[1 if inputs[0].data.item() else 2]
+            return [pt.broadcast_to(pt.cast(branch, output.dtype), shape)]
+    if output.dtype == "float32" and all(x.dtype != "float64" for x in inputs):
+        # Left alone, 1 / 3 on small integers would be computed in single precision.
+        return [node.op(*inputs[:-1], pt.cast(inputs[-1], "float64"))]
+    return None
+
+
+def conjuncts(condition: Variable) -> Iterator[Variable]:
+    """Arrays that are true everywhere exactly when `condition` is."""
+    op = op_of(condition)
+    is_and = isinstance(ops.scalar_op(condition), ps.AND) and condition.dtype == "bool"
+    if is_and or isinstance(op, (ScalarFromTensor, All, MakeVector, *ops.RESHAPES)):
+        for part in condition.owner.inputs[: 1 if isinstance(op, ops.RESHAPES) else None]:
+            yield from conjuncts(part)
+    elif not (isinstance(condition, Constant) and np.all(condition.data)):
+        yield pt.as_tensor(condition)
+
+
+def _checked(logp: Variable, conditions: Sequence[Variable]) -> Variable:
+    """The logp, −inf where a condition fails.
+
+    PyMC gives −inf to every element if one fails. The sum is the same, and this way an element's
+    logp reads no parameters but its own.
+    """
+    for part in (part for condition in conditions for part in conjuncts(condition)):
+        part = part.all(axis=tuple(range(logp.ndim, part.ndim))) if part.ndim > logp.ndim else part
+        pairs = zip(shape_of(part)[::-1], shape_of(logp)[::-1], strict=False)
+        fits = has_fixed_shape(part) and all(mine in (1, theirs) for mine, theirs in pairs)
+        logp = pt.switch(part if fits else part.all(), logp, -np.inf)
+    return logp

@@ -1,0 +1,137 @@
+"""The kinds of Op that the rules tell apart."""
+
+from collections.abc import Iterable, Sequence
+from math import prod
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor import basic, extra_ops
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.reshape import JoinDims, SplitDims
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.type_other import NoneTypeT
+
+from pmx_samplers._compat import GATHERS, SCATTERS, index_tuple, joined_inputs
+
+RESHAPES = (DimShuffle, Reshape, SpecifyShape, JoinDims, SplitDims)
+"""Ops whose output holds each element of their first input exactly once."""
+
+COMPARISONS = (ps.LT, ps.LE, ps.GT, ps.GE)
+
+_REARRANGES = (*RESHAPES, *GATHERS, basic.Alloc, basic.Split, basic.ExtractDiag, extra_ops.Repeat)
+
+
+def scalar_op(variable: Variable) -> Any:
+    """The scalar Op that computes this variable element by element, or None."""
+    op = op_of(variable)
+    return op.scalar_op if isinstance(op, Elemwise) else None
+
+
+def op_of(variable: Variable) -> Any:
+    """The Op that computes this variable, or None."""
+    return variable.owner.op if variable.owner else None
+
+
+def shape_of(variable: Variable) -> tuple[int, ...]:
+    """The static shape; that of a scalar for what is not an array."""
+    return getattr(variable.type, "shape", ())
+
+
+def has_fixed_shape(variable: Variable) -> bool:
+    """False where the shape may change with the point, as that of ``y[:k]`` does."""
+    return None not in shape_of(variable)
+
+
+def size_of(variable: Variable) -> int:
+    """The number of elements of a variable of fixed shape."""
+    return prod(shape_of(variable))
+
+
+def is_scalar(variable: Variable) -> bool:
+    """Whether the variable has exactly one element."""
+    return all(length == 1 for length in shape_of(variable))
+
+
+def equals(variable: Variable, number: float) -> bool:
+    """Whether the variable is a constant with this number everywhere."""
+    return isinstance(variable, Constant) and bool(np.all(variable.data == number))
+
+
+def positions(variable: Variable, start: int = 0) -> np.ndarray:
+    """The flat position of each element, in the variable's own shape."""
+    return np.arange(start, start + size_of(variable)).reshape(shape_of(variable))
+
+
+def broadcast_positions(operand: Variable, output: Variable) -> np.ndarray:
+    """For each element of an elementwise output, flat, the element of `operand` that it reads."""
+    return np.broadcast_to(positions(operand), shape_of(output)).ravel()
+
+
+def moved_inputs(node: Apply) -> Sequence[int]:
+    """The inputs whose elements this node copies to its output. Empty if it computes anything."""
+    op = node.op
+    if isinstance(op, _REARRANGES):
+        return (0,)
+    if isinstance(op, SCATTERS) and op.set_instead_of_inc:
+        return (0, 1)
+    if isinstance(op, basic.Join):
+        return joined_inputs(node)
+    if isinstance(op, basic.MakeVector):
+        return range(len(node.inputs))
+    return ()
+
+
+def remake(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
+    """The outputs of this node's Op on other inputs, which may be of other dtypes and shapes."""
+    if isinstance(node.op, basic.MakeVector) and inputs:
+        return [pt.stack(inputs)]
+    return node.op.make_node(*inputs).outputs
+
+
+def move(variable: Variable, replacements: Iterable[Any]) -> Variable:
+    """Push other arrays through the Op that moves elements into `variable`."""
+    node = variable.owner
+    inputs = list(node.inputs)
+    for slot, replacement in zip(moved_inputs(node), replacements, strict=True):
+        inputs[slot] = pt.as_tensor(replacement)
+    return remake(node, inputs)[variable.index]
+
+
+def sources(variable: Variable) -> list[Variable]:
+    """The arrays whose elements are moved into `variable`."""
+    return [variable.owner.inputs[slot] for slot in moved_inputs(variable.owner)]
+
+
+def source_positions(variable: Variable) -> Variable:
+    """Where each element comes from, counting through `sources(variable)` laid end to end."""
+    starts = np.cumsum([0, *map(size_of, sources(variable))])
+    return move(variable, map(positions, sources(variable), starts))
+
+
+def indexed_axes(node: Apply) -> dict[int, int]:
+    """For a gather or scatter: the axis that each integer index input addresses, by input slot."""
+    first = 2 if isinstance(node.op, SCATTERS) else 1
+    indices = [index.clone() for index in node.inputs[first:]]  # told apart even if repeated
+    axes, axis = {}, 0
+    for entry in index_tuple(node.op, indices):
+        dtype = getattr(getattr(entry, "type", None), "dtype", None)
+        if dtype not in (None, "bool"):
+            axes[first + [index is entry for index in indices].index(True)] = axis
+        if dtype == "bool":
+            axis += entry.ndim
+        elif not isinstance(getattr(entry, "type", None), NoneTypeT):
+            axis += 1
+    return axes
+
+
+def dependents(outputs: Iterable[Variable], inputs: Iterable[Variable]) -> set[Variable]:
+    """`inputs`, and every ancestor of `outputs` that is computed from one of them."""
+    found = set(inputs)
+    for node in toposort(list(outputs)):
+        if not found.isdisjoint(node.inputs):
+            found.update(node.outputs)
+    return found

@@ -1,0 +1,44 @@
+"""The supports of discrete distributions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions import discrete, truncated
+from pytensor.graph.basic import Variable
+
+Bounds = tuple[Any, Any]
+
+# The lowest and highest value, from the distribution's parameters.
+_BOUNDS: dict[type, Callable[..., Bounds]] = {
+    discrete.Bernoulli: lambda p: (0, 1),
+    discrete.Categorical: lambda p: (0, p.shape[-1] - 1),
+    discrete.DiscreteUniform: lambda lower, upper: (lower, upper),
+    discrete.Binomial: lambda n, p: (0, n),
+    discrete.BetaBinomial: lambda n, alpha, beta: (0, n),
+    discrete.HyperGeometric: lambda good, bad, n: (pt.maximum(0, n - bad), pt.minimum(good, n)),
+    discrete.Poisson: lambda mu: (0, np.inf),
+    discrete.NegativeBinomial: lambda n, p: (0, np.inf),
+    discrete.Geometric: lambda p: (1, np.inf),
+}
+
+
+def bounds_of(rv: Variable) -> Bounds:
+    """Expressions in the model's random variables for the ends of the support; ±inf if unknown."""
+    op = rv.owner.op
+    if isinstance(op, truncated.TruncatedRV):
+        *inputs, lower, upper = rv.owner.inputs
+        low, high = bounds_of(op.base_rv_op.make_node(*inputs).default_output())
+        return pt.maximum(low, pt.ceil(lower)), pt.minimum(high, pt.floor(upper))
+    if type(op).__name__ == "DiscreteMarkovChainRV":  # pymc-extras, which may not be installed
+        return 0, rv.owner.inputs[0].shape[-1] - 1
+    for distribution, bounds in _BOUNDS.items():
+        if isinstance(op, distribution):
+            return bounds(*op.dist_params(rv.owner))
+    return -np.inf, np.inf
+
+
+def distribution_name(rv: Variable) -> str:
+    """The name by which a user knows this variable's distribution."""
+    return getattr(rv.owner.op, "_print_name", (type(rv.owner.op).__name__,))[0]

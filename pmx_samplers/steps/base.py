@@ -1,0 +1,201 @@
+"""What all steps share: arguments, seeding, following the data, pickling and saved state."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.basic import Variable
+
+from pmx_samplers._compat import StepMethodState, dataclass_state, get_random_generator, storage_of
+from pmx_samplers.conditionals.model import ModelGraph, Point
+from pmx_samplers.conditionals.program import Program
+from pmx_samplers.kernels.callback import CallbackError
+from pmx_samplers.kernels.native import stream_of
+from pmx_samplers.steps.arguments import Variables, free_variables
+
+
+class Update:
+    """One draw from one conditional. It is built for fixed shapes, and never pickled.
+
+    Attributes
+    ----------
+    programs
+        All that it evaluates, so that they follow the observations and can explain a failure.
+    learned
+        What the present chain has learned in tuning. It is saved with the sampling state, and is
+        None when a chain starts.
+    """
+
+    programs: Sequence[Program] = ()
+    learned: Any = None
+
+    def draw(self, point: Point) -> None:
+        """Replace entries of the point. The arrays that were in it are not to be written to."""
+        raise NotImplementedError
+
+    def refresh(self) -> None:
+        """Follow new observations of the same shape."""
+        for program in self.programs:
+            program.refresh()
+
+
+@dataclass_state
+class ExactStepState(StepMethodState):
+    tune: bool
+    learned: list[Any]
+
+
+class ExactStep(BlockedStep):
+    """A step made of updates, which a subclass builds from the model's graph in `_build`.
+
+    Parameters
+    ----------
+    vars
+        Free variables of the model, or their names; one or several.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own steps. Graphs are compiled by Numba unless `compile_kwargs` has a `mode`.
+    """
+
+    _state_class = ExactStepState
+
+    def __init__(
+        self,
+        vars: Variables,
+        *,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Mapping[str, Any] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        self._model = pm.modelcontext(model)
+        self._rvs = free_variables(vars, self._model)
+        self._compile_kwargs = compile_kwargs
+        self.vars = [self._model.rvs_to_values[rv] for rv in self._owned()]
+        self.blocked = blocked
+        self.tune = True
+        self._stream = np.zeros(4, dtype=np.uintp)
+        self.rng = get_random_generator(rng)
+        self._assemble(initial_point)
+
+    def _build(self, graph: ModelGraph) -> list[Update]:
+        """The updates of one sweep. Their kernels draw from `self._stream` and nothing else."""
+        raise NotImplementedError
+
+    def _owned(self) -> list[Variable]:
+        """All the random variables that the step draws."""
+        return self._rvs
+
+    def _stats(self) -> dict[str, Any]:
+        """The sampler stats of the sweep just made."""
+        return {}
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Draw this step's variables given the rest of the point, which is left unchanged."""
+        for storage, value in self._watched:
+            if storage[0] is not value:
+                self._follow_data()
+                break
+        if not self._started:
+            self._start(point)
+        point = dict(point)
+        try:
+            for update in self._updates:
+                update.draw(point)
+        except CallbackError:
+            for program in update.programs:
+                program.raise_cause()
+            raise
+        return point, [self._stats()]
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a chain: draw from this generator, and forget what the last chain learned."""
+        self.rng = get_random_generator(rng, copy=False)
+        self._follow_data()
+        self.tune, self._started = True, False
+        self.learned = [None] * len(self._updates)
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """PyMC 6's name for `set_rng`."""
+        self.set_rng(rng)
+
+    @property
+    def rng(self) -> np.random.Generator:
+        """The only source of the step's randomness."""
+        return self._rng
+
+    @rng.setter
+    def rng(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._stream[:] = stream_of(rng)
+
+    @property
+    def learned(self) -> list[Any]:
+        """What each update has learned in tuning."""
+        return [update.learned for update in self._updates]
+
+    @learned.setter
+    def learned(self, states: list[Any]) -> None:
+        if len(states) == len(self._updates):  # else new data has changed the plan
+            for update, state in zip(self._updates, states, strict=True):
+                update.learned = state
+
+    def _assemble(self, point: Mapping[str, Any] | None) -> None:
+        graph = ModelGraph(self._model, point, self._compile_kwargs)
+        self._updates = self._build(graph)
+        read = [rv for update in self._updates for p in update.programs for rv in p.parents]
+        discrete = [graph.inputs[rv] for rv in read + self._owned() if "int" in rv.dtype]
+        self._ranges = {x.name: graph.ranges(x) for x in discrete}
+        self._point = graph.point
+        self._frozen = {data: data.get_value() for data in graph.fold.frozen_data}
+        self._observed = {data: data.get_value() for data in graph.observations}
+        self._started = False
+        self._watch()
+
+    def _watch(self) -> None:
+        storages = map(storage_of, [*self._frozen, *self._observed])
+        self._watched = [(storage, storage[0]) for storage in storages]
+
+    def _follow_data(self) -> None:
+        """New observations are read in place. Any other change of data means a new analysis."""
+        now = {data: data.get_value() for data in self._observed}
+        resized = any(now[data].shape != old.shape for data, old in self._observed.items())
+        if resized or not all(_same(data.get_value(True), old) for data, old in self._frozen.items()):
+            self._assemble(None)
+        elif not all(_same(now[data], old) for data, old in self._observed.items()):
+            for update in self._updates:
+                update.refresh()
+            self._observed = now
+        self._watch()
+
+    def _start(self, point: Point) -> None:
+        """Compiled code trusts shapes and supports, so check those of a chain's first point."""
+        if any(np.shape(point.get(name, v)) != v.shape for name, v in self._point.items()):
+            self._assemble(point)
+        for name, (low, high) in self._ranges.items():
+            if np.any(point[name] < low) or np.any(point[name] > high):
+                raise ValueError(
+                    f"'{name}' starts outside its support, {low:g} to {high:g}; change its initval"
+                )
+        self._started = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Compiled code and addresses mean nothing in another process. The disk cache has the code.
+        dropped = ("_updates", "_watched", "_frozen", "_observed")
+        kept = {name: value for name, value in vars(self).items() if name not in dropped}
+        current = all(storage[0] is value for storage, value in self._watched)
+        return kept | {"learned": self.learned, "_point": self._point if current else None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: value for name, value in state.items() if name != "learned"})
+        self._stream = stream_of(self._rng)
+        self._assemble(self._point)
+        self.learned = state["learned"]
+
+
+def _same(one: Any, other: Any) -> bool:
+    if hasattr(one, "nnz"):
+        return one.shape == other.shape and not (one != other).nnz
+    return np.array_equal(one, other, equal_nan=True)
