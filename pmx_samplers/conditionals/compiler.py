@@ -103,7 +103,10 @@ def _adapter(function: Any, inputs: list[Variable], outputs: list[Variable]) -> 
         shape = "".join(f"handle[{slot + 1 + axis}], " for axis in range(x.ndim))
         arguments.append(f"carray(pointer_to(handle[{slot}]), ({shape}), np.{np.dtype(x.dtype).type.__name__})")
         slot += 1 + x.ndim
-    stores = [f"store(handle[{slot + i}], outputs[{i}])" for i in range(len(outputs))]
+    # Numba's `flat` is empty for a 0-d array of unknown layout, which a fused sum returns.
+    stores = [
+        f"store(handle[{slot + i}], np.atleast_1d(outputs[{i}]))" for i in range(len(outputs))
+    ]
     source = _ADAPTER.format(arguments=", ".join(arguments), stores="; ".join(stores))
     graph, key = numba_function(function)
     key = key and hashlib.sha256((key + source).encode()).hexdigest()
