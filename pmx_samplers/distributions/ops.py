@@ -58,11 +58,10 @@ class BandedQuadratic(BandedOp):
     def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         bands, residual = inputs
         weight = cotangents[0][..., None]
-        return _typed_like(
-            inputs,
+        return [
             BandedBilinearGradient()(bands, weight * residual, residual),
             2 * weight * BandedMatvec()(bands, residual),
-        )
+        ]
 
 
 class BandedMatvec(BandedOp):
@@ -72,9 +71,7 @@ class BandedMatvec(BandedOp):
 
     def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         (bands, x), (cotangent,) = inputs, cotangents
-        return _typed_like(
-            inputs, BandedBilinearGradient()(bands, cotangent, x), self(bands, cotangent)
-        )
+        return [BandedBilinearGradient()(bands, cotangent, x), self(bands, cotangent)]
 
 
 class BandedSolve(BandedOp):
@@ -85,7 +82,7 @@ class BandedSolve(BandedOp):
     def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         bands = inputs[0]
         adjoint = self(bands, cotangents[0])
-        return _typed_like(inputs, -BandedBilinearGradient()(bands, adjoint, outputs[0]), adjoint)
+        return [-BandedBilinearGradient()(bands, adjoint, outputs[0]), adjoint]
 
 
 class BandedBilinearGradient(BandedOp):
@@ -99,7 +96,7 @@ class BandedBilinearGradient(BandedOp):
     def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         (bands, u, v), (cotangent,) = inputs, cotangents
         matvec = BandedMatvec()
-        return _typed_like(inputs, pt.zeros_like(bands), matvec(cotangent, v), matvec(cotangent, u))
+        return [pt.zeros_like(bands, "float64"), matvec(cotangent, v), matvec(cotangent, u)]
 
 
 class BandedLogDet(BandedOp):
@@ -111,7 +108,7 @@ class BandedLogDet(BandedOp):
         return [(), input_shapes[0][::-1]]
 
     def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
-        return _typed_like(inputs, cotangents[0] * BandedLogDetGradient()(outputs[1]))
+        return [cotangents[0] * BandedLogDetGradient()(outputs[1])]
 
 
 class BandedLogDetGradient(BandedOp):
@@ -135,11 +132,3 @@ class BandedCorrelate(BandedOp):
     def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         reason = "Draws of PrecisionMvNormal are not differentiable; its logp is."
         return [grad_not_implemented(self, i, x, reason) for i, x in enumerate(inputs)]
-
-
-def _typed_like(inputs: Variables, *gradients: Variable) -> Variables:
-    """The gradients in the precision of their inputs, which may be float32."""
-    return [
-        gradient.astype("float32") if x.dtype == "float32" else gradient
-        for x, gradient in zip(inputs, gradients, strict=True)
-    ]

@@ -21,5 +21,5 @@ def real_array(values: Any, name: str) -> np.ndarray:
 def read_only(array: np.ndarray) -> np.ndarray:
     """A contiguous, read-only view or copy, so that one compiled signature serves every input."""
     view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view

@@ -4,8 +4,8 @@
 t + k ≥ T is never read. A *factor* has shape (T, b + 1), so that each column of L is contiguous:
 ``factor[t, 0] = D[t]`` and ``factor[t, k] = L[t + k, t]``, with zeros in its corner.
 
-Vectors have length T, which is the caller's duty to check. Only the substitutions and `correlate`
-work in place.
+Vectors have length T, which is the caller's duty to check. Functions that return nothing
+work in place; the others change no argument.
 """
 
 import numpy as np
@@ -109,11 +109,17 @@ def solve(factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     x = np.empty(rhs.size)
     for t in range(x.size):
         x[t] = rhs[t]
+    solve_in_place(factor, x)
+    return x
+
+
+@kernel
+def solve_in_place(factor: np.ndarray, x: np.ndarray) -> None:
+    """x ← Ω⁻¹x."""
     forward_substitute(factor, x)
     for t in range(x.size):
         x[t] /= factor[t, 0]
     back_substitute(factor, x)
-    return x
 
 
 @kernel
@@ -145,8 +151,15 @@ def draw(factor: np.ndarray, location: np.ndarray, noise: np.ndarray) -> np.ndar
 @kernel
 def matvec(bands: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Ωx."""
+    product = np.empty(x.size)
+    matvec_into(bands, x, product)
+    return product
+
+
+@kernel
+def matvec_into(bands: np.ndarray, x: np.ndarray, product: np.ndarray) -> None:
+    """product ← Ωx."""
     width, length = bands.shape
-    product = np.empty(length)
     for t in range(length):
         product[t] = bands[0, t] * x[t]
     for k in range(1, min(width, length)):
@@ -156,16 +169,18 @@ def matvec(bands: np.ndarray, x: np.ndarray) -> np.ndarray:
             product[t] += band[t] * later_x[t]
         for t in range(length - k):
             later_product[t] += band[t] * x[t]
-    return product
 
 
 @kernel
 def quadratic(bands: np.ndarray, x: np.ndarray) -> float:
-    """x′Ωx."""
-    product = matvec(bands, x)
+    """x′Ωx. Each row is summed first, since its terms nearly cancel where x is smooth."""
+    width, length = bands.shape
     total = 0.0
-    for t in range(x.size):
-        total += x[t] * product[t]
+    for t in range(length):
+        below = 0.0
+        for k in range(1, min(width, length - t)):
+            below += bands[k, t] * x[t + k]
+        total += x[t] * (bands[0, t] * x[t] + 2.0 * below)
     return total
 
 

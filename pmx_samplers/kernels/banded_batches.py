@@ -24,29 +24,26 @@ class NotPositiveDefiniteError(np.linalg.LinAlgError):
 
 
 @kernel
-def _copy(array: np.ndarray) -> np.ndarray:
-    """A writable C-ordered copy in float64, so that the recursions are compiled only once."""
-    copy = np.empty(array.shape)
-    for index in np.ndindex(array.shape):
-        copy[index] = array[index]
-    return copy
+def _plain(array: np.ndarray) -> np.ndarray:
+    """`array` in float64 and C order, copied only if need be."""
+    return np.ascontiguousarray(np.asarray(array, np.float64))
 
 
 @kernel
 def _rows(vectors: np.ndarray, length: int) -> np.ndarray:
-    """A `_copy` of shape (n, T)."""
+    """`_plain` vectors, in the shape (n, T)."""
     if vectors.shape[-1] != length or length == 0:
         raise ValueError(
             "The value, mu and location must have the precision's length on their last axis."
         )
-    return _copy(vectors).reshape((vectors.size // length, length))
+    return _plain(vectors).reshape((vectors.size // length, length))
 
 
 @kernel
 def _factorize(bands: np.ndarray) -> tuple[np.ndarray, int]:
     if bands.size == 0:
         raise ValueError("The precision is empty: its bands must hold at least the diagonal.")
-    return banded.factorize(_copy(bands))
+    return banded.factorize(_plain(bands))
 
 
 @kernel
@@ -73,9 +70,9 @@ def log_determinant(bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @kernel
 def log_determinant_gradient(factor: np.ndarray) -> np.ndarray:
     """∂ log det Ω / ∂ bands: the bands of Ω⁻¹, doubled where an entry stands for two."""
-    gradient = _copy(banded.inverse_bands(_copy(factor)))
-    for k in range(1, gradient.shape[0]):
-        for t in range(gradient.shape[1]):
+    gradient = banded.inverse_bands(_plain(factor))
+    for t in range(gradient.shape[1]):
+        for k in range(1, gradient.shape[0]):
             gradient[k, t] *= 2.0
     return gradient
 
@@ -83,9 +80,9 @@ def log_determinant_gradient(factor: np.ndarray) -> np.ndarray:
 @kernel
 def solve_factored(factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     """Ω⁻¹ rhs, given the factor."""
-    rows = _rows(rhs, factor.shape[0])
+    rows = _rows(rhs, factor.shape[0]).copy()
     for i in range(rows.shape[0]):
-        _assign(rows[i], banded.solve(factor, rows[i]))
+        banded.solve_in_place(factor, rows[i])
     return rows.reshape(rhs.shape)
 
 
@@ -101,16 +98,17 @@ def solve(bands: np.ndarray, rhs: np.ndarray) -> np.ndarray:
 @kernel
 def matvec(bands: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Ωx."""
-    matrix, rows = _copy(bands), _rows(x, bands.shape[1])
+    matrix, rows = _plain(bands), _rows(x, bands.shape[1])
+    products = np.empty(rows.shape)
     for i in range(rows.shape[0]):
-        _assign(rows[i], banded.matvec(matrix, rows[i]))
-    return rows.reshape(x.shape)
+        banded.matvec_into(matrix, rows[i], products[i])
+    return products.reshape(x.shape)
 
 
 @kernel
 def quadratic(bands: np.ndarray, x: np.ndarray) -> np.ndarray:
     """x′Ωx, of shape (...)."""
-    matrix, rows = _copy(bands), _rows(x, bands.shape[1])
+    matrix, rows = _plain(bands), _rows(x, bands.shape[1])
     forms = np.empty(rows.shape[0])
     for i in range(rows.shape[0]):
         forms[i] = banded.quadratic(matrix, rows[i])
@@ -139,7 +137,7 @@ def bilinear_gradient(bands: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.nda
 @kernel
 def correlate(bands: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Standard normal `noise` turned into draws of N(0, Ω⁻¹)."""
-    rows = _rows(noise, bands.shape[1])
+    rows = _rows(noise, bands.shape[1]).copy()
     banded.correlate(checked_factor(bands), rows)
     return rows.reshape(noise.shape)
 
@@ -152,10 +150,3 @@ def draw_centred(factor: np.ndarray, draws: np.ndarray, stream: np.ndarray) -> N
         for t in range(draws.shape[1]):
             draws[i, t] = rng.standard_normal()
     banded.correlate(factor, draws)
-
-
-@kernel
-def _assign(target: np.ndarray, source: np.ndarray) -> None:
-    """``target[:] = source``, which takes Numba seconds to compile."""
-    for t in range(target.size):
-        target[t] = source[t]

@@ -24,7 +24,7 @@ def precision_normal(
     """Draw from N(Ω⁻¹α, Ω⁻¹), or from N(μ, Ω⁻¹).
 
     Factors Ω = LDL′ once, in O(Tb²) for b sub-diagonals. Each draw is then μ + L′⁻¹D^(−½)ε with ε
-    standard normal, in O(Tb) [1]_. A seed gives the same draws, up to rounding, for every form of Ω.
+    standard normal, in O(Tb) [1]_. A seed gives the same draws, up to rounding, for any form of Ω.
 
     Parameters
     ----------
@@ -76,7 +76,7 @@ def precision_normal(
 
     factor = checked_factor(read_only(bands))
     if location is not None:
-        centre = solve_factored(factor, read_only(centre.reshape(-1, length))).reshape(centre.shape)
+        centre = solve_factored(factor, read_only(centre))
     draws = np.empty((*shape, length))
     rng = np.random.default_rng(rng)
     with rng.bit_generator.lock:
