@@ -9,7 +9,8 @@ import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import convert_shape, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
-from pytensor.graph.basic import Variable
+from pytensor.compile import SharedVariable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pmx_samplers.distributions.bands import array_or_tensor, best_shape, differ, static_shape
@@ -97,8 +98,8 @@ class PrecisionMvNormal(pm.Continuous):
             raise ValueError("Pass either mu (the mean) or location (precision @ mean), not both.")
         bands = pt.as_tensor_variable(Banded.from_matrix(precision).bands)
         shape = convert_shape(kwargs.get("shape"))
-        if isinstance(shape, tuple) and shape and isinstance(shape[-1], int):
-            _require_length(shape[-1], bands, "the shape, or the observed data,")
+        if isinstance(shape, tuple) and shape:  # PyMC would ignore its last entry
+            _require_length(_present_value(shape[-1]), bands, "shape, dims or observed")
         if location is None:
             mean = _vectors(0.0 if mu is None else mu, bands, "mu")
         else:
@@ -126,6 +127,15 @@ def _vectors(values: Any, bands: Variable, name: str) -> Variable:
         return pt.alloc(vectors, *best_shape(vectors)[:-1], best_shape(bands)[1])
     _require_length(vectors.type.shape[-1], bands, name)
     return vectors
+
+
+def _present_value(length: Any) -> int | None:
+    """A length as a number, if it can be read without compiling a graph."""
+    if isinstance(length, SharedVariable):
+        return int(length.get_value())
+    if isinstance(length, Constant):
+        return int(length.data)
+    return None if isinstance(length, Variable) else int(length)
 
 
 def _require_length(length: int | None, bands: Variable, name: str) -> None:

@@ -217,11 +217,12 @@ def test_an_indefinite_precision_has_no_density_and_no_draws(name, check_bounds)
         ({"location": np.ones((4, 2))}, "last axis of location has length 2"),
         ({"mu": [0, np.nan, 0, 0]}, r"mu\[1\] is nan"),
         ({"shape": (2, 5)}, "has length 5"),
-        ({"observed": np.ones(7)}, "observed data, has length 7"),
+        ({"observed": np.ones(7)}, "observed has length 7"),
+        ({"dims": "year"}, "has length 6"),
     ],
 )
 def test_bad_arguments_are_named(options, message):
-    with pm.Model(), pytest.raises(ValueError, match=message):
+    with pm.Model(coords={"year": range(6)}), pytest.raises(ValueError, match=message):
         PrecisionMvNormal("x", precision=CHAIN, **options)
 
 
