@@ -24,7 +24,9 @@ SCATTERS = _subtensor_ops("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSu
 
 # Ops that mix elements along `op.axis` and are kept whole, since PyTensor stabilises them.
 ALONG_AXIS = tuple(
-    getattr(special, name) for name in ("Softmax", "LogSoftmax", "LogSumExp") if name in vars(special)
+    getattr(special, name)
+    for name in ("Softmax", "LogSoftmax", "LogSumExp")
+    if name in vars(special)
 )
 
 
@@ -40,6 +42,11 @@ def inline(node: Any) -> list[Any]:
 def index_tuple(op: Any, indices: Sequence[Any]) -> tuple[Any, ...]:
     """The NumPy index that a (Advanced)Subtensor op applies, given its index inputs."""
     return tuple(subtensor.indices_from_subtensor(indices, getattr(op, "idx_list", None)))
+
+
+def core_op(op: Any) -> Any:
+    """The Op that a Blockwise applies to each member of a batch; any other Op as it is."""
+    return getattr(op, "core_op", op)
 
 
 def joined_inputs(node: Any) -> range:

@@ -25,26 +25,29 @@ class LogpCheck:
         self._logps = [graph.logps[owner] for owner in graph.owners_reading(rvs)]
         self._stable = False
 
-    def points(self, count: int = 2) -> Iterator[Point]:
-        """The starting point, then points near it at which the logp is finite."""
+    def points(self) -> Iterator[Point]:
+        """The starting point, then one with as much moved as keeps the logp finite."""
         point = self._graph.point
         yield point
-        for _ in range(count - 1):
-            for kind in ("f", "i"):
-                moved = {n: self.nudged(n, v) for n, v in point.items() if v.dtype.kind == kind}
-                if moved and np.isfinite(self._logp(point | moved)[0]):
-                    point = point | moved
-            yield point
+        for kind in ("float", "int"):
+            moved = self.nudged(point, [rv for rv in self._graph.inputs if kind in rv.dtype])
+            if np.isfinite(self._logp(moved)[0]):
+                point = moved
+        yield point
 
-    def nudged(self, name: str, value: np.ndarray) -> np.ndarray:
-        """A random value of one variable, near this one if it is continuous."""
-        if value.dtype.kind == "f":
-            return np.asarray(value + self.rng.uniform(-0.3, 0.3, value.shape), value.dtype)
-        [variable] = [x for x in self._graph.inputs.values() if x.name == name]
-        low, high = self._graph.ranges(variable)
-        if not np.isfinite(high - low):
-            return value
-        return np.asarray(self.rng.integers(int(low), int(high) + 1, value.shape), value.dtype)
+    def nudged(self, point: Point, rvs: Sequence[Variable]) -> Point:
+        """The point with random values for these variables: near it, where they are continuous."""
+        moved = dict(point)
+        for x in (self._graph.inputs[rv] for rv in rvs):
+            value, (low, high) = point[x.name], self._graph.ranges(x)
+            if x.dtype == "float64":
+                new = value + self.rng.uniform(-0.3, 0.3, value.shape)
+            elif np.isfinite(high - low):
+                new = self.rng.integers(int(low), int(high) + 1, value.shape)
+            else:
+                continue
+            moved[x.name] = np.asarray(new, value.dtype)
+        return moved
 
     def compare(self, points: Sequence[Point], log_density: Sequence[float]) -> None:
         """Refuse the model unless `log_density` is its logp at these points, but for a constant."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pmx_samplers.conditionals.graph.ops import size_of
 from pmx_samplers.conditionals.graph.reads import find_reads, own_elements
@@ -32,6 +33,14 @@ class Colouring:
     def count(self) -> int:
         """The number of colours."""
         return int(self.colours.max(initial=0)) + 1
+
+    def components(self) -> np.ndarray:
+        """For each element, the number of the set of elements that addends tie it to."""
+        rows, elements = self.reads.nonzero()
+        tied = np.diff(rows) == 0
+        size = self.colours.size
+        edges = (np.ones(tied.sum()), (elements[:-1][tied], elements[1:][tied]))
+        return connected_components(sparse.csr_array(edges, shape=(size, size)), directed=False)[1]
 
 
 def read_terms(

@@ -15,7 +15,7 @@ from pytensor.graph.traversal import ancestors
 from pmx_samplers._compat import replace_rvs_by_values
 from pmx_samplers.conditionals.graph.evaluate import evaluate
 from pmx_samplers.conditionals.graph.fold import Folder
-from pmx_samplers.conditionals.graph.ops import dependents, shape_of
+from pmx_samplers.conditionals.graph.ops import Varying, has_fixed_shape, shape_of, size_of
 from pmx_samplers.conditionals.graph.ranges import UNBOUNDED, Range, Ranges
 from pmx_samplers.conditionals.graph.terms import addends
 from pmx_samplers.conditionals.support import bounds_of
@@ -86,13 +86,13 @@ class ModelGraph:
 
     def owners_reading(self, rvs: Iterable[Variable]) -> list[Variable]:
         """The variables and Potentials whose logp mentions one of these variables."""
-        found = dependents(self.logps.values(), [self.model.rvs_to_values[rv] for rv in rvs])
+        found = Varying([self.model.rvs_to_values[rv] for rv in rvs])
         return [owner for owner, logp in self.logps.items() if logp in found]
 
     def terms(self, rvs: Sequence[Variable]) -> list[Term]:
         """The addends of the logp that change with these variables."""
         logps = {owner: self.fold(self.logps[owner]) for owner in self.owners_reading(rvs)}
-        varying = dependents(logps.values(), [self.inputs[rv] for rv in rvs])
+        varying = Varying([self.inputs[rv] for rv in rvs])
         return [
             Term(owner, part)
             for owner, logp in logps.items()
@@ -125,6 +125,12 @@ class ModelGraph:
         """The free random variables that these folded expressions read."""
         found = set(ancestors(outputs))
         return [rv for rv, new in self.inputs.items() if new in found]
+
+    def work(self, output: Variable, rvs: Sequence[Variable]) -> float:
+        """The size of the largest array to be computed anew when these variables change."""
+        varying = Varying([self.inputs[rv] for rv in rvs])
+        arrays = [x for x in ancestors([output]) if x in varying]
+        return max((size_of(x) if has_fixed_shape(x) else np.inf for x in arrays), default=0)
 
     def _range_of_input(self, variable: Variable) -> Range:
         for rv, new in self.inputs.items():

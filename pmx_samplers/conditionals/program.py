@@ -10,7 +10,7 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pmx_samplers.conditionals.compiler import make_callback
 from pmx_samplers.conditionals.graph import economy, ops
-from pmx_samplers.conditionals.graph.ops import dependents, shape_of, size_of
+from pmx_samplers.conditionals.graph.ops import Varying, shape_of, size_of
 from pmx_samplers.conditionals.model import ModelGraph
 from pmx_samplers.kernels.callback import NOTHING, run
 from pmx_samplers.kernels.native import bind
@@ -102,8 +102,8 @@ class Program:
             self._graph.evaluate(self._expressions, dict(self._loaded))
 
     def _worth_hoisting(self, own: list[Variable]) -> list[Variable]:
-        moving = dependents(self._expressions, own)
-        random = dependents(self._expressions, self._arrays)
+        moving = Varying(own)
+        random = Varying(self._arrays)
         return [
             x
             for x in _frontier(self._expressions, moving)
@@ -112,7 +112,7 @@ class Program:
 
     def _compile(self, pairs: Sequence[tuple[Variable, np.ndarray]]) -> np.ndarray:
         """Compile with all data as inputs, so that the code serves any data of these shapes."""
-        live = dependents([x for x, _ in pairs], self._arrays)
+        live = Varying(self._arrays)
         self._fixed += [pair for pair in pairs if pair[0] not in live]
         pairs = [pair for pair in pairs if pair[0] in live]
         if not pairs:
@@ -138,7 +138,7 @@ class Program:
 
 
 def _frontier(
-    outputs: Sequence[Variable], inside: set[Variable], blockers: Iterable[Variable] = ()
+    outputs: Sequence[Variable], inside: Varying, blockers: Iterable[Variable] = ()
 ) -> list[Variable]:
     """The arrays of fixed shape, nearest to the outputs, that are not `inside`."""
     stop, seen, found, stack = set(blockers), set(), [], list(outputs)
@@ -195,6 +195,11 @@ class Block:
         self.buffer: np.ndarray = _buffer(inputs) if buffer is None else buffer
         names = [x.name for x in inputs]
         self._parts = list(zip(names, _views(inputs, self.buffer), dtypes, strict=True))
+
+    def load(self, point: Mapping[str, Any]) -> None:
+        """Copy the values out of a point."""
+        for name, view, _ in self._parts:
+            view[...] = point[name]
 
     def store(self, point: dict[str, np.ndarray]) -> None:
         """Put copies of the values into the point, in the dtypes that PyMC expects."""

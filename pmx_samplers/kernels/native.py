@@ -21,12 +21,12 @@ intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.extending.
 def kernel(function: Function) -> Function:
     """Compile on first call, with NumPy's arithmetic, and cache on disk where that is possible.
 
-    Never ``fastmath``: it lets LLVM assume that there is no −inf, and log weights have them.
+    Never ``fastmath``, not even a caller's: LLVM would assume no −inf, and log weights have them.
     """
     try:
-        return numba.njit(cache=True, error_model="numpy")(function)
+        return numba.njit(cache=True, error_model="numpy", fastmath=False)(function)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        return numba.njit(error_model="numpy")(function)
+        return numba.njit(error_model="numpy", fastmath=False)(function)
 
 
 def stream_of(rng: np.random.Generator) -> np.ndarray:

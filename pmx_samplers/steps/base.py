@@ -1,6 +1,7 @@
 """What all steps share: arguments, seeding, following the data, pickling and saved state."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,17 @@ class Update:
         """Follow new observations of the same shape."""
         for program in self.programs:
             program.refresh()
+
+
+@contextmanager
+def explained(update: Update) -> Iterator[None]:
+    """Turn a kernel's bare CallbackError into the exception that the model's graph raised."""
+    try:
+        yield
+    except CallbackError:
+        for program in update.programs:
+            program.raise_cause()
+        raise
 
 
 @dataclass_state
@@ -105,9 +117,8 @@ class ExactStep(BlockedStep):
             for update in self._updates:
                 update.draw(point)
         except CallbackError:
-            for program in update.programs:
-                program.raise_cause()
-            raise
+            with explained(update):  # entered only now, since that takes a microsecond
+                raise
         return point, [self._stats()]
 
     def set_rng(self, rng: Any) -> None:
@@ -162,7 +173,9 @@ class ExactStep(BlockedStep):
         """New observations are read in place. Any other change of data means a new analysis."""
         now = {data: data.get_value() for data in self._observed}
         resized = any(now[data].shape != old.shape for data, old in self._observed.items())
-        if resized or not all(_same(data.get_value(True), old) for data, old in self._frozen.items()):
+        if resized or not all(
+            _same(data.get_value(True), old) for data, old in self._frozen.items()
+        ):
             self._assemble(None)
         elif not all(_same(now[data], old) for data, old in self._observed.items()):
             for update in self._updates:

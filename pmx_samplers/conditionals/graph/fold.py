@@ -19,19 +19,18 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.basic import Alloc, AllocEmpty, MakeVector, ScalarFromTensor
+from pytensor.tensor.basic import Alloc, AllocEmpty, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.math import All, Dot
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from pmx_samplers._compat import ALONG_AXIS, GATHERS, SCATTERS, inline
+from pmx_samplers._compat import ALONG_AXIS, GATHERS, SCATTERS, index_tuple, inline
 from pmx_samplers.conditionals.graph import ops
 from pmx_samplers.conditionals.graph.evaluate import evaluate, perform
 from pmx_samplers.conditionals.graph.ops import has_fixed_shape, op_of, shape_of
 from pmx_samplers.errors import UnsupportedModelError
-
 
 
 class Folder:
@@ -65,6 +64,12 @@ class Folder:
                 results = self._node(node, [self._leaf(x) for x in node.inputs])
                 self._folded.update(zip(node.outputs, results, strict=True))
         return self._leaf(variable)
+
+    def declare(self, variable: Variable, shape: tuple[int, ...]) -> Variable:
+        """Add a real input of this shape, and return what stands for it in folded graphs."""
+        new = pt.tensor(variable.name, dtype="float64", shape=shape)
+        self._folded[variable] = self._folded[new] = new
+        return new
 
     def substitute(self, variable: Variable, replacements: Mapping[Variable, Any]) -> Variable:
         """A folded graph with some of its variables replaced by others of the same shape."""
@@ -129,13 +134,21 @@ class Folder:
             return [op.core_op(*inputs)]
         if isinstance(op, Elemwise):
             return _simplify_elemwise(node, inputs)
+        if isinstance(op, Join) and all(map(has_fixed_shape, inputs)):
+            filled = [inputs[slot] for slot in ops.moved_inputs(node) if ops.size_of(inputs[slot])]
+            if len(filled) == 1:
+                return [pt.cast(filled[0], node.outputs[0].dtype)]
+        if isinstance(op, GATHERS) and _takes_all_in_order(node, inputs):
+            return [first]
         if isinstance(op, AllocEmpty):
             return [pt.zeros(inputs, dtype=op.dtype)]
         return None
 
     def _rebuild(self, node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
         op = node.op
-        plain = isinstance(op, (Elemwise, CAReduce, Dot, Shape, *SCATTERS)) or ops.moved_inputs(node)
+        plain = isinstance(op, (Elemwise, CAReduce, Dot, Shape, *SCATTERS)) or ops.moved_inputs(
+            node
+        )
         if isinstance(op, HasInnerGraph) or not (plain or isinstance(op, Blockwise)):
             outputs = _with_original_types(node, inputs)
         else:
@@ -153,6 +166,14 @@ class Folder:
         return outputs
 
 
+def _takes_all_in_order(node: Apply, inputs: Sequence[Variable]) -> bool:
+    x, *indices = inputs
+    if not (has_fixed_shape(x) and all(isinstance(index, Constant) for index in indices)):
+        return False
+    taken = ops.positions(x)[index_tuple(node.op, [index.data for index in indices])]
+    return np.array_equal(taken, ops.positions(x))
+
+
 def _blank(variable: Variable) -> np.ndarray:
     return np.broadcast_to(np.zeros((), getattr(variable, "dtype", "int64")), shape_of(variable))
 
@@ -160,7 +181,9 @@ def _blank(variable: Variable) -> np.ndarray:
 def _with_original_types(node: Apply, inputs: Sequence[Variable]) -> list[Variable]:
     """Apply an Op that we know nothing about to the dtypes that it was made for."""
     pairs = zip(node.inputs, inputs, strict=True)
-    cast = [pt.cast(new, old.dtype) if type(old.type) is pt.TensorType else new for old, new in pairs]
+    cast = [
+        pt.cast(new, old.dtype) if type(old.type) is pt.TensorType else new for old, new in pairs
+    ]
     return node.op.make_node(*cast).outputs
 
 
@@ -184,7 +207,11 @@ def _simplify_elemwise(node: Apply, inputs: list[Variable]) -> list[Variable] | 
         shape = np.broadcast_shapes(*map(shape_of, inputs))
         if isinstance(scalar, ps.Second):
             return [pt.broadcast_to(inputs[1], shape)]
-        if isinstance(scalar, ps.Switch) and isinstance(inputs[0], Constant) and ops.is_scalar(inputs[0]):
+        if (
+            isinstance(scalar, ps.Switch)
+            and isinstance(inputs[0], Constant)
+            and ops.is_scalar(inputs[0])
+        ):
             branch = inputs[1 if inputs[0].data.item() else 2]
             return [pt.broadcast_to(pt.cast(branch, output.dtype), shape)]
     if output.dtype == "float32" and all(x.dtype != "float64" for x in inputs):

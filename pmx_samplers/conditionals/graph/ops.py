@@ -66,11 +66,6 @@ def positions(variable: Variable, start: int = 0) -> np.ndarray:
     return np.arange(start, start + size_of(variable)).reshape(shape_of(variable))
 
 
-def broadcast_positions(operand: Variable, output: Variable) -> np.ndarray:
-    """For each element of an elementwise output, flat, the element of `operand` that it reads."""
-    return np.broadcast_to(positions(operand), shape_of(output)).ravel()
-
-
 def moved_inputs(node: Apply) -> Sequence[int]:
     """The inputs whose elements this node copies to its output. Empty if it computes anything."""
     op = node.op
@@ -128,10 +123,24 @@ def indexed_axes(node: Apply) -> dict[int, int]:
     return axes
 
 
-def dependents(outputs: Iterable[Variable], inputs: Iterable[Variable]) -> set[Variable]:
-    """`inputs`, and every ancestor of `outputs` that is computed from one of them."""
-    found = set(inputs)
-    for node in toposort(list(outputs)):
-        if not found.isdisjoint(node.inputs):
-            found.update(node.outputs)
-    return found
+class Varying:
+    """The container of all variables that are computed from some inputs, present or future."""
+
+    def __init__(self, inputs: Iterable[Variable]) -> None:
+        self._known = dict.fromkeys(inputs, True)
+
+    def __contains__(self, variable: Variable) -> bool:
+        if variable not in self._known:
+            for node in list(toposort([variable], blockers=self._known)):
+                varies = any(self._known.get(x, False) for x in node.inputs)
+                for output in node.outputs:
+                    self._known.setdefault(output, varies)
+        return self._known.get(variable, False)
+
+
+class NoRule(Exception):
+    """No rule proves the wanted form. The message names the operation in the way."""
+
+    def __init__(self, variable: Variable, reason: str | None = None) -> None:
+        operation = str(scalar_op(variable) or op_of(variable) or variable)
+        super().__init__(reason or f"it passes through {operation.split('{')[0].lower()}")

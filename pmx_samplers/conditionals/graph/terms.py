@@ -1,6 +1,6 @@
 """Split a logp into arrays whose elements add up to it, as finely as reductions allow."""
 
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 import pytensor.scalar as ps
@@ -11,10 +11,17 @@ from pytensor.tensor.math import Any, Dot, Sum
 
 from pmx_samplers.conditionals.graph import ops
 from pmx_samplers.conditionals.graph.fold import Folder, conjuncts
-from pmx_samplers.conditionals.graph.ops import equals, is_scalar, op_of, scalar_op, shape_of
+from pmx_samplers.conditionals.graph.ops import (
+    Varying,
+    equals,
+    is_scalar,
+    op_of,
+    scalar_op,
+    shape_of,
+)
 
 
-def addends(logp: Variable, varying: Container[Variable], fold: Folder) -> list[Variable]:
+def addends(logp: Variable, varying: Varying, fold: Folder) -> list[Variable]:
     """Arrays of fixed shape whose total is that of `logp`, but for parts that are not `varying`.
 
     One addend may be NaN where another is −inf. Then −inf is the total.
@@ -80,9 +87,7 @@ def requirements(condition: Variable, holds: bool) -> Iterator[tuple[Variable, b
         yield condition, holds
 
 
-def barriers(
-    condition: Variable, holds: bool, varying: Container[Variable], fold: Folder
-) -> list[Variable]:
+def barriers(condition: Variable, holds: bool, varying: Varying, fold: Folder) -> list[Variable]:
     """For each varying requirement, an addend that is 0 where it is met and −inf elsewhere."""
     logps = [
         pt.switch(part, *((0.0, -np.inf) if truth else (-np.inf, 0.0)))
@@ -92,7 +97,7 @@ def barriers(
     return [fold(logp if ops.has_fixed_shape(logp) else logp.sum()) for logp in logps]
 
 
-def _as_linear(logp: Variable, varying: Container[Variable]) -> list[tuple[Variable, Variable]]:
+def _as_linear(logp: Variable, varying: Varying) -> list[tuple[Variable, Variable]]:
     """Read `logp` as a sum of varying operands, each with a scalar weight. Empty if it is not."""
     scalar = scalar_op(logp)
     if scalar is None or not ops.size_of(logp):

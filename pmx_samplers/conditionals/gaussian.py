@@ -1,0 +1,194 @@
+"""Read the precision Ω and location α of a conditionally Gaussian block from the model's logp."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from scipy import sparse
+
+from pmx_samplers.conditionals.check import LogpCheck
+from pmx_samplers.conditionals.density import require_continuous
+from pmx_samplers.conditionals.graph.affine import Affine
+from pmx_samplers.conditionals.graph.expand import MAX_ENTRIES, as_scalar
+from pmx_samplers.conditionals.graph.ops import NoRule, equals, positions, shape_of, size_of
+from pmx_samplers.conditionals.graph.quadratic import Product, QuadraticForms
+from pmx_samplers.conditionals.graph.reads import find_reads, own_elements
+from pmx_samplers.conditionals.layout import Layout, find_layout
+from pmx_samplers.conditionals.model import ModelGraph, names_of
+from pmx_samplers.conditionals.support import distribution_name
+from pmx_samplers.errors import UnsupportedModelError
+
+
+@dataclass(frozen=True)
+class GaussianConditional:
+    """The variables, laid end to end and put in `layout.order`, are N(Ω⁻¹α, Ω⁻¹).
+
+    `precision` is the storage of Ω in that layout, and `location` is α.
+    """
+
+    rvs: Sequence[Variable]
+    layout: Layout
+    precision: Variable
+    location: Variable
+
+
+def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> GaussianConditional:
+    """The joint conditional of these variables, checked against the logp, or a refusal."""
+    require_continuous(rvs, "PrecisionGibbs")
+    assembly = _Assembly(graph, rvs)
+    products = []
+    for term in graph.terms(rvs):
+        try:
+            products += assembly.forms(term.logp)
+        except NoRule as obstacle:
+            owner = term.owner
+            kind = "Potential" if owner in graph.model.potentials else distribution_name(owner)
+            transform = graph.model.rvs_to_transforms.get(owner) if owner in rvs else None
+            reason = f"it has the transform '{transform.name}'" if transform else obstacle
+            raise UnsupportedModelError(
+                f"the logp of '{owner.name}' ({kind}) is not Gaussian in {names_of(rvs)}: {reason}; "
+                "use RatioOfUniforms for a few elements, or leave them to NUTS"
+            ) from None
+    conditional = assembly.assemble(products)
+    _check(graph, conditional)
+    return conditional
+
+
+class _Assembly:
+    """Σ w·(l₀ + l′x)(r₀ + r′x) gives Ω = −Σ w·(lr′ + rl′) and α = Σ w·(r₀l + l₀r)."""
+
+    def __init__(self, graph: ModelGraph, rvs: Sequence[Variable]) -> None:
+        self.rvs, self.fold = rvs, graph.fold
+        self.inputs = [graph.inputs[rv] for rv in rvs]
+        self.size = sum(map(size_of, self.inputs))
+        self.forms = QuadraticForms(self.inputs, graph.fold)
+
+    def assemble(self, products: list[Product]) -> GaussianConditional:
+        pattern = sum(
+            map(self.pattern, products), sparse.eye_array(self.size, dtype=bool, format="csr")
+        )
+        layout = find_layout((pattern + pattern.T).tocsr())
+        self.require_room(layout.size)
+        precisions, locations = [np.zeros(layout.size)], [np.zeros(self.size + 1)]
+        for product in products:
+            left, right = self.sides(product)
+            scale = product.scale * left.scale * right.scale
+            if (uniform := as_scalar(product.weights)) is not None:
+                scale, weights = scale * uniform, pt.ones(size_of(left.offset), dtype="float64")
+            else:
+                weights = pt.broadcast_to(product.weights, _shape(product)).ravel()
+            if left.slots and right.slots:
+                precisions.append(-scale * self.fold(self.outer(left, right, weights, layout)))
+            pairs = (
+                [(left, right, 2.0)] if left is right else [(left, right, 1.0), (right, left, 1.0)]
+            )
+            for one, other, count in pairs:
+                # A masked-out observation may well be NaN.
+                pull = pt.switch(pt.eq(weights, 0), 0, count * weights * other.offset)
+                if one.slots and not equals(self.fold(pull), 0):
+                    locations.append(scale * self.fold(self.inner(one, pull, layout)))
+        precision, location = (
+            self.fold(pt.add(*x) if x[1:] else x[0]) for x in (precisions, locations)
+        )
+        return GaussianConditional(self.rvs, layout, precision, self.fold(location[:-1]))
+
+    def sides(self, product: Product) -> tuple[Affine, Affine]:
+        left = self.forms.affine.broadcast(product.left, _shape(product))
+        if product.right is product.left:
+            return left, left
+        return left, self.forms.affine.broadcast(product.right, _shape(product))
+
+    def pattern(self, product: Product) -> sparse.csr_array:
+        """The entries of Ω that a product can touch, at any value of the other variables."""
+        left, right = self.sides(product)
+        if not (left.slots and right.slots) or (left is right and left.slots == 1):
+            return sparse.csr_array((self.size, self.size), dtype=bool)
+        self.require_room(min(size_of(left.positions) * right.slots, self.size**2))
+        reads = self.reads(left, product.left, _shape(product))
+        return reads.T @ (
+            reads if left is right else self.reads(right, product.right, _shape(product))
+        )
+
+    def reads(self, form: Affine, variable: Variable, shape: tuple[int, ...]) -> sparse.csr_array:
+        if isinstance(form.positions, Constant):
+            rows, slots = np.nonzero(form.positions.data >= 0)
+            entries = (np.ones(rows.size, dtype=bool), (rows, form.positions.data[rows, slots]))
+            return sparse.csr_array(entries, shape=(size_of(form.offset), self.size))
+        [reads] = find_reads([variable], own_elements(self.inputs), self.size, self.fold)
+        if reads is None:
+            self.require_room(size_of(form.offset) * self.size)
+            return sparse.csr_array(np.ones((size_of(form.offset), self.size), dtype=bool))
+        return reads[np.broadcast_to(positions(variable), shape).ravel()]
+
+    def outer(self, left: Affine, right: Affine, weights: Variable, layout: Layout) -> Variable:
+        """The storage of Σ w·(lr′ + rl′)."""
+        if min(left.slots, right.slots) > max(4, self.size // 4):  # as in a regression
+            matrix = (self.dense(left, layout) * weights[:, None]).T @ self.dense(right, layout)
+            rows, columns = np.tril_indices(self.size)
+            stored = np.flatnonzero((rows >= layout.length) | (rows - columns <= layout.bandwidth))
+            rows, columns = rows[stored], columns[stored]
+            values = matrix[rows, columns] + matrix[columns, rows]
+            return _scatter(
+                layout.size, layout.cells(pt.as_tensor(rows), pt.as_tensor(columns)), values
+            )
+        self.require_room(size_of(left.positions) * right.slots, times=5)
+        one, other = (
+            layout.ranks(left.positions)[:, :, None],
+            layout.ranks(right.positions)[:, None, :],
+        )
+        values = (left.weights * weights[:, None])[:, :, None] * right.weights[:, None, :]
+        return _scatter(layout.size, layout.cells(one, other), values * (1.0 + pt.eq(one, other)))
+
+    def inner(self, form: Affine, pull: Variable, layout: Layout) -> Variable:
+        """Σ pull·l, with one more cell for unused slots."""
+        if form.slots > max(4, self.size // 4):
+            return pull @ self.dense(form, layout)
+        return _scatter(self.size + 1, layout.ranks(form.positions), form.weights * pull[:, None])
+
+    def dense(self, form: Affine, layout: Layout) -> Variable:
+        count, width = size_of(form.offset), self.size + 1
+        cells = width * np.arange(count)[:, None] + layout.ranks(form.positions)
+        return self.fold(_scatter(count * width, cells, form.weights).reshape((count, width)))
+
+    def require_room(self, entries: int, times: int = 1) -> None:
+        if entries > times * MAX_ENTRIES:
+            raise UnsupportedModelError(
+                f"the precision of {names_of(self.rvs)} has no narrow band: it takes {entries:,} "
+                f"numbers, and the limit is {times * MAX_ENTRIES:,}; split the block, or use NUTS"
+            )
+
+
+def _shape(product: Product) -> tuple[int, ...]:
+    return np.broadcast_shapes(*map(shape_of, (product.left, product.right, product.weights)))
+
+
+def _scatter(size: int, cells: Variable, values: Variable) -> Variable:
+    return pt.zeros(size, dtype="float64")[cells.ravel()].inc(values.ravel())
+
+
+def _check(graph: ModelGraph, conditional: GaussianConditional) -> None:
+    check, layout = LogpCheck(graph, conditional.rvs), conditional.layout
+    names = [graph.inputs[rv].name for rv in conditional.rvs]
+    for point in check.points():
+        precision, location = graph.evaluate([conditional.precision, conditional.location], point)
+        bands, coupling, corner = layout.split(precision)
+        points, densities = [point, *(check.nudged(point, conditional.rvs) for _ in range(2))], []
+        for moved in points:
+            x = np.concatenate([moved[name].ravel() for name in names], dtype=float)[layout.order]
+            inner, border = x[: layout.length], x[layout.length :]
+            form = (
+                _quadratic(bands, inner)
+                + _quadratic(corner, border)
+                + 2 * border @ coupling @ inner
+            )
+            densities.append(location @ x - 0.5 * form)
+        check.compare(points, densities)
+
+
+def _quadratic(bands: np.ndarray, x: np.ndarray) -> float:
+    return sum(
+        (2 if k else 1) * band[: x.size - k] @ (x[k:] * x[: x.size - k])
+        for k, band in enumerate(bands)
+    )

@@ -1,0 +1,256 @@
+"""What every step promises. A new step joins by one entry in `CASES`."""
+
+import copy
+from dataclasses import dataclass
+from multiprocessing import get_all_start_methods
+
+import arviz as az
+import cloudpickle
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytest
+
+import pmx_samplers as pmxs
+from tests.helpers import PLAIN, assert_mean, run_steps, sample
+
+Y = np.array([4, 5, 4, 3, 5, 1, 0, 1, 0, 1])
+OTHER_Y = np.array([0, 1, 7, 9, 8, 7, 9, 8, 7, 9])
+
+
+def counts_with_change(y, t, **dims):
+    early, late = pm.Gamma("early", 4, 1), pm.Gamma("late", 1, 2)
+    k = pm.DiscreteUniform("x", 0, 8)
+    pm.Poisson("y", pm.math.switch(t <= k, early, late), observed=y, **dims)
+    return k
+
+
+def counts_with_fixed_rates(y, t, **dims):
+    k = pm.DiscreteUniform("x", 0, 8)
+    pm.Poisson("y", pm.math.switch(t <= k, 2.5, 1.5), observed=y, **dims)
+    return k
+
+
+def labels(y, t, **dims):
+    z = pm.Bernoulli("x", 0.4, shape=2)
+    pm.Normal("y", 4 * z[t % 2], 5, observed=y, **dims)
+    return z
+
+
+def rate(y, t, **dims):
+    x = pm.Gamma("x", 3, 2)
+    pm.Poisson("y", x, observed=y, **dims)
+    return x
+
+
+def means(y, t, **dims):
+    x = pm.Normal("x", 0, 3, shape=2)
+    pm.Normal("y", x[0] + x[1] * t, 2, observed=y, **dims)
+    return x
+
+
+@dataclass
+class Case:
+    """A step, a model `build(y, t, **dims)` whose variable "x" it draws, and a kind it refuses."""
+
+    step: type
+    build: object
+    wrong_kind: type
+    integrate_out: tuple = ()
+
+    def __call__(self, x, **options):
+        if self.integrate_out:
+            options["integrate_out"] = list(self.integrate_out)
+        return self.step(x, **options)
+
+
+CASES = {
+    "changepoint": Case(pmxs.ChangePointGibbs, counts_with_fixed_rates, pm.Normal),
+    "collapsed": Case(pmxs.ChangePointGibbs, counts_with_change, pm.Normal, ("early", "late")),
+    "categorical": Case(pmxs.CategoricalGibbs, labels, pm.Normal),
+    "conjugate": Case(pmxs.ConjugateGibbs, rate, pm.Bernoulli),
+    "precision": Case(pmxs.PrecisionGibbs, means, pm.Bernoulli),
+}
+
+
+@pytest.fixture(params=CASES)
+def case(request):
+    return CASES[request.param]
+
+
+def build(case, y=Y, **options):
+    with pm.Model() as model:
+        x = case.build(y, np.arange(len(y)))
+        return model, case(x, **options)
+
+
+def draws_of(step, model, count=30, seed=1):
+    return run_steps([step], model, count, seed)[model.rvs_to_values[model["x"]].name]
+
+
+@pytest.mark.parametrize("method", get_all_start_methods())
+def test_seeds_repeat_in_any_kind_of_process(method):
+    """One model holds every case, since starting a process costs seconds."""
+    steps = []
+    with pm.Model() as model:
+        for name, case in CASES.items():
+            with pm.Model(name):
+                steps.append(case(case.build(Y, np.arange(10))))
+    options = {"tune": 10, "draws": 30, "chains": 2, "random_seed": 3}
+    serial = sample(model, steps, **options).posterior
+    parallel = sample(model, steps, cores=2, mp_ctx=method, **options).posterior
+    for name in CASES:
+        x = serial[f"{name}::x"].values
+        np.testing.assert_array_equal(x, parallel[f"{name}::x"].values)
+        assert not np.array_equal(x[0], x[1])
+
+
+def test_pickle_and_saved_state_continue_identically(case):
+    model, step = build(case, rng=5)
+    point = model.initial_point()
+    for _ in range(30):
+        point, _ = step.step(point)
+    state, twin = step.sampling_state, cloudpickle.loads(cloudpickle.dumps(step))
+
+    def continuation(step):
+        points = [point]
+        for i in range(20):
+            if i == 10:
+                step.stop_tuning()
+            points.append(step.step(points[-1])[0])
+        return points
+
+    expected = continuation(step)
+    step.sampling_state = state
+    np.testing.assert_equal(continuation(step), expected)
+    np.testing.assert_equal(continuation(twin), expected)
+
+
+def test_point_is_left_alone_and_keeps_its_form(case):
+    model, step = build(case, rng=1)
+    point = model.initial_point()
+    for value in point.values():
+        value.flags.writeable = False
+    before = copy.deepcopy(point)
+    first, _ = step.step(point)
+    kept = copy.deepcopy(first)
+    step.step(first)
+    np.testing.assert_equal(point, before)
+    np.testing.assert_equal(first, kept)
+    assert [(n, v.shape, v.dtype) for n, v in first.items()] == [
+        (n, v.shape, v.dtype) for n, v in point.items()
+    ]
+
+
+def test_draws_only_from_its_generator(case):
+    model, step = build(case)
+    first = draws_of(step, model, seed=1)
+    assert not np.array_equal(first, draws_of(step, model, seed=2))
+    np.testing.assert_array_equal(first, draws_of(step, model, seed=1))
+
+
+def test_reads_no_unrelated_term(case):
+    with pm.Model() as model:
+        x = case.build(Y, np.arange(10))
+        pm.Potential("unrelated", pm.Normal("other") * np.nan)
+        step = case(x)
+    plain_model, plain = build(case)
+    np.testing.assert_array_equal(draws_of(step, model), draws_of(plain, plain_model))
+
+
+def test_beside_pymc_steps_twice_and_with_a_progress_bar():
+    with pm.Model() as model:
+        smooth, count = pm.Normal("smooth"), pm.Poisson("count", 3)
+        others = [
+            pm.NUTS([smooth], compile_kwargs=PLAIN),
+            pm.Metropolis([count], compile_kwargs=PLAIN),
+        ]
+        ours = []
+        for name, case in CASES.items():
+            with pm.Model(name):
+                ours.append(case(case.build(Y, np.arange(10))))
+    for steps, tune in [(ours + others, 20), (others + ours, 0), (ours + others + ours, 20)]:
+        idata = sample(model, steps, tune=tune, draws=20, chains=2, progressbar=True)
+        assert idata.posterior.sizes["draw"] == 20
+        means = az.summary(idata, kind="stats", round_to="none")["mean"]
+        assert len(means) > len(CASES) and np.isfinite(means.astype(float)).all()
+
+
+@pytest.mark.parametrize("tune", [0, 20])
+def test_alone(case, tune):
+    model, step = build(case)
+    idata = sample(model, step, tune=tune, draws=20, chains=2, progressbar=True)
+    assert idata.posterior.sizes["draw"] == 20
+    assert az.summary(idata, var_names=["x"]).shape[0] == model["x"].size.eval(mode="FAST_COMPILE")
+
+
+@pytest.mark.parametrize("new_y", [OTHER_Y, np.tile(OTHER_Y, 2)], ids=["values", "length"])
+def test_follows_set_data(case, new_y):
+    with pm.Model() as model:
+        x = case.build(pm.Data("data", Y), pm.Data("t", np.arange(10)))
+        step = case(x, compile_kwargs=PLAIN)
+        before = draws_of(step, model)
+        pm.set_data({"data": new_y, "t": np.arange(new_y.size)})
+    fresh_model, fresh = build(case, new_y, compile_kwargs=PLAIN)
+    after = draws_of(step, model)
+    np.testing.assert_allclose(after, draws_of(fresh, fresh_model), rtol=1e-4, atol=1e-6)
+    assert not np.allclose(before, after)
+
+
+@pytest.mark.parametrize(
+    "convert", [list, pd.Series, np.ma.masked_array, np.int8, np.float32], ids=lambda f: f.__name__
+)
+def test_kinds_of_data(case, convert):
+    model, step = build(case, convert(Y), compile_kwargs=PLAIN)
+    plain_model, plain = build(case, compile_kwargs=PLAIN)
+    np.testing.assert_allclose(draws_of(step, model), draws_of(plain, plain_model), rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
+def test_missing_data_counts_at_its_imputed_value(case):
+    model, step = build(case, np.where(np.arange(10) == 3, np.nan, Y), compile_kwargs=PLAIN)
+    point = model.initial_point()
+    point["y_unobserved"] = np.full_like(point["y_unobserved"], Y[3])
+    name = model.rvs_to_values[model["x"]].name
+    plain_model, plain = build(case, compile_kwargs=PLAIN)
+    imputed = run_steps([step], model, 400, start=point)[name]
+    complete = draws_of(plain, plain_model, 400, seed=2)
+    assert_mean(imputed - complete, 0.0)
+
+
+def test_dims_and_names(case):
+    plain_model, plain = build(case, compile_kwargs=PLAIN)
+    with pm.Model(coords={"time": np.arange(10)}) as model:
+        x = case.build(Y, np.arange(10), dims="time")
+    for given in (x, [x], "x", ["x"], (x,), model.rvs_to_values[x]):
+        step = case(given, model=model, compile_kwargs=PLAIN, blocked=False)
+        np.testing.assert_allclose(draws_of(step, model, 5), draws_of(plain, plain_model, 5))
+
+
+def test_single_precision(case):
+    plain_model, plain = build(case)
+    with pytensor.config.change_flags(floatX="float32"):
+        model, step = build(case, compile_kwargs=PLAIN)
+        single = draws_of(step, model, 400)
+    assert single.dtype == model["x"].dtype
+    assert_mean(single - draws_of(plain, plain_model, 400, seed=2), 0.0)
+
+
+def test_wrong_variables_are_named(case):
+    with pm.Model():
+        foreign = pm.Normal("foreign")
+    with pm.Model() as model:
+        x = case.build(Y, np.arange(10))
+        case.wrong_kind("wrong", 0.5)
+        pm.Deterministic("twice", 2 * x)
+        for given, message in [
+            (model["y"], "'y' is observed"),
+            ("wrong", "'wrong'"),
+            (foreign, "another model"),
+            ("twice", "Deterministic"),
+            ("nothing", "no variable 'nothing'"),
+        ]:
+            with pytest.raises(pmxs.UnsupportedModelError, match=message):
+                case(given)
