@@ -78,7 +78,7 @@ def _cholesky(matrix: np.ndarray, damping: float, lower: np.ndarray) -> bool:
 def _whiten(columns: np.ndarray, slope: np.ndarray, curvature: np.ndarray) -> None:
     """Change `columns` and `slope` to the basis in which `curvature` is the identity."""
     lower = np.empty_like(curvature)
-    for damping in (1.0, 0.95, 0.7, 0.3, 0.0):
+    for damping in (1.0, 0.7, 0.3, 0.0):
         if _cholesky(curvature, damping, lower):
             break
     for i in range(slope.size):
@@ -146,7 +146,15 @@ def approach_mode(density: Density, center: np.ndarray, columns: np.ndarray) -> 
         step[:] = 0.0
         for i in range(d):
             _advance(step, columns[i], slope[i])
+        promised = 0.5 * np.sum(slope * slope)
         peak = _search_line(density, center, step, peak)
+        if promised > _SETTLED and peak <= before + _SETTLED:
+            # The quadratic has misled us, as on a curved ridge: go on by single columns.
+            for i in range(d):
+                for t in (_SPACING, -_SPACING):
+                    for k in range(d):
+                        step[k] = t * columns[i, k]
+                    peak = _search_line(density, center, step, peak)
         if peak <= before + _SETTLED:
             return peak
     return np.nan

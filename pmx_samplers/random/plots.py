@@ -56,7 +56,9 @@ def envelope_and_draws(
 ) -> Any:
     """A step function of `heights`, the `density` at `nodes`, and a histogram of `draws`."""
     ax = _axes(ax)
-    _histogram(ax, draws, np.linspace(edges[0], edges[-1], 151))
+    # Bars of equal counts, since equal widths would smear a narrow line.
+    levels = np.linspace(0.0, 1.0, int(0.5 * np.sqrt(draws.size)) + 2)
+    _histogram(ax, draws, np.unique(np.quantile(draws, levels)))
     ax.stairs(heights, edges, color=_ENVELOPE, linewidth=1.6, label="envelope")
     ax.plot(nodes, density, color=_DENSITY, linewidth=0.7, label="density")
     ax.set(xlabel="x", ylabel="density")
