@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
-import numba
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
 from pmx_samplers.distributions.ops import BandedOp
@@ -21,13 +20,7 @@ def kernels_version() -> int:
     return int.from_bytes(hashlib.sha256(source.encode()).digest())
 
 
-@cache
-def _without_fastmath(kernel: Any) -> Callable[..., Any]:
-    """Unless told not to, a kernel takes on its caller's fastmath, and PyTensor turns that on."""
-    return numba.njit(fastmath=False, error_model="numpy")(kernel.py_func)
-
-
 @register_funcify_default_op_cache_key(BandedOp)
 def compile_banded_op(op: BandedOp, **_: Any) -> tuple[Callable[..., Any], int]:
     """The Op's kernel, and the version under which to cache it."""
-    return _without_fastmath(type(op).kernel), kernels_version()
+    return type(op).kernel, kernels_version()
