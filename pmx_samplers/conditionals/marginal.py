@@ -7,11 +7,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.density import total
-from pmx_samplers.conditionals.gaussian import GaussianConditional
+from pmx_samplers.conditionals.gaussian import GaussianConditional, gaussian_conditional
 from pmx_samplers.conditionals.graph.ops import positions
-from pmx_samplers.conditionals.model import ModelGraph
+from pmx_samplers.conditionals.model import ModelGraph, names_of
 from pmx_samplers.conditionals.program import Program
 from pmx_samplers.distributions.ops import BandedOp
+from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.kernels import bordered
 
 
@@ -22,6 +23,17 @@ class BorderedMean(BandedOp):
 
     def shapes(self, *input_shapes: tuple) -> list[tuple]:
         return [input_shapes[-1], ()]
+
+
+def integrable(
+    graph: ModelGraph, rvs: Sequence[Variable], block: Sequence[Variable]
+) -> GaussianConditional:
+    """The conditional of a block that is to be integrated out of `rvs`, or a refusal."""
+    try:
+        return gaussian_conditional(graph, block)
+    except UnsupportedModelError as obstacle:
+        refusal = f"{names_of(block)} cannot be integrated out of {names_of(rvs)}"
+        raise UnsupportedModelError(f"{refusal}: {obstacle}") from None
 
 
 def marginal_density(

@@ -16,20 +16,6 @@ def free_variables(given: Variables, model: pm.Model) -> list[Variable]:
     return list(dict.fromkeys(_free_variable(item, model) for item in items))
 
 
-def integrated_variables(
-    given: Variables | None, others: Variables, model: pm.Model | None
-) -> list[Variable]:
-    """The free random variables behind `integrate_out`, which the step's `vars` must not repeat."""
-    model = pm.modelcontext(model)
-    rvs = [] if given is None else free_variables(given, model)
-    for rv in free_variables(others, model):
-        if rv in rvs:
-            raise UnsupportedModelError(
-                f"'{rv.name}' is in both `vars` and `integrate_out`; keep one"
-            )
-    return rvs
-
-
 def _free_variable(item: Variable | str, model: pm.Model) -> Variable:
     if isinstance(item, str):
         item = _named(item, model)

@@ -10,8 +10,9 @@ from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.basic import Variable
 
 from pmx_samplers._compat import StepMethodState, dataclass_state, get_random_generator, storage_of
-from pmx_samplers.conditionals.model import ModelGraph, Point
+from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
 from pmx_samplers.conditionals.program import Program
+from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.kernels.callback import CallbackError
 from pmx_samplers.kernels.native import stream_of
 from pmx_samplers.steps.arguments import Variables, free_variables
@@ -71,6 +72,7 @@ class ExactStep(BlockedStep):
     """
 
     _state_class = ExactStepState
+    _integrate_out: Variables | None = None  # set by a step that collapses, before `__init__`
 
     def __init__(
         self,
@@ -84,8 +86,12 @@ class ExactStep(BlockedStep):
     ) -> None:
         self._model = pm.modelcontext(model)
         self._rvs = free_variables(vars, self._model)
+        given = self._integrate_out
+        self._integrated = [] if given is None else free_variables(given, self._model)
+        if both := [rv for rv in self._rvs if rv in self._integrated]:
+            raise UnsupportedModelError(f"{names_of(both)} is in both `vars` and `integrate_out`")
         self._compile_kwargs = compile_kwargs
-        self.vars = [self._model.rvs_to_values[rv] for rv in self._owned()]
+        self.vars = [self._model.rvs_to_values[rv] for rv in self._rvs + self._integrated]
         self.blocked = blocked
         self.tune = True
         self._stream = np.zeros(4, dtype=np.uintp)
@@ -95,10 +101,6 @@ class ExactStep(BlockedStep):
     def _build(self, graph: ModelGraph) -> list[Update]:
         """The updates of one sweep. Their kernels draw from `self._stream` and nothing else."""
         raise NotImplementedError
-
-    def _owned(self) -> list[Variable]:
-        """All the random variables that the step draws."""
-        return self._rvs
 
     def _stats(self) -> dict[str, Any]:
         """The sampler stats of the sweep just made."""
@@ -157,7 +159,7 @@ class ExactStep(BlockedStep):
         graph = ModelGraph(self._model, point, self._compile_kwargs)
         self._updates = self._build(graph)
         read = [rv for update in self._updates for p in update.programs for rv in p.parents]
-        discrete = [graph.inputs[rv] for rv in read + self._owned() if "int" in rv.dtype]
+        discrete = [graph.inputs[rv] for rv in read + self._rvs + self._integrated if "int" in rv.dtype]
         self._ranges = {x.name: graph.ranges(x) for x in discrete}
         self._point = graph.point
         self._frozen = {data: data.get_value() for data in graph.fold.frozen_data}

@@ -16,7 +16,7 @@ from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
 from pmx_samplers.conditionals.order import Order, find_order
 from pmx_samplers.kernels.native import bind
 from pmx_samplers.kernels.ordered import draw_chains, fill_cells
-from pmx_samplers.steps.arguments import Variables, integrated_variables
+from pmx_samplers.steps.arguments import Variables
 from pmx_samplers.steps.base import ExactStep, Update, explained
 from pmx_samplers.steps.collapsed import CollapsedUpdate
 from pmx_samplers.steps.tables import ColourUpdate, DiscreteUpdate, OwnWeights, Sweep
@@ -53,11 +53,8 @@ class ChangePointGibbs(ExactStep):
 
     def __init__(self, vars: Variables, *, integrate_out: Variables | None = None, **options: Any):
         self._logged: set[str] = set()
-        self._integrated = integrated_variables(integrate_out, vars, options.get("model"))
+        self._integrate_out = integrate_out
         super().__init__(vars, **options)
-
-    def _owned(self) -> list[Variable]:
-        return self._rvs + self._integrated
 
     def _build(self, graph: ModelGraph) -> list[Update]:
         if not self._integrated:

@@ -8,6 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.density import block_density, require_continuous
+from pmx_samplers.conditionals.marginal import integrable, marginal_density
 from pmx_samplers.conditionals.model import ModelGraph, names_of
 from pmx_samplers.conditionals.scales import is_positive, scale_of
 from pmx_samplers.errors import UnsupportedModelError
@@ -18,6 +19,7 @@ from pmx_samplers.kernels.ratio_of_uniforms import MAX_DIMENSION
 from pmx_samplers.steps.arguments import Variables
 from pmx_samplers.steps.base import Update, explained
 from pmx_samplers.steps.box_updates import BoxOptions, FixedBox, MovingBox
+from pmx_samplers.steps.precision import GaussianUpdate
 from pmx_samplers.steps.rejection import RejectionStep, check_density
 
 _COMFORTABLE_DIMENSION = 6  # a normal accepts 4% here
@@ -45,6 +47,9 @@ class RatioOfUniforms(RejectionStep):
     box_cox : float, sequence of float or None, or "auto", optional
         Sample positive variables as (xᵏ − 1)/k in place of log x: one power, a power or None for
         each element of the block, or "auto" to choose them for all that are positive.
+    integrate_out : variables or their names, optional
+        A block that `PrecisionGibbs` accepts. `vars` are drawn with it integrated out, and then
+        the step draws it too. If that is the whole model, all draws are independent.
     **options
         PyMC's usual `model`, `rng`, `initial_point`, `compile_kwargs` and `blocked`.
 
@@ -71,9 +76,11 @@ class RatioOfUniforms(RejectionStep):
         r: float | None = None,
         rotate: bool = True,
         box_cox: Any = None,
+        integrate_out: Variables | None = None,
         **options: Any,
     ) -> None:
         self._r, self._rotate, self._box_cox = checked_r(r), bool(rotate), box_cox
+        self._integrate_out = integrate_out
         super().__init__(vars, **options)
 
     def _build(self, graph: ModelGraph) -> list[Update]:
@@ -87,9 +94,15 @@ class RatioOfUniforms(RejectionStep):
             choose_powers=isinstance(self._box_cox, str),
             limits=np.repeat([scale_of(graph, rv).limit for rv in self._rvs], sizes),
         )
-        program = block_density(graph, self._rvs)
+        gaussian = integrable(graph, self._rvs, self._integrated) if self._integrated else None
+        if gaussian:
+            program = marginal_density(graph, self._rvs, gaussian)
+        else:
+            program = block_density(graph, self._rvs)
         kind = MovingBox if program.parents else FixedBox
         update = kind(self, graph, self._rvs, program, options, self._stream)
+        if gaussian:
+            return [update, GaussianUpdate(graph, gaussian, self._stream)]
         with explained(update):
             check_density(graph, self._rvs, program, update.density, slice(None))
         return [update]
