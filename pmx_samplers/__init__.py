@@ -1,15 +1,22 @@
 """Exact Gibbs and rejection steps for PyMC, read from the model you already wrote."""
 
-from pmx_samplers import random
-from pmx_samplers.distributions.precision import Banded, Tridiagonal
-from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
-from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.steps.categorical import CategoricalGibbs
-from pmx_samplers.steps.changepoint import ChangePointGibbs
-from pmx_samplers.steps.conjugate import ConjugateGibbs
-from pmx_samplers.steps.piecewise import PiecewiseRejection
-from pmx_samplers.steps.precision import PrecisionGibbs
-from pmx_samplers.steps.ratio_of_uniforms import RatioOfUniforms
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from pmx_samplers import random
+    from pmx_samplers.distributions.precision import Banded, Tridiagonal
+    from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
+    from pmx_samplers.errors import UnsupportedModelError
+    from pmx_samplers.plots import plot_changepoint
+    from pmx_samplers.steps.assignment import auto_steps
+    from pmx_samplers.steps.categorical import CategoricalGibbs
+    from pmx_samplers.steps.changepoint import ChangePointGibbs
+    from pmx_samplers.steps.conjugate import ConjugateGibbs
+    from pmx_samplers.steps.explanation import explain
+    from pmx_samplers.steps.piecewise import PiecewiseRejection
+    from pmx_samplers.steps.precision import PrecisionGibbs
+    from pmx_samplers.steps.ratio_of_uniforms import RatioOfUniforms
 
 __all__ = [
     "Banded",
@@ -22,5 +29,38 @@ __all__ = [
     "RatioOfUniforms",
     "Tridiagonal",
     "UnsupportedModelError",
+    "auto_steps",
+    "explain",
+    "plot_changepoint",
     "random",
 ]
+
+# Each name is imported at first use: Numba and SciPy take most of a second.
+_HOMES = {
+    "Banded": "distributions.precision",
+    "CategoricalGibbs": "steps.categorical",
+    "ChangePointGibbs": "steps.changepoint",
+    "ConjugateGibbs": "steps.conjugate",
+    "PiecewiseRejection": "steps.piecewise",
+    "PrecisionGibbs": "steps.precision",
+    "PrecisionMvNormal": "distributions.precision_mvnormal",
+    "RatioOfUniforms": "steps.ratio_of_uniforms",
+    "Tridiagonal": "distributions.precision",
+    "UnsupportedModelError": "errors",
+    "auto_steps": "steps.assignment",
+    "explain": "steps.explanation",
+    "plot_changepoint": "plots",
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "random":
+        return _importlib.import_module(f"{__name__}.random")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -5,6 +5,7 @@ from typing import Any
 
 from pymc.distributions.transforms import _default_transform as default_transform  # noqa: F401
 from pymc.logprob.utils import replace_rvs_by_values as replace_rvs_by_values
+from pymc.sampling import mcmc
 from pymc.step_methods.compound import StepMethodState as StepMethodState
 from pymc.step_methods.state import dataclass_state as dataclass_state
 from pymc.util import get_random_generator as get_random_generator
@@ -94,3 +95,8 @@ def sparse_arithmetic(op: Op) -> Any:
     if op == mul_s_d:
         return scalar.mul
     return scalar.add if op in (add_s_s, add_s_d) else None
+
+
+def nutpie_is_default() -> bool:
+    """Whether a plain `pm.sample` gives a continuous model to nutpie. PyMC 5 never does."""
+    return bool(getattr(mcmc, "NUTPIE_INSTALLED", False))

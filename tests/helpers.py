@@ -20,7 +20,7 @@ def sample(model, step, **options):
 def run_steps(steps, model, count, seed=1, start=None, tune=0):
     """The draws of each value variable, without the cost of `pm.sample`'s own compiling."""
     for step, rng in zip(steps, np.random.default_rng(seed).spawn(len(steps)), strict=True):
-        step.set_rng(rng)
+        step.setup_chain(rng, tune, count) if hasattr(step, "setup_chain") else step.set_rng(rng)
     point, points = start or model.initial_point(random_seed=0), []
     for i in range(tune + count):
         for step in steps:

@@ -221,7 +221,7 @@ def _scale(graph: ModelGraph, rv: Variable, prior: Prior) -> int:
         return kernels.SAME
     raise UnsupportedModelError(
         f"'{rv.name}' has the transform '{transform.name}', under which its conditional has no "
-        f"closed form; drop the transform, or {_OTHER_STEPS}"
+        f"closed form; drop the transform if the model allows; {_OTHER_STEPS}"
     )
 
 

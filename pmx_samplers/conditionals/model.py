@@ -11,11 +11,12 @@ import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
+from pytensor.tensor.math import Dot
 
 from pmx_samplers._compat import replace_rvs_by_values
 from pmx_samplers.conditionals.graph.evaluate import evaluate
 from pmx_samplers.conditionals.graph.fold import Folder
-from pmx_samplers.conditionals.graph.ops import Varying, has_fixed_shape, shape_of, size_of
+from pmx_samplers.conditionals.graph.ops import Varying, has_fixed_shape, op_of, shape_of, size_of
 from pmx_samplers.conditionals.graph.ranges import UNBOUNDED, Range, Ranges
 from pmx_samplers.conditionals.graph.terms import addends
 from pmx_samplers.conditionals.support import bounds_of
@@ -127,10 +128,9 @@ class ModelGraph:
         return [rv for rv, new in self.inputs.items() if new in found]
 
     def work(self, output: Variable, rvs: Sequence[Variable]) -> float:
-        """The size of the largest array to be computed anew when these variables change."""
+        """The elements that the largest operation computes anew when these variables change."""
         varying = Varying([self.inputs[rv] for rv in rvs])
-        arrays = [x for x in ancestors([output]) if x in varying]
-        return max((size_of(x) if has_fixed_shape(x) else np.inf for x in arrays), default=0)
+        return max((_work(x) for x in ancestors([output]) if x in varying), default=0)
 
     def _range_of_input(self, variable: Variable) -> Range:
         for rv, new in self.inputs.items():
@@ -138,6 +138,14 @@ class ModelGraph:
                 lower, upper = self.expressions(bounds_of(rv))
                 return self.ranges(lower)[0], self.ranges(upper)[1]
         return UNBOUNDED
+
+
+def _work(variable: Variable) -> float:
+    if not has_fixed_shape(variable):
+        return 0  # it is a part of some other array
+    if isinstance(op_of(variable), Dot):  # BLAS does several products in the time of one element
+        return size_of(variable) * max((shape_of(variable.owner.inputs[0])[-1] or 1) / 4, 1)
+    return size_of(variable)
 
 
 def _input(name: str | None, dtype: str, value: Any) -> Variable:

@@ -31,11 +31,12 @@ class Site:
 def sites_of(
     graph: ModelGraph, owner: Variable, standins: Mapping[Variable, Variable]
 ) -> list[Site]:
-    """The sites of a variable or Potential that read the variables for which there are stand-ins."""
+    """The sites of a variable or Potential that read the variables with stand-ins."""
     varying = ops.Varying(map(graph.fold, standins.values()))
     if owner in graph.model.potentials:
         [logp] = graph.expressions([owner], standins)
-        return [_log_factor(part, varying, graph) for part in addends(logp, varying, graph.fold)]
+        parts = addends(logp, varying, graph.fold)
+        return [site for x in parts for site in _log_factors(x, _ones_like(x), varying, graph)]
     sites = []
     for distribution, *parts in _unfold(owner, owner):
         if distribution is None:
@@ -67,16 +68,26 @@ def _unfold(rv: Variable, value: Variable) -> Iterator[tuple[Any, ...]]:
         yield (known, value, *(op.dist_params(rv.owner) if known else ()))
 
 
-def _log_factor(addend: Variable, varying: ops.Varying, graph: ModelGraph) -> Site:
-    weight = pt.ones(ops.shape_of(addend), dtype="float64")
-    while isinstance(ops.scalar_op(addend), ps.Mul):
-        inner, *others = sorted(addend.owner.inputs, key=lambda x: x not in varying)
-        addend, weight = inner, pt.mul(weight, *others)
-    if isinstance(ops.op_of(addend), GATHERS) and isinstance(
-        ops.scalar_op(addend.owner.inputs[0]), ps.Log
-    ):
-        chosen = ops.move(addend, addend.owner.inputs[0].owner.inputs)  # log(P)[i] is log(P[i])
-        return Site(LogFactor, graph.fold(weight), [graph.fold(chosen)])
-    if isinstance(ops.scalar_op(addend), ps.Log):
-        return Site(LogFactor, graph.fold(weight), list(addend.owner.inputs))
-    return Site(None, addend, [])
+def _ones_like(variable: Variable) -> Variable:
+    return pt.ones(ops.shape_of(variable), dtype="float64")
+
+
+def _log_factors(
+    addend: Variable, weight: Variable, varying: ops.Varying, graph: ModelGraph
+) -> Iterator[Site]:
+    """Read ``weight * addend`` as a sum of weighted logs."""
+    scalar, inputs = ops.scalar_op(addend), addend.owner.inputs if addend.owner else []
+    moving = [x for x in inputs if x in varying]
+    if isinstance(scalar, ps.Add):
+        for x in moving:
+            yield from _log_factors(x, weight, varying, graph)
+    elif isinstance(scalar, ps.Mul) and len(moving) == 1:
+        weight = pt.mul(weight, *(x for x in inputs if x not in varying))
+        yield from _log_factors(moving[0], weight, varying, graph)
+    elif isinstance(scalar, ps.Log):
+        yield Site(LogFactor, graph.fold(weight), list(inputs))
+    elif isinstance(ops.op_of(addend), GATHERS) and isinstance(ops.scalar_op(inputs[0]), ps.Log):
+        chosen = ops.move(addend, inputs[0].owner.inputs)  # log(P)[i] is log(P[i])
+        yield Site(LogFactor, graph.fold(weight), [graph.fold(chosen)])
+    else:
+        yield Site(None, addend, [])

@@ -1,7 +1,6 @@
 """Tells PyTensor's Numba backend how to compile and cache the banded Ops."""
 
 import hashlib
-import inspect
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -9,14 +8,13 @@ from typing import Any
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
 from pmx_samplers.distributions.ops import BandedOp
-from pmx_samplers.kernels import banded, banded_batches, lapack, native, tridiagonal
 
 
 @cache
 def kernels_version() -> int:
     """A digest of the kernels' source. PyTensor's cache holds their machine code."""
-    modules = (banded, banded_batches, lapack, native, tridiagonal)
-    source = "".join(inspect.getsource(module) for module in modules)
+    files = sorted(Path(kernels.__file__).parent.glob("*.py"))
+    source = "".join(file.read_text(encoding="utf-8") for file in files)
     return int.from_bytes(hashlib.sha256(source.encode()).digest())
 
 

@@ -63,4 +63,7 @@ def store(address: int, values: np.ndarray) -> None:
 @kernel
 def add_log(total: float, addend: float) -> float:
     """The sum of two log densities. Impossible stays impossible, even beside NaN or +inf."""
-    return -np.inf if total == -np.inf or addend == -np.inf else total + addend
+    result = total + addend
+    if result == result:  # a branch that is always taken, so a running sum waits for the add alone
+        return result
+    return -np.inf if total == -np.inf or addend == -np.inf else result

@@ -119,12 +119,13 @@ def log_density(density: Density, w: np.ndarray) -> float:
     """The log density of `w`, Jacobian included. The callback is never run out of bounds."""
     log_jacobian = 0.0
     for i in range(w.size):
-        axis = density.axes[i]
-        x, stretch = to_original(axis, w[i])
+        axis, x = density.axes[i], w[i]
+        if not np.isnan(axis["power"]):
+            x, stretch = to_original(axis, x)
+            log_jacobian += stretch
         if not axis["lower"] < x < axis["upper"]:
             return -np.inf
         density.point[i] = x
-        log_jacobian += stretch
     run(density.handle)
     return density.value[0] + log_jacobian
 

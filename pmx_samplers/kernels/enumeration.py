@@ -62,42 +62,70 @@ def fill_table(
     if len(links):
         below = space[cells : 2 * cells].reshape(members.size, width)
         below.fill(0.0)
-        for sums, ends, shift in ((below, lower, 1), (table, upper, 0)):
-            for member in members:
-                state[member] = ends[member]
-            run(stepwise.handle)
-            for i in range(len(links)):
-                place = links[i, 1]
-                member = members[place]
-                cell = links[i, 2] - lower[member]
-                if cell > upper[member] - lower[member]:
-                    cell = 0  # the break is out of reach, so the addend is the same throughout
-                cell = max(cell, 0) - shift
-                if cell >= 0:
-                    sums[place, cell] = add_log(sums[place, cell], stepwise.values[links[i, 0]])
-        for place in range(members.size):
-            _join_sides(table[place], below[place])
+        _evaluate_at(stepwise.handle, state, members, lower, upper, 0)
+        _add_to_cells(below, stepwise.values, links, members, lower, upper, 1)
+        _evaluate_at(stepwise.handle, state, members, lower, upper, width)
+        _add_to_cells(table, stepwise.values, links, members, lower, upper, 0)
+        _join_sides(table, below)
 
     links = pointwise.links[pointwise.starts[colour] : pointwise.starts[colour + 1]]
     for step in range(width if len(links) else 0):
-        for member in members:
-            state[member] = min(lower[member] + step, upper[member])
-        run(pointwise.handle)
-        for i in range(len(links)):
-            place = links[i, 1]
-            table[place, step] = add_log(table[place, step], pointwise.values[links[i, 0]])
+        _evaluate_at(pointwise.handle, state, members, lower, upper, step)
+        _add_to_column(table, pointwise.values, links, step)
     return table
 
 
 @kernel
+def _evaluate_at(
+    handle: np.ndarray,
+    state: np.ndarray,
+    members: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    step: int,
+) -> None:
+    for member in members:
+        state[member] = min(lower[member] + step, upper[member])
+    run(handle)
+
+
+@kernel
+def _add_to_column(table: np.ndarray, values: np.ndarray, links: np.ndarray, step: int) -> None:
+    for i in range(len(links)):
+        row, place = np.uintp(links[i, 0]), np.uintp(links[i, 1])
+        table[place, step] = add_log(table[place, step], values[row])
+
+
+@kernel
+def _add_to_cells(
+    sums: np.ndarray,
+    values: np.ndarray,
+    links: np.ndarray,
+    members: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    shift: int,
+) -> None:
+    """Add each value `shift` cells before its break. One without a break in reach is at cell 0."""
+    for i in range(len(links)):
+        row, place, at = np.uintp(links[i, 0]), np.uintp(links[i, 1]), links[i, 2]
+        member = np.uintp(members[place])
+        cell = (at - lower[member] if lower[member] < at <= upper[member] else 0) - shift
+        if cell >= 0:
+            sums[place, cell] = add_log(sums[place, cell], values[row])
+
+
+@kernel
 def _join_sides(above: np.ndarray, below: np.ndarray) -> None:
-    left = right = 0.0
-    for i in range(above.size):
-        j = above.size - 1 - i
-        above[i] = left = add_log(left, above[i])
-        below[j] = right = add_log(right, below[j])
-    for i in range(above.size):
-        above[i] = add_log(above[i], below[i])
+    members, width = above.shape
+    for place in range(members):
+        total = 0.0
+        for step in range(width - 1, -1, -1):
+            below[place, np.uintp(step)] = total = add_log(total, below[place, np.uintp(step)])
+        total = 0.0
+        for step in range(width):
+            total = add_log(total, above[place, step])
+            above[place, step] = add_log(total, below[place, step])
 
 
 @kernel

@@ -18,7 +18,7 @@ from pmx_samplers.kernels.mode import approach_mode
 FARTHEST = 1e12
 """How far the rays go, in standard deviations of the mode that they start from."""
 
-_RAYS_PER_DIMENSION = 12
+_RAYS_PER_DIMENSION = 8
 _HILLS_CLIMBED = 24
 _RECENTERINGS = 5
 
@@ -95,8 +95,8 @@ class Survey:
     def _cast_rays(self) -> list[np.ndarray]:
         """Record the density along the rays. Returns the highest local maxima on them."""
         # Modes are looked for closely; beyond them a few points tell the weight of the tails.
-        near = np.geomspace(0.05, 1e4, 2500 if self.center.size == 1 else 130, endpoint=False)
-        radii = np.append(near, np.geomspace(1e4, FARTHEST, 65))
+        near = np.geomspace(0.05, 1e4, 1000 if self.center.size == 1 else 90, endpoint=False)
+        radii = np.append(near, np.geomspace(1e4, FARTHEST, 25))
         hills = []
         for direction in self._directions():
             step = direction @ self.columns

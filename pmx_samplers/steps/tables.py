@@ -11,7 +11,7 @@ from pmx_samplers.conditionals.check import LogpCheck
 from pmx_samplers.conditionals.density import total
 from pmx_samplers.conditionals.discrete import DiscreteConditional
 from pmx_samplers.conditionals.graph.thresholds import Breaks
-from pmx_samplers.conditionals.model import ModelGraph, Point, Term
+from pmx_samplers.conditionals.model import ModelGraph, Point, Term, names_of
 from pmx_samplers.conditionals.program import Block, Program
 from pmx_samplers.kernels.callback import NOTHING
 from pmx_samplers.kernels.categorical import IMPOSSIBLE
@@ -77,10 +77,12 @@ class DiscreteUpdate(Update):
                 status, element = self._sweep()
         name = self._block.element_name(element)
         if status == IMPOSSIBLE:
+            terms = (*self._conditional.pointwise, *self._conditional.stepwise)
+            owners = names_of(dict.fromkeys(term.owner for term in terms))
             raise ValueError(
-                f"every value of {name} has zero probability given the other variables: the "
-                "model's constraints (a Potential, a prior's bounds, a zero rate) cannot all be "
-                "met, or not from this start. Loosen them, or pass valid `initvals`"
+                f"every value of {name} has zero probability: its support and the constraints in "
+                f"{owners} cannot all be met, or not from this start. Loosen them, or pass valid "
+                "`initvals`"
             )
         if status:
             raise ValueError(

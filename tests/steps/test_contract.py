@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from functools import partial
 from multiprocessing import get_all_start_methods
 
 import arviz as az
@@ -71,6 +72,8 @@ CASES = {
     "categorical": Case(pmxs.CategoricalGibbs, labels, pm.Normal),
     "conjugate": Case(pmxs.ConjugateGibbs, rate, pm.Bernoulli),
     "precision": Case(pmxs.PrecisionGibbs, means, pm.Bernoulli),
+    "ratio_of_uniforms": Case(pmxs.RatioOfUniforms, rate, pm.Bernoulli),
+    "piecewise": Case(partial(pmxs.PiecewiseRejection, bins=10), rate, pm.Bernoulli),
 }
 
 

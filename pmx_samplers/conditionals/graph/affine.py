@@ -111,7 +111,7 @@ class AffineForms:
             flags = (flag[:, None], flag[:, None], flag)
             return self._make(*map(pt.switch, flags, _arrays(yes), _arrays(no)), yes.scale)
         if len(moving) == 1:
-            if isinstance(scalar, ps.Cast) and variable.dtype in ("float64", "float32"):
+            if isinstance(scalar, ps.Cast) and np.can_cast(inputs[0].dtype, variable.dtype):
                 return self(moving[0])
             factor = None
             if isinstance(scalar, ps.Neg):

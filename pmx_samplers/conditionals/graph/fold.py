@@ -203,6 +203,8 @@ def _simplify_elemwise(node: Apply, inputs: list[Variable]) -> list[Variable] | 
         return inputs
     if isinstance(scalar, ps.Cast) and output.dtype in ("float32", inputs[0].dtype):
         return [pt.cast(inputs[0], "float64") if output.dtype == "float32" else inputs[0]]
+    if isinstance(scalar, ps.Floor | ps.Ceil) and "int" in inputs[0].dtype:
+        return inputs
     if all(map(has_fixed_shape, inputs)):
         shape = np.broadcast_shapes(*map(shape_of, inputs))
         if isinstance(scalar, ps.Second):
