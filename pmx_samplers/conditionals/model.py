@@ -150,7 +150,7 @@ def _work(variable: Variable) -> float:
 
 def _input(name: str | None, dtype: str, value: Any) -> Variable:
     wide = "float64" if "float" in dtype else "bool" if dtype == "bool" else "int64"
-    return pt.tensor(name, dtype=wide, shape=np.shape(value))
+    return pt.tensor(name=name, dtype=wide, shape=np.shape(value))
 
 
 def names_of(rvs: Iterable[Variable]) -> str:

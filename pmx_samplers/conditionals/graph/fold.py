@@ -67,7 +67,7 @@ class Folder:
 
     def declare(self, variable: Variable, shape: tuple[int, ...]) -> Variable:
         """Add a real input of this shape, and return what stands for it in folded graphs."""
-        new = pt.tensor(variable.name, dtype="float64", shape=shape)
+        new = pt.tensor(name=variable.name, dtype="float64", shape=shape)
         self._folded[variable] = self._folded[new] = new
         return new
 
