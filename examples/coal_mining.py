@@ -30,7 +30,7 @@ def build_model(year: np.ndarray, disasters: np.ndarray) -> pm.Model:
     return model
 
 
-def main(draws: int = 1000, output: Path = Path("coal_mining.png")) -> None:
+def main(draws: int = 1000, output: Path = Path()) -> None:
     year, disasters = load()
     with build_model(year, disasters):
         steps = [pmxs.ChangePointGibbs("k"), pmxs.ConjugateGibbs(["early", "late"])]
@@ -42,8 +42,8 @@ def main(draws: int = 1000, output: Path = Path("coal_mining.png")) -> None:
     print(f"\nThe rate changed after {median} (posterior median; 95% interval {low}–{high}).")
 
     figure = pmxs.plot_changepoint(idata, "k", x=year, xlabel="year", ylabel="disasters")
-    figure.savefig(output, dpi=120)
-    print(f"Saved {output}")
+    figure.savefig(output / "coal_mining.png", dpi=120)
+    print(f"Saved {output / 'coal_mining.png'}")
 
 
 if __name__ == "__main__":

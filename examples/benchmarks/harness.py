@@ -1,10 +1,13 @@
 """What the benchmarks share: the registry, the rows of the table, and the ways to measure."""
 
 import logging
+import resource
 import timeit
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from multiprocessing import get_context
 from typing import Any
 
 import arviz as az
@@ -89,3 +92,32 @@ def efficiency(model: pm.Model, names: Sequence[str], runs: int = 3, **options: 
         draws = posterior.sizes["chain"] * posterior.sizes["draw"]
         results.append(Efficiency(ess / float(posterior.attrs["sampling_time"]), ess / draws))
     return sorted(results, key=lambda result: result.per_second)[runs // 2]
+
+
+def _step_cost(build: Callable[[int], tuple[pm.Model, Any]], size: int) -> tuple[float, int, int]:
+    build(1000)  # compiling is not what is measured
+    made = []
+    allocated = peak_bytes(lambda: made.extend(build(size)))
+    model, step = made
+    point = model.initial_point()
+    time = seconds(lambda: step.step(point))
+    return time, allocated, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+
+
+def growth(
+    what: str, build: Callable[[int], tuple[pm.Model, Any]], small: int, large: int
+) -> Iterator[Row]:
+    """How a step's time, and the memory to build it, grow. Each size has a process of its own."""
+    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        first, second = (pool.submit(_step_cost, build, size).result() for size in (small, large))
+    sizes = f"{small:,} to {large:,}"
+    yield Row(f"{what}: time, {sizes}", duration(second[0]), second[0] / first[0], at_most=15)
+    yield Row(
+        f"{what}: memory, {sizes}", f"{second[1] / 1e6:.0f} MB", second[1] / first[1], at_most=15
+    )
+    yield Row(
+        f"{what}: the process's peak, over 1 GB",
+        f"{second[2] / 1e6:.0f} MB",
+        second[2] / 1e9,
+        at_most=1,
+    )

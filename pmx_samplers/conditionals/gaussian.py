@@ -48,8 +48,8 @@ def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> Gaussian
             transform = graph.model.rvs_to_transforms.get(owner) if owner in rvs else None
             reason = f"it has the transform '{transform.name}'" if transform else obstacle
             raise UnsupportedModelError(
-                f"the logp of '{owner.name}' ({kind}) is not Gaussian in {names_of(rvs)}: {reason}; "
-                "use RatioOfUniforms for a few elements, or leave them to NUTS"
+                f"the logp of '{owner.name}' ({kind}) is not Gaussian in {names_of(rvs)}: "
+                f"{reason}; use RatioOfUniforms for a few elements, or leave them to NUTS"
             ) from None
     conditional = assembly.assemble(products)
     _check(graph, conditional)

@@ -3,10 +3,12 @@
 import hashlib
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
+from pmx_samplers import kernels
 from pmx_samplers.distributions.ops import BandedOp
 
 

@@ -149,7 +149,7 @@ def draw_simplexes(
 
 @kernel
 def find_centres(contributions: Contributions, parameters: Parameters, centres: np.ndarray) -> int:
-    """Set every element to its centre, which also goes to `centres`; return as `draw_parameters`."""
+    """Set each element, and `centres`, to its mode as drawn. Return as `draw_parameters` does."""
     gather_statistics(contributions, parameters.statistics)
     for i in range(centres.size):
         family, a, b = (

@@ -68,7 +68,7 @@ def draw_ordered(
 
 @kernel
 def _window_sums(values: np.ndarray, length: int, sums: np.ndarray) -> None:
-    """The sum of the `length` values up to each place: one block's tail plus the next one's head."""
+    """The sum of the `length` values up to each place: a block's tail plus the next one's head."""
     sums.fill(0.0)
     for start in range(0, sums.size if length else 0, max(length, 1)):
         head = tail = 0.0

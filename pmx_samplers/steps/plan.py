@@ -171,6 +171,12 @@ class Plan:
             )
         ):
             exact = self._apart_from_nuts(exact, gaussian, awkward) if not alone else []
+        if (
+            block
+            and block.layout.bandwidth + block.layout.border == 0
+            and self._attempt(conjugate_conditional, gaussian)
+        ):
+            block, conjugate = None, gaussian + conjugate  # sums by group are cheaper than a solve
         if block and gaussian[0] in exact:
             self._take(Choice(PrecisionGibbs, gaussian, block.layout.describe()))
         if conjugate := [rv for rv in conjugate if rv in exact]:
