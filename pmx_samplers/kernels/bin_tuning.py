@@ -12,6 +12,7 @@ MEMORY = 256
 
 _QUANTILES = 32
 _PEAKS = 8
+_RUNGS = 40
 
 
 def ladder(density: Density, start: np.ndarray, reach: float, count: int) -> np.ndarray:
@@ -19,22 +20,28 @@ def ladder(density: Density, start: np.ndarray, reach: float, count: int) -> np.
 
     They stop short of where the density, having faded, turns into rounding noise.
     """
-    distances = np.sinh(np.linspace(0.0, np.arcsinh(reach), count // 2))
     sides = []
     for sign in (-1.0, 1.0):
-        nodes = start[:, None] + sign * distances
-        values = _values(density, nodes)
-        best = np.maximum.accumulate(values, axis=1)
-        faded = values < best - FADED
-        revives = (~faded & np.logical_or.accumulate(faded, axis=1)).any(axis=1)
-        for lane in np.flatnonzero(revives).tolist():
-            first = faded[lane].argmax()
-            top = values[lane, :first].argmax()
-            mode, step = nodes[lane, top : top + 1].copy(), np.diff(nodes[lane, [top, first]])
-            end = horizon(lane_density(density, lane), mode, step, values[lane, top], 1e12)
-            nodes[lane] = sign * np.minimum(sign * nodes[lane], sign * (mode + step * end / 1.1))
-        sides.append(nodes)
+        ends = _sound_distance(density, start, sign * reach)
+        sides.append(start[:, None] + np.sinh(np.linspace(0.0, np.arcsinh(ends), count // 2).T))
     return np.hstack(sides)
+
+
+def _sound_distance(density: Density, start: np.ndarray, reach: float) -> np.ndarray:
+    """How much of the signed `reach` is sound. Only a lane that fades and revives is tested."""
+    offsets = np.sinh(np.linspace(0.0, np.arcsinh(reach), _RUNGS))
+    values = _values(density, start[:, None] + offsets)
+    faded = values < np.maximum.accumulate(values, axis=1) - FADED
+    revives = (~faded & np.logical_or.accumulate(faded, axis=1)).any(axis=1)
+    ends = np.full(start.size, reach)
+    for lane in np.flatnonzero(revives).tolist():
+        first = faded[lane].argmax()
+        top = values[lane, :first].argmax()
+        mode, step = start[[lane]] + offsets[top], np.diff(offsets[[top, first]])
+        farthest = (reach - offsets[top]) / step[0]
+        end = horizon(lane_density(density, lane), mode, step, values[lane, top], farthest)
+        ends[lane] = offsets[top] + step[0] * min(end, farthest)
+    return ends
 
 
 def _values(density: Density, nodes: np.ndarray) -> np.ndarray:

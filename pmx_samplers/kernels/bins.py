@@ -21,7 +21,8 @@ _NEGLIGIBLE = -60.0
 def fit_bins(density: Density, grid: np.ndarray, splits: int, tolerance: float) -> Bins:
     """Bins for each lane, from the sorted nodes in its row of `grid`, of which two must differ.
 
-    Splitting stops after `splits` rounds, or once at most the share `tolerance` may be wasted.
+    Splitting stops after `splits` rounds, or once at most the share `tolerance` may be wasted,
+    and at most its cube is left in the infinite bins, whose heights are mere guesses.
     """
     lanes, capacity = len(grid), grid.shape[1] + splits + 2
     edges, values = np.empty((lanes, capacity)), np.empty((lanes, capacity))
@@ -43,7 +44,8 @@ def fit_bins(density: Density, grid: np.ndarray, splits: int, tolerance: float) 
         for lane in range(lanes):
             if unsettled[lane]:
                 own = edges[lane, : counts[lane]]
-                worst, wasted = _fit_heights(own, values[lane], heights[lane], grid[lane])
+                _fit_heights(own, values[lane], heights[lane], grid[lane])
+                worst, wasted = _waste(own, values[lane], heights[lane], tolerance**-2)
                 unsettled[lane] = wasted > tolerance and split < splits
                 density.point[lane] = _middle(own, worst)
         if not unsettled.any():
@@ -81,8 +83,7 @@ def _extension(near: float, far: float, stretch: float) -> float:
 @kernel
 def _fit_heights(
     edges: np.ndarray, values: np.ndarray, heights: np.ndarray, grid: np.ndarray
-) -> tuple[int, float]:
-    """Write the heights. Returns the bin that may waste most, and the share that all may waste."""
+) -> None:
     count, top = edges.size - 1, -np.inf
     for i in range(count):
         bound, span = np.inf, width(edges, i)
@@ -95,16 +96,24 @@ def _fit_heights(
         heights[i] = _MARGIN + (max(ends, bound) if bound < np.inf else ends + 1.0)
         top = max(top, heights[i])
     if top == -np.inf:  # the support is still to be found, and is likelier near the grid
-        low, high, top = grid[0], grid[grid.size - 1], 0.0
+        low, high = grid[0], grid[grid.size - 1]
         for i in range(count):
             distance = max(edges[i] - high, low - edges[i + 1], 0.0)
             heights[i] = -3.0 * np.log1p(distance / (high - low))
 
-    worst, most, waste, total = 0, -1.0, 0.0, 0.0
+
+@kernel
+def _waste(
+    edges: np.ndarray, values: np.ndarray, heights: np.ndarray, tail_weight: float
+) -> tuple[int, float]:
+    """The bin that may waste most, and the share of the envelope that all may waste."""
+    count = edges.size - 1
+    top, worst, most, waste, total = heights[:count].max(), 0, -1.0, 0.0, 0.0
     for i in range(count):
         if heights[i] - top > _NEGLIGIBLE:
             mass = np.exp(heights[i] - top) * width(edges, i)
             wasted = mass * (1.0 - np.exp(min(values[i], values[i + 1]) - heights[i]))
+            wasted *= 1.0 if 0 < i < count - 1 else tail_weight
             total, waste = total + mass, waste + wasted
             if wasted > most:
                 worst, most = i, wasted

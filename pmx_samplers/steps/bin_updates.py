@@ -18,13 +18,13 @@ from pmx_samplers.kernels.lanes import Lanes
 from pmx_samplers.kernels.native import bind
 from pmx_samplers.kernels.piecewise import Bins
 from pmx_samplers.steps.base import Update, explained
-from pmx_samplers.steps.rejection import RejectionStep, check_density, undefined_logp
+from pmx_samplers.steps.rejection import RejectionStep, check_density, search_origin, undefined_logp
 
 # Splits and tolerated waste: for an envelope that serves a whole run, and for one sweep's.
 _THOROUGH = (200, 0.1)
 _QUICK = (64, 0.4)
-_SCAN_NODES = (100, 4000)  # the fewest and most for an element
-_SCAN_CELLS = 500_000  # for all elements together
+_SCAN_NODES_PER_BIN = 20
+_SCAN_NODES_IN_ALL = 500_000  # shared by the elements of a long vector
 _REFIT_EVERY = 32
 _MAX_REPAIRS = 10
 _COLOURS_CHECKED = 3
@@ -45,7 +45,8 @@ class ElementUpdate(Update):
     ) -> None:
         program, colouring = element_densities(graph, rv)
         self.programs = [program]
-        self._step, self._program, self._stream, self._origin = step, program, stream, graph.point
+        self._step, self._program, self._stream = step, program, stream
+        self._origin = search_origin(graph)
         self._block = Block(graph, [rv], program.state)
         self._scale, self._interval, self._bins = scale, interval, bins
         self._fixed = not program.parents and colouring.count == 1
@@ -91,7 +92,8 @@ class ElementUpdate(Update):
 
     def _prepare(self) -> None:
         """Scan each element's conditional at the point that the step was built with."""
-        count = int(np.clip(_SCAN_CELLS // len(self._interval), *_SCAN_NODES))
+        count = min(_SCAN_NODES_PER_BIN * self._bins, _SCAN_NODES_IN_ALL // len(self._interval))
+        count = max(count, 100)
         fine, even = self._even_nodes(max(count, self._bins)), self._even_nodes(self._bins)
         self._stale = False
         self.keepers: list[FixedBins | MovingBins] = []
@@ -133,7 +135,7 @@ class ElementUpdate(Update):
         shares = bin_tuning.shares(scan)
         beyond = np.abs(scan.edges[:, :-1]) > self._scale.limit
         top = np.take_along_axis(beyond, scan.heights.argmax(axis=1, keepdims=True), 1)[:, 0]
-        return top | ~(shares[:, 0] + shares[:, -1] < 0.01)
+        return top | ~(shares[:, 0] + shares[:, -1] < 2 * _THOROUGH[1] ** 3)
 
     def _name(self, lanes: Lanes, lane: Any) -> str:
         return self._block.element_name(int(lanes.elements[lane]))

@@ -27,7 +27,7 @@ from pmx_samplers.kernels.density import (
 from pmx_samplers.kernels.native import bind
 from pmx_samplers.kernels.ratio_of_uniforms import Envelope
 from pmx_samplers.steps.base import Update, explained
-from pmx_samplers.steps.rejection import RejectionStep, undefined_logp
+from pmx_samplers.steps.rejection import RejectionStep, search_origin, undefined_logp
 
 _MARGIN = 0.002
 _REFIT_EVERY = 32
@@ -58,7 +58,7 @@ class _Box(Update):
     ) -> None:
         self.programs = [program]
         self._step, self._program, self._options, self._stream = step, program, options, stream
-        self._names, self._origin = names_of(rvs), graph.point
+        self._names, self._origin = names_of(rvs), search_origin(graph)
         self._block = Block(graph, rvs, program.state)
         axes = options.axes.copy()
         self.density = Density(program.handle, program.state, program.outputs[0], axes)

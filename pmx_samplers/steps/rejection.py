@@ -8,7 +8,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.check import LogpCheck
-from pmx_samplers.conditionals.model import ModelGraph, names_of
+from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
 from pmx_samplers.conditionals.program import Block, Program
 from pmx_samplers.kernels.callback import run
 from pmx_samplers.kernels.density import EXCEEDED, EXHAUSTED, Density
@@ -68,6 +68,11 @@ class RejectionStep(ExactStep):
             f"posterior but may mix slowly, so check its ESS and R-hat. {self._advice}",
             stacklevel=2,
         )
+
+
+def search_origin(graph: ModelGraph) -> Point:
+    """The point to search from. PyMC's own guess can be NaN, as for a truncation far in a tail."""
+    return {name: np.where(np.isfinite(x), x, 0) for name, x in graph.point.items()}
 
 
 def check_density(
