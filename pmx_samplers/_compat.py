@@ -10,8 +10,10 @@ from pymc.step_methods.compound import StepMethodState as StepMethodState
 from pymc.step_methods.state import dataclass_state as dataclass_state
 from pymc.util import get_random_generator as get_random_generator
 from pytensor import config, scalar
+from pytensor.compile.mode import get_mode
 from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
+from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor import special, subtensor
 
 
@@ -100,3 +102,40 @@ def sparse_arithmetic(op: Op) -> Any:
 def nutpie_is_default() -> bool:
     """Whether a plain `pm.sample` gives a continuous model to nutpie. PyMC 5 never does."""
     return bool(getattr(mcmc, "NUTPIE_INSTALLED", False))
+
+
+def is_numba_mode(mode: Any) -> bool:
+    """Whether this PyTensor mode compiles with Numba."""
+    return isinstance(get_mode(mode).linker, NumbaLinker)
+
+
+def numba_registration() -> Any:
+    """The decorator that gives an Op a cached Numba form. Slow to import, so asked for late."""
+    from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+
+    return register_funcify_default_op_cache_key
+
+
+def distribution_name(rv: Any) -> str:
+    """The name by which a user knows this variable's distribution."""
+    return getattr(rv.owner.op, "_print_name", (type(rv.owner.op).__name__,))[0]
+
+
+def walk_parts(rv: Any) -> tuple[Any, Any]:
+    """A RandomWalk's start and innovations, as random variables with time on their first axis."""
+    start, innovation, _ = rv.owner.inputs
+    return start, innovation
+
+
+def autoregression_parts(rv: Any) -> tuple[Any, list[Any], Any, Any]:
+    """An AR's constant, its slopes by lag and its scale, each with an axis for time; its start."""
+    op, (rho, sigma, start, *_) = rv.owner.op, rv.owner.inputs
+    columns = [rho[..., i, None] for i in range(op.ar_order + op.constant_term)]
+    constant = columns.pop(0) if op.constant_term else 0.0
+    return constant, columns, sigma[..., None], start
+
+
+def truncation_parts(rv: Any) -> tuple[Any, Any, Any]:
+    """A Truncated variable's distribution before truncation, and its two bounds."""
+    *inputs, lower, upper = rv.owner.inputs
+    return rv.owner.op.base_rv_op.make_node(*inputs).default_output(), lower, upper

@@ -97,3 +97,16 @@ def assert_geweke(model, make_steps, simulate, prior_moments, count=3000):
     draws = {name: np.array([p[name] for p in points]) for name in point}
     for values, truth in prior_moments(draws):
         assert_mean(values, truth)
+
+
+def dense_precision(layout, storage, location):
+    """Ω and α of a Gaussian conditional, in the block's own order."""
+    bands, coupling, corner = layout.split(storage)
+    lower = np.zeros((location.size,) * 2)
+    lower[layout.length :, : layout.length] = coupling
+    for start, part in ((0, bands), (layout.length, corner)):
+        for k, band in enumerate(part):
+            t = start + np.arange(band.size - k)
+            lower[t + k, t] = band[: t.size]
+    rank = np.argsort(layout.order)
+    return (lower + np.tril(lower, -1).T)[rank][:, rank], location[rank]

@@ -69,8 +69,12 @@ def coal() -> Iterator[Row]:
         ("pymc-extras marginalize + nutpie (no k)", marginalize(model, ["k"])),
         ("marginalised by hand + nutpie (no k)", marginalised_by_hand(year, y)),
     ]:
-        result = efficiency(peer, NAMES[1:], nuts_sampler="nutpie")
-        yield Row(what, str(result), result.per_second / plain.per_second)
+        try:
+            result = efficiency(peer, NAMES[1:], nuts_sampler="nutpie")
+        except AttributeError:  # pymc-extras lags behind the newest PyTensor
+            yield Row(what, "fails in this version")
+        else:
+            yield Row(what, str(result), result.per_second / plain.per_second)
     loop = numpy_gibbs(y)
     yield Row("NumPy Gibbs loop", f"{loop:,.0f} ESS/s", loop / plain.per_second)
     sweep, point = pm.CompoundStep(steps), model.initial_point()

@@ -22,3 +22,26 @@ def gallery() -> Iterator[Row]:
         measured = f"{ours.per_second:,.0f} vs {plain}"
         yield Row(name + ("" if steps else " (no step)"), measured, ratios[-1], 0.7)
     yield Row("geometric mean", "", geometric_mean(ratios), 10)
+
+
+@benchmark
+def rules() -> Iterator[Row]:
+    """The choices that `auto_steps` turns down, each against nutpie and PyMC's own NUTS."""
+    with models.pump_failures() as pumps:
+        in_turn = [pmxs.ConjugateGibbs(["rate", "beta"]), pmxs.RatioOfUniforms("alpha")]
+        mixed = [pmxs.ConjugateGibbs(["rate", "beta"])]
+    with models.local_level() as level:
+        centred = [pmxs.PrecisionGibbs("level"), pmxs.RatioOfUniforms(["drift", "noise"])]
+    with models.logistic_regression() as logistic:
+        rejection = [pmxs.RatioOfUniforms("beta")]
+    for name, model, trials in [
+        ("pumps", pumps, {"all by exact steps in turn": in_turn, "Gibbs beside NUTS": mixed}),
+        ("local level", level, {"path and scales in turn": centred}),
+        ("logistic", logistic, {"RatioOfUniforms": rejection}),
+    ]:
+        names = [rv.name for rv in model.free_RVs]
+        nutpie = efficiency(model, names, nuts_sampler="nutpie")
+        yield Row(f"{name}: nutpie", str(nutpie))
+        for what, steps in {"PyMC's NUTS": None, **trials}.items():
+            result = efficiency(model, names, step=steps, nuts_sampler="pymc")
+            yield Row(f"{name}: {what}", str(result), result.per_second / nutpie.per_second)

@@ -7,9 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
+from pmx_samplers._compat import distribution_name
 from pmx_samplers.conditionals.graph.ops import shape_of, size_of
 from pmx_samplers.conditionals.model import ModelGraph, names_of
-from pmx_samplers.conditionals.support import bounds_of, distribution_name
+from pmx_samplers.conditionals.support import bounds_of
 from pmx_samplers.errors import UnsupportedModelError
 
 MAX_WEIGHTS = 50_000_000

@@ -10,12 +10,10 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor
-from pytensor.compile.mode import get_mode
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.link.numba.linker import NumbaLinker
 
-from pmx_samplers._compat import function_from_source, numba_function
+from pmx_samplers._compat import function_from_source, is_numba_mode, numba_function
 from pmx_samplers.kernels.callback import SIGNATURE, PythonCallback, store
 from pmx_samplers.kernels.native import pointer_to
 
@@ -84,7 +82,7 @@ def _compile(inputs: list[Variable], outputs: list[Variable], options: Mapping[s
     options = {**options, "on_unused_input": "ignore", "trust_input": True}
     mode = options.get("mode") or "NUMBA"
     with warnings.catch_warnings():
-        if isinstance(get_mode(mode).linker, NumbaLinker):
+        if is_numba_mode(mode):
             warnings.filterwarnings("error", "Numba will use object mode")
             warnings.simplefilter("ignore", numba.NumbaWarning)
             try:
@@ -101,7 +99,9 @@ def _adapter(function: Any, inputs: list[Variable], outputs: list[Variable]) -> 
     arguments, slot = [], 1
     for x in inputs:
         shape = "".join(f"handle[{slot + 1 + axis}], " for axis in range(x.ndim))
-        arguments.append(f"carray(pointer_to(handle[{slot}]), ({shape}), np.{np.dtype(x.dtype).type.__name__})")
+        arguments.append(
+            f"carray(pointer_to(handle[{slot}]), ({shape}), np.{np.dtype(x.dtype).type.__name__})"
+        )
         slot += 1 + x.ndim
     # Numba's `flat` is empty for a 0-d array of unknown layout, which a fused sum returns.
     stores = [

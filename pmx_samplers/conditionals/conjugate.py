@@ -11,6 +11,7 @@ from pymc.distributions import transforms
 from pytensor.graph.basic import Variable
 from scipy.special import xlog1py, xlogy
 
+from pmx_samplers._compat import distribution_name
 from pmx_samplers.conditionals.check import LogpCheck
 from pmx_samplers.conditionals.graph import ops
 from pmx_samplers.conditionals.graph.affine import AffineForms
@@ -20,7 +21,6 @@ from pmx_samplers.conditionals.graph.ops import NoRule, shape_of, size_of
 from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
 from pmx_samplers.conditionals.pairs import PAIRS, PRIORS, Link, Pair, Prior
 from pmx_samplers.conditionals.sites import Site, sites_of
-from pmx_samplers.conditionals.support import distribution_name
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.kernels import conjugate as kernels
 from pmx_samplers.kernels.conjugate import BETA, DIRICHLET, GAMMA, NORMAL

@@ -6,10 +6,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pmx_samplers._compat import distribution_name
 from pmx_samplers.conditionals.dependence import Colouring, colour_terms
 from pmx_samplers.conditionals.model import ModelGraph, Term
 from pmx_samplers.conditionals.program import Program
-from pmx_samplers.conditionals.support import distribution_name
 from pmx_samplers.errors import UnsupportedModelError
 
 

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from scipy import sparse
 
+from pmx_samplers._compat import distribution_name
 from pmx_samplers.conditionals.check import LogpCheck
 from pmx_samplers.conditionals.density import require_continuous
 from pmx_samplers.conditionals.graph.affine import Affine
@@ -17,7 +18,6 @@ from pmx_samplers.conditionals.graph.quadratic import Product, QuadraticForms
 from pmx_samplers.conditionals.graph.reads import find_reads, own_elements
 from pmx_samplers.conditionals.layout import Layout, find_layout
 from pmx_samplers.conditionals.model import ModelGraph, names_of
-from pmx_samplers.conditionals.support import distribution_name
 from pmx_samplers.errors import UnsupportedModelError
 
 

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.graph.basic import Variable
 
-from pmx_samplers._compat import GATHERS
+from pmx_samplers._compat import GATHERS, autoregression_parts, walk_parts
 from pmx_samplers.conditionals.graph import ops
 from pmx_samplers.conditionals.graph.terms import addends
 from pmx_samplers.conditionals.model import ModelGraph
@@ -51,18 +51,17 @@ def _unfold(rv: Variable, value: Variable) -> Iterator[tuple[Any, ...]]:
     """(distribution, value, parameters...); a time series as its start and its innovations."""
     op = rv.owner.op
     if isinstance(op, RandomWalkRV):
-        start, innovation, _ = rv.owner.inputs
+        start, innovation = walk_parts(rv)
         path = pt.moveaxis(value, -op.ndim_supp, 0)
         yield from _unfold(start, path[:1])
         yield from _unfold(innovation, path[1:] - path[:-1])
     elif isinstance(op, AutoRegressiveRV):
-        rho, sigma, start, *_ = rv.owner.inputs
-        order, first = op.ar_order, int(op.constant_term)
-        mean = rho[..., :1] if op.constant_term else 0.0
-        for lag in range(1, order + 1):
-            mean += rho[..., first + lag - 1, None] * value[..., order - lag : -lag]
+        mean, slopes, sigma, start = autoregression_parts(rv)
+        order = len(slopes)
+        for lag, slope in enumerate(slopes, start=1):
+            mean += slope * value[..., order - lag : -lag]
         yield from _unfold(start, value[..., :order])
-        yield pm.Normal, value[..., order:], mean, sigma[..., None]
+        yield pm.Normal, value[..., order:], mean, sigma
     else:
         known = next((child for child in _CHILDREN if isinstance(op, child)), None)
         yield (known, value, *(op.dist_params(rv.owner) if known else ()))

@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 from pymc.distributions import discrete, truncated
 from pytensor.graph.basic import Variable
 
+from pmx_samplers._compat import truncation_parts
+
 Bounds = tuple[Any, Any]
 
 # The lowest and highest value, from the distribution's parameters.
@@ -28,8 +30,8 @@ def bounds_of(rv: Variable) -> Bounds:
     """Expressions in the model's random variables for the ends of the support; ±inf if unknown."""
     op = rv.owner.op
     if isinstance(op, truncated.TruncatedRV):
-        *inputs, lower, upper = rv.owner.inputs
-        low, high = bounds_of(op.base_rv_op.make_node(*inputs).default_output())
+        base, lower, upper = truncation_parts(rv)
+        low, high = bounds_of(base)
         return pt.maximum(low, pt.ceil(lower)), pt.minimum(high, pt.floor(upper))
     if type(op).__name__ == "DiscreteMarkovChainRV":  # pymc-extras, which may not be installed
         return 0, rv.owner.inputs[0].shape[-1] - 1
@@ -37,8 +39,3 @@ def bounds_of(rv: Variable) -> Bounds:
         if isinstance(op, distribution):
             return bounds(*op.dist_params(rv.owner))
     return -np.inf, np.inf
-
-
-def distribution_name(rv: Variable) -> str:
-    """The name by which a user knows this variable's distribution."""
-    return getattr(rv.owner.op, "_print_name", (type(rv.owner.op).__name__,))[0]

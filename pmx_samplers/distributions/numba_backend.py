@@ -6,9 +6,8 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
-
 from pmx_samplers import kernels
+from pmx_samplers._compat import numba_registration
 from pmx_samplers.distributions.ops import BandedOp
 
 
@@ -20,7 +19,7 @@ def kernels_version() -> int:
     return int.from_bytes(hashlib.sha256(source.encode()).digest())
 
 
-@register_funcify_default_op_cache_key(BandedOp)
+@numba_registration()(BandedOp)
 def compile_banded_op(op: BandedOp, **_: Any) -> tuple[Callable[..., Any], int]:
     """The Op's kernel, and the version under which to cache it."""
     return type(op).kernel, kernels_version()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmx_samplers.kernels.native import kernel
+from pmx_samplers.kernels.native import leaf_kernel
 
 IMPOSSIBLE = -1
 """Returned in place of an index where every weight is zero."""
@@ -13,7 +13,7 @@ UNDEFINED = -2
 _UNDERFLOW = -746.0
 
 
-@kernel
+@leaf_kernel
 def accumulate(log_weights: np.ndarray, cumulative: np.ndarray) -> int:
     """Write the cumulative weights, the largest scaled to 1. Return 0, IMPOSSIBLE or UNDEFINED.
 
@@ -29,15 +29,13 @@ def accumulate(log_weights: np.ndarray, cumulative: np.ndarray) -> int:
     total = 0.0
     for i in range(log_weights.size):
         shifted = log_weights[i] - peak
-        if shifted == 0.0:
-            total += 1.0
-        elif shifted > _UNDERFLOW:
+        if shifted > _UNDERFLOW:
             total += np.exp(shifted)
         cumulative[i] = total
     return 0
 
 
-@kernel
+@leaf_kernel
 def invert(cumulative: np.ndarray, uniform: float) -> int:
     """The first index whose cumulative weight exceeds `uniform` in [0, 1) times the total.
 
@@ -52,7 +50,7 @@ def invert(cumulative: np.ndarray, uniform: float) -> int:
     return low
 
 
-@kernel
+@leaf_kernel
 def draw_index(log_weights: np.ndarray, scratch: np.ndarray, uniform: float) -> int:
     """One index drawn by its log weight, or IMPOSSIBLE or UNDEFINED. Overwrites `scratch`."""
     status = accumulate(log_weights, scratch)

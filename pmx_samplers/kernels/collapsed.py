@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pmx_samplers.kernels.callback import run
-from pmx_samplers.kernels.categorical import IMPOSSIBLE, UNDEFINED, accumulate, invert
+from pmx_samplers.kernels.categorical import UNDEFINED, accumulate, invert
 from pmx_samplers.kernels.conjugate import Contributions, is_proper, log_density
-from pmx_samplers.kernels.enumeration import Addends, Elements, fill_table, settle
+from pmx_samplers.kernels.enumeration import Addends, Elements, fill_table, settle, worse
 from pmx_samplers.kernels.native import generator, kernel
 
 
@@ -91,11 +91,7 @@ def sweep(
     failure = (0, 0)
     for element in range(series.size):
         weights = collapsed_weights(element, own, segments)
-        status = settle(element, weights, own.elements, rng.random())
-        if status == UNDEFINED:
-            return UNDEFINED, element
-        if status == IMPOSSIBLE:
-            failure = (IMPOSSIBLE, element)
+        failure = worse(failure, (settle(element, weights, own.elements, rng.random()), element))
     for number in range(series.max() + 1 if failure[0] == 0 else 0):
         members = np.nonzero(series == number)[0]
         if members.size > 1 and relocate(members, whole, segments, rng) == UNDEFINED:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmx_samplers.kernels.callback import add_log, run
-from pmx_samplers.kernels.categorical import IMPOSSIBLE, UNDEFINED, draw_index
-from pmx_samplers.kernels.native import generator, kernel
+from pmx_samplers.kernels.categorical import draw_index
+from pmx_samplers.kernels.native import generator, kernel, leaf_kernel
 
 
 class Elements(NamedTuple):
@@ -75,7 +75,7 @@ def fill_table(
     return table
 
 
-@kernel
+@leaf_kernel
 def _evaluate_at(
     handle: np.ndarray,
     state: np.ndarray,
@@ -89,14 +89,14 @@ def _evaluate_at(
     run(handle)
 
 
-@kernel
+@leaf_kernel
 def _add_to_column(table: np.ndarray, values: np.ndarray, links: np.ndarray, step: int) -> None:
     for i in range(len(links)):
         row, place = np.uintp(links[i, 0]), np.uintp(links[i, 1])
         table[place, step] = add_log(table[place, step], values[row])
 
 
-@kernel
+@leaf_kernel
 def _add_to_cells(
     sums: np.ndarray,
     values: np.ndarray,
@@ -115,7 +115,7 @@ def _add_to_cells(
             sums[place, cell] = add_log(sums[place, cell], values[row])
 
 
-@kernel
+@leaf_kernel
 def _join_sides(above: np.ndarray, below: np.ndarray) -> None:
     members, width = above.shape
     for place in range(members):
@@ -128,7 +128,7 @@ def _join_sides(above: np.ndarray, below: np.ndarray) -> None:
             above[place, step] = add_log(total, below[place, step])
 
 
-@kernel
+@leaf_kernel
 def settle(element: int, weights: np.ndarray, elements: Elements, uniform: float) -> int:
     """Draw one element from its log weights, which are overwritten. Return 0 or the failure.
 
@@ -140,6 +140,12 @@ def settle(element: int, weights: np.ndarray, elements: Elements, uniform: float
     step = index if index >= 0 else int(uniform * count)
     elements.state[element] = elements.lower[element] + step
     return min(index, 0)
+
+
+@leaf_kernel
+def worse(one: tuple[int, int], other: tuple[int, int]) -> tuple[int, int]:
+    """Of two (status, element), the one to report: UNDEFINED before IMPOSSIBLE before 0."""
+    return other if other[0] < one[0] else one
 
 
 @kernel
@@ -155,23 +161,28 @@ def draw_by_colour(
 
     Returns 0, IMPOSSIBLE or UNDEFINED, and the element concerned.
     """
-    rng = generator(stream)
     failure = (0, 0)
     for colour in range(elements.starts.size - 1):
         table = fill_table(colour, elements, pointwise, stepwise, space)
-        for place in range(len(table)):
-            element = elements.members[elements.starts[colour] + place]
-            for step in range(table.shape[1] if known.size else 0):
-                table[place, step] = add_log(table[place, step], known[element, step])
-            status = settle(element, table[place], elements, rng.random())
-            if status == UNDEFINED:
-                return UNDEFINED, element
-            if status == IMPOSSIBLE:
-                failure = (IMPOSSIBLE, element)
+        failure = worse(failure, _settle_colour(colour, table, known, elements, stream))
     return failure
 
 
-@kernel
+@leaf_kernel
+def _settle_colour(
+    colour: int, table: np.ndarray, known: np.ndarray, elements: Elements, stream: np.ndarray
+) -> tuple[int, int]:
+    rng = generator(stream)
+    failure = (0, 0)
+    for place in range(len(table)):
+        element = elements.members[elements.starts[colour] + place]
+        for step in range(table.shape[1] if known.size else 0):
+            table[place, step] = add_log(table[place, step], known[element, step])
+        failure = worse(failure, (settle(element, table[place], elements, rng.random()), element))
+    return failure
+
+
+@leaf_kernel
 def draw_one_at_a_time(
     elements: Elements, handle: np.ndarray, logp: np.ndarray, space: np.ndarray, stream: np.ndarray
 ) -> tuple[int, int]:
@@ -193,10 +204,6 @@ def draw_one_at_a_time(
                 state[element] = lower + step
                 run(handle)
             space[step] = weights[step] = logp[0]
-        status = settle(element, weights, elements, rng.random())
-        if status == UNDEFINED:
-            return UNDEFINED, element
-        if status == IMPOSSIBLE:
-            failure = (IMPOSSIBLE, element)
+        failure = worse(failure, (settle(element, weights, elements, rng.random()), element))
         current = space[state[element] - lower]
     return failure

@@ -23,10 +23,23 @@ def kernel(function: Function) -> Function:
 
     Never ``fastmath``, not even a caller's: LLVM would assume no −inf, and log weights have them.
     """
+    return _jit(function)
+
+
+def leaf_kernel(function: Function) -> Function:
+    """A kernel that neither allocates nor returns an array, and so counts no references.
+
+    Each view would otherwise cost atomic operations, which are most of a label's draw.
+    """
+    return _jit(function, _nrt=False)
+
+
+def _jit(function: Function, **options: Any) -> Function:
+    options |= {"error_model": "numpy", "fastmath": False}
     try:
-        return numba.njit(cache=True, error_model="numpy", fastmath=False)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        return numba.njit(error_model="numpy", fastmath=False)(function)
+        return numba.njit(**options)(function)
 
 
 def stream_of(rng: np.random.Generator) -> np.ndarray:

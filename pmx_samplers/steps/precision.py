@@ -49,7 +49,8 @@ class GaussianUpdate(Update):
         self._block = Block(graph, conditional.rvs)
         self._program = Program(graph, [[conditional.precision], [conditional.location]])
         self.programs = [self._program]
-        (precision, location), layout = self._program.outputs, conditional.layout
+        self._layout = layout = conditional.layout
+        precision, location = self._program.outputs
         arguments = (*layout.split(precision), location, layout.order, self._block.buffer, stream)
         self._evaluate = bind(run, self._program.handle)
         self._draw = bind(bordered.draw, *arguments)

@@ -11,7 +11,14 @@ from scipy import sparse
 import pmx_samplers as pmxs
 from pmx_samplers.conditionals.gaussian import gaussian_conditional
 from pmx_samplers.conditionals.model import ModelGraph
-from tests.helpers import PLAIN, assert_geweke, assert_mean, logp_function, run_steps
+from tests.helpers import (
+    PLAIN,
+    assert_geweke,
+    assert_mean,
+    dense_precision,
+    logp_function,
+    run_steps,
+)
 
 N = 12
 RNG = np.random.default_rng(0)
@@ -146,17 +153,9 @@ def test_precision_and_location(build, structure):
     conditional = gaussian_conditional(graph, block_of(model))
     layout = conditional.layout
     assert (layout.bandwidth, layout.border) == structure
-    storage, location = graph.evaluate([conditional.precision, conditional.location], graph.point)
-    bands, coupling, corner = layout.split(storage)
-    lower = np.zeros((location.size,) * 2)
-    lower[layout.length :, : layout.length] = coupling
-    for start, part in ((0, bands), (layout.length, corner)):
-        for k, band in enumerate(part):
-            t = start + np.arange(band.size - k)
-            lower[t + k, t] = band[: t.size]
-    precision, alpha = dense_truth(model)
-    np.testing.assert_allclose(lower, np.tril(precision[layout.order][:, layout.order]), atol=1e-5)
-    np.testing.assert_allclose(location, alpha[layout.order], atol=1e-5)
+    parts = graph.evaluate([conditional.precision, conditional.location], graph.point)
+    for ours, truth in zip(dense_precision(layout, *parts), dense_truth(model), strict=True):
+        np.testing.assert_allclose(ours, truth, atol=1e-5)
 
 
 @pytest.mark.parametrize(

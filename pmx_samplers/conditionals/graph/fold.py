@@ -161,6 +161,8 @@ class Folder:
             blanks = [getattr(x, "data", _blank(x)) for x in made.inputs]
             shapes = [np.shape(value) for value in perform(made, blanks)]
             outputs = list(map(pt.specify_shape, outputs, shapes))
+        if isinstance(op, GATHERS) and has_fixed_shape(outputs[0]) and _is_trivial(inputs[0]):
+            return [self(np.full(shape_of(outputs[0]), inputs[0].data.flat[0]))]
         if isinstance(op, Alloc | Reshape | SpecifyShape) and has_fixed_shape(inputs[0]):
             return [inputs[0]] if shape_of(inputs[0]) == shape_of(outputs[0]) else outputs
         return outputs
@@ -172,6 +174,11 @@ def _takes_all_in_order(node: Apply, inputs: Sequence[Variable]) -> bool:
         return False
     taken = ops.positions(x)[index_tuple(node.op, [index.data for index in indices])]
     return np.array_equal(taken, ops.positions(x))
+
+
+def _is_trivial(variable: Variable) -> bool:
+    """Whether it is all zeros or all ones, as the coefficients of a plain index are."""
+    return (ops.equals(variable, 0) or ops.equals(variable, 1)) and variable.data.size > 0
 
 
 def _blank(variable: Variable) -> np.ndarray:

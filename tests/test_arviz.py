@@ -1,0 +1,97 @@
+"""ArviZ reads what every step gives, and our own plot shows what it should."""
+
+import warnings
+
+import arviz as az
+import matplotlib.pyplot as plt
+import numpy as np
+import pymc as pm
+import pytest
+import xarray as xr
+
+import pmx_samplers as pmxs
+from tests.helpers import PLAIN, sample
+from tests.steps.test_contract import CASES, Y
+
+NAMES = [f"{name}::x" for name in CASES]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def test_the_usual_workflow_after_every_step(tmp_path):
+    steps = []
+    with pm.Model() as model, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for name, case in CASES.items():
+            with pm.Model(name):
+                steps.append(case(case.build(Y, np.arange(10))))
+        idata = sample(model, steps, tune=100, draws=300, chains=2)
+    assert not [str(w.message) for w in caught if "pmx_samplers" in w.filename]
+
+    assert np.all(az.summary(idata, var_names=NAMES, round_to="none")["r_hat"] < 1.05)
+    for name in NAMES:
+        assert az.ess(idata, var_names=[name])[name].min() > 150
+        assert az.rhat(idata, var_names=[name])[name].max() < 1.05
+    az.plot_trace(idata, var_names=NAMES)
+    az.plot_rank(idata, var_names=NAMES)
+
+    with model:
+        pm.compute_log_likelihood(idata, progressbar=False, compile_kwargs=PLAIN)
+        pm.sample_posterior_predictive(
+            idata, extend_inferencedata=True, progressbar=False, compile_kwargs=PLAIN, random_seed=1
+        )
+    for name in CASES:
+        loo = az.loo(idata, var_name=f"{name}::y", pointwise=True)
+        assert -40 < (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) < -10
+    predictive_plot = getattr(az, "plot_ppc_dist", None) or az.plot_ppc
+    predictive_plot(idata, var_names=["precision::y"])
+
+    idata.to_netcdf(tmp_path / "draws.nc")
+    loaded = az.from_netcdf(tmp_path / "draws.nc")
+    for name in NAMES:
+        np.testing.assert_array_equal(loaded.posterior[name], idata.posterior[name])
+
+
+def result(k, **groups):
+    """A stand-in for the result of `pm.sample`."""
+    dims = ("chain", "draw", "change")[: np.ndim(k)]
+    groups.setdefault("observed_data", xr.Dataset({"y": ("y_dim_0", Y)}))
+    return xr.DataTree.from_dict({"posterior": xr.Dataset({"k": (dims, k)}), **groups})
+
+
+def labels(axes):
+    return [text.get_text() for text in axes.get_legend().get_texts()]
+
+
+def test_plot_shows_segment_means_and_the_posterior():
+    top, bottom = pmxs.plot_changepoint(result([[4, 4, 4, 5]]), "k").axes
+    assert labels(top) == ["mean 4.2", "mean 0.6"]
+    assert [(bar.get_center()[0], bar.get_height()) for bar in bottom.patches] == [
+        (4, 0.75),
+        (5, 0.25),
+    ]
+    assert top.get_ylabel() == "y" and bottom.get_xlabel() and bottom.get_ylabel()
+
+
+def test_plot_of_two_changes_that_start_their_segments():
+    top, bottom = pmxs.plot_changepoint(result([[[2, 5]]]), "k", inclusive=False).axes
+    assert labels(top) == ["mean 4.5", "mean 4", "mean 0.6"] and labels(bottom) == ["k[0]", "k[1]"]
+
+
+def test_plot_finds_the_times_or_does_without():
+    data = xr.Dataset({"year": ("year_dim_0", 1990 + np.arange(10))})
+    top, bottom = pmxs.plot_changepoint(result([[1994]], constant_data=data), "k").axes
+    assert labels(top) == ["mean 4.2", "mean 0.6"] and bottom.get_xlabel() == "year"
+    top, _ = pmxs.plot_changepoint(result([[1994]]), "k").axes
+    assert labels(top) == ["mean 2.4"] and "x=" in top.get_xlabel()
+
+
+def test_plot_names_what_is_wrong():
+    with pytest.raises(ValueError, match="no variable 'j'"):
+        pmxs.plot_changepoint(result([[4]]), "j")
+    with pytest.raises(ValueError, match="one length"):
+        pmxs.plot_changepoint(result([[4]]), "k", x=[1, 2])

@@ -1,0 +1,40 @@
+"""Every example, in a short form."""
+
+import coal_mining
+import many_series
+import mixture
+import nile
+import numpy as np
+import pytest
+import stochastic_volatility
+
+from tests.helpers import assert_mean
+
+
+@pytest.mark.parametrize(
+    ("example", "words"),
+    [(coal_mining, "changed after 1890"), (mixture, "of 272 labels"), (nile, "drift")],
+    ids=["coal_mining", "mixture", "nile"],
+)
+def test_prints_its_result_and_saves_its_figure(example, words, tmp_path, capsys):
+    example.main(draws=500, output=tmp_path)
+    assert words in capsys.readouterr().out
+    assert (tmp_path / f"{example.__name__}.png").stat().st_size > 10_000
+
+
+def test_stochastic_volatility_matches_stochvol(tmp_path, capsys):
+    posterior = stochastic_volatility.main(draws=600, output=tmp_path).posterior
+    assert "approximation" in capsys.readouterr().out
+    for name, mean, error in [
+        ("mu", -0.400, 0.001),
+        ("phi", 0.9863, 0.0001),
+        ("sigma", 0.1375, 0.0007),
+    ]:
+        assert_mean(posterior[name].values.ravel(), mean, error)
+
+
+def test_many_series_equal_the_serial_run():
+    series, changes = many_series.simulate(6)
+    on_cluster = many_series.main(draws=100, count=6)
+    np.testing.assert_array_equal(on_cluster, many_series.fit_serially(series, 100))
+    assert np.abs(np.median(on_cluster, axis=1) - changes).max() <= 5

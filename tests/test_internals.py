@@ -1,0 +1,115 @@
+"""Each private name of PyMC, PyTensor or Numba that we lean on still does what we need."""
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+from pytensor.compile.builders import OpFromGraph
+
+from pmx_samplers import _compat
+from pmx_samplers.kernels import native
+
+
+def value_of(x, **given):
+    return x.eval(given, mode="FAST_COMPILE")
+
+
+def test_replace_rvs_by_values_applies_only_the_transforms_given():
+    with pm.Model() as model:
+        x = pm.Gamma("x", 1, 1)
+    for transforms, expected in [(model.rvs_to_transforms, 2.0), ({x: None}, 0.0)]:
+        [y] = _compat.replace_rvs_by_values(
+            [2 * x], rvs_to_values=model.rvs_to_values, rvs_to_transforms=transforms
+        )
+        assert value_of(y, x_log__=0.0) == expected
+
+
+def test_default_transform():
+    x = pm.Gamma.dist(1, 1)
+    assert _compat.default_transform(x.owner.op, x) is pm.distributions.transforms.log
+
+
+def test_step_state_holds_names_and_generator():
+    assert set(_compat.StepMethodState.__dataclass_fields__) == {"var_names", "rng"}
+    state = _compat.dataclass_state(type("State", (), {"__annotations__": {"tune": bool}}))
+    assert state(tune=True).tune
+
+
+def test_get_random_generator_can_keep_the_generator():
+    rng = np.random.default_rng(0)
+    assert _compat.get_random_generator(rng, copy=False) is rng
+
+
+def test_nutpie_is_the_default_from_pymc_6():
+    pytest.importorskip("nutpie")
+    assert _compat.nutpie_is_default() == (not pm.__version__.startswith("5"))
+
+
+def test_inputs_of_time_series_and_truncations():
+    start = pm.Laplace.dist(0, 1)
+    first, innovation = _compat.walk_parts(pm.GaussianRandomWalk.dist(init_dist=start, steps=3))
+    assert isinstance(first.owner.op, pm.Laplace) and isinstance(innovation.owner.op, pm.Normal)
+
+    ar = pm.AR.dist([0.25, 0.5], 3.0, constant=True, init_dist=start, steps=3)
+    constant, slopes, sigma, first = _compat.autoregression_parts(ar)
+    assert [value_of(x).item() for x in (constant, *slopes, sigma)] == [0.25, 0.5, 3.0]
+    assert isinstance(first.owner.op, pm.Laplace)
+
+    base, lower, upper = _compat.truncation_parts(pm.Truncated.dist(pm.Poisson.dist(3), 1, 5))
+    assert isinstance(base.owner.op, pm.Poisson) and (value_of(lower), value_of(upper)) == (1, 5)
+
+
+def test_distribution_name():
+    assert _compat.distribution_name(pm.InverseGamma.dist(1, 1)) == "InverseGamma"
+
+
+def test_set_value_swaps_the_item_in_the_storage():
+    shared = pytensor.shared(np.zeros(2))
+    storage = _compat.storage_of(shared)
+    before = storage[0]
+    shared.set_value(np.ones(2))
+    assert storage[0] is not before and storage[0].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("index", [np.s_[1:, 0], np.s_[:, [2, 0]], np.s_[[1, 1]], np.s_[[0], [1]]])
+def test_index_tuple(index):
+    x = np.arange(6).reshape(2, 3)
+    node = pt.as_tensor(x)[index].owner
+    assert isinstance(node.op, _compat.GATHERS)
+    values = [getattr(i, "data", None) if i.owner is None else value_of(i) for i in node.inputs[1:]]
+    np.testing.assert_array_equal(x[_compat.index_tuple(node.op, values)], x[index])
+
+
+def test_inline_and_join():
+    x, y = pt.vectors("xy")
+    [inlined] = _compat.inline(OpFromGraph([x], [pt.concatenate([x, -x])])(y).owner)
+    assert inlined.owner.inputs[_compat.joined_inputs(inlined.owner)[0]] is y
+
+
+def test_a_graph_compiles_to_a_numba_function_with_a_cache_key():
+    x = pt.vector(dtype="float64")
+    graph, key = _compat.numba_function(pytensor.function([x], [x + 1], mode="NUMBA"))
+    assert isinstance(key, str)
+    source = "def first(x): return graph(x)[0]"
+    function = _compat.function_from_source(
+        source, "first", {"graph": graph, "__name__": "numpy"}, None
+    )
+    assert numba.njit(function)(np.zeros(1)) == 1
+    assert callable(_compat.numba_registration())
+
+
+def test_a_generator_rebuilt_from_addresses_is_the_same_stream():
+    draw = numba.njit(lambda stream: native.generator(stream).standard_normal())
+    rng, twin = np.random.default_rng(0), np.random.default_rng(0)
+    bound = native.bind(draw, native.stream_of(rng))
+    assert [bound(), bound(), rng.random()] == [*twin.standard_normal(2), twin.random()]
+
+
+def test_a_leaf_kernel_has_no_runtime_to_allocate_with():
+    def allocates():
+        return np.zeros(3).sum()
+
+    with pytest.raises(Exception, match="NRT"):
+        native.leaf_kernel(allocates)()

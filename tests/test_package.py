@@ -1,0 +1,124 @@
+"""The package as a whole: its names, its layers, its import, and Ctrl-C."""
+
+import ast
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numba
+import numpy as np
+import pymc as pm
+import pytest
+
+import pmx_samplers as pmxs
+from pmx_samplers.kernels.callback import NOTHING, run
+from tests.helpers import sample
+
+PACKAGE = Path(pmxs.__file__).parent
+LAYERS = [
+    "errors",
+    "kernels",
+    "_compat",
+    "distributions",
+    "conditionals",
+    "random",
+    "steps",
+    "plots",
+]
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_one_way_and_private_names_stay_in_their_module():
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for name in imports_of(path):
+            if name[0] == "pmx_samplers":
+                assert LAYERS.index(name[1]) <= LAYERS.index(layer), (path, name)
+            elif name[0] in ("pymc", "pytensor"):
+                assert layer != "kernels", (path, name)
+                private = "link" in name or any(part.startswith("_") for part in name)
+                assert layer == "_compat" or not private, (path, name)
+            elif name[:2] == ["numba", "core"]:
+                assert path.name == "native.py", (path, name)
+
+
+def test_public_names():
+    steps = "CategoricalGibbs ChangePointGibbs ConjugateGibbs PiecewiseRejection PrecisionGibbs"
+    others = "RatioOfUniforms Banded PrecisionMvNormal Tridiagonal UnsupportedModelError"
+    functions = "auto_steps explain plot_changepoint random"
+    assert dir(pmxs) == sorted(f"{steps} {others} {functions}".split())
+    assert all(getattr(pmxs, name).__doc__ for name in dir(pmxs))
+    assert issubclass(pmxs.UnsupportedModelError, ValueError)
+
+
+FRESH_PROCESS = """
+import gc, sys, warnings
+import pymc as pm
+before = list(pm.STEP_METHODS)
+sys.modules["matplotlib"] = sys.modules["matplotlib.pyplot"] = None
+warnings.simplefilter("error")
+from pmx_samplers import *
+from numba.core.dispatcher import Dispatcher
+ours = [x for x in gc.get_objects() if type(x).__module__.startswith("numba")]
+ours = [x for x in ours if isinstance(x, Dispatcher) and "pmx_samplers" in x.py_func.__module__]
+assert ours and not any(x.signatures for x in ours), "importing compiled something"
+assert before == list(pm.STEP_METHODS)
+try:
+    plot_changepoint(None, "k")
+except ImportError as error:
+    print(error)
+"""
+
+
+def test_import_compiles_nothing_and_needs_no_matplotlib():
+    result = subprocess.run([sys.executable, "-c", FRESH_PROCESS], capture_output=True, text=True)
+    assert "[plot]" in result.stdout, result.stderr
+
+
+@pytest.fixture
+def interrupt_soon():
+    """Ctrl-C after some CPU time, by a timer signal with the same handler."""
+    if not hasattr(signal, "setitimer"):
+        pytest.skip("needs POSIX timers")
+    previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    yield lambda: signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
+    signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+    signal.signal(signal.SIGVTALRM, previous)
+
+
+def test_ctrl_c_ends_a_compiled_loop(interrupt_soon):
+    spin = numba.njit(_spin)
+    progress = np.zeros(1, dtype=np.int64)
+    spin(NOTHING, progress, 1)
+    interrupt_soon()
+    with pytest.raises(KeyboardInterrupt):
+        spin(NOTHING, progress, 10**10)
+    assert progress[0] < 10**10 - 1
+
+
+def _spin(handle, progress, count):
+    for progress[0] in range(count):
+        run(handle)
+
+
+def test_ctrl_c_returns_the_draws_so_far(interrupt_soon):
+    t = np.arange(1500)
+    with pm.Model() as model:
+        k = pm.DiscreteUniform("k", 0, t.size - 1)
+        pm.Normal("y", 0.01 * pm.math.maximum(t - k, 0), observed=np.sin(t))
+        step = pmxs.ChangePointGibbs(k)
+
+    def press(trace, draw):
+        if draw.draw_idx == 10:
+            interrupt_soon()
+
+    idata = sample(model, step, tune=0, draws=100_000, callback=press)
+    assert 10 < idata.posterior.sizes["draw"] < 100_000
