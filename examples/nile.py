@@ -1,6 +1,6 @@
 """The level of the Nile, 1871–1970, as a random walk seen through noise.
 
-The yearly flows at Aswan are from Cobb (1978), The problem of the Nile, as shipped with statsmodels.
+The yearly flows at Aswan are from Cobb (1978), The problem of the Nile, by way of statsmodels.
 """
 
 from pathlib import Path

@@ -17,7 +17,7 @@ from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor import special, subtensor
 
 
-def _subtensor_ops(*names: str) -> tuple[type, ...]:
+def _subtensor_ops(*names: str) -> tuple[Any, ...]:
     return tuple(getattr(subtensor, name) for name in names if name in vars(subtensor))
 
 

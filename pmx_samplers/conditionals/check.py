@@ -41,7 +41,7 @@ class LogpCheck:
         for x in (self._graph.inputs[rv] for rv in rvs):
             value, (low, high) = point[x.name], self._graph.ranges(x)
             if x.dtype == "float64":
-                new = value + self.rng.uniform(-0.3, 0.3, value.shape)
+                new: np.ndarray = value + self.rng.uniform(-0.3, 0.3, value.shape)
             elif np.isfinite(high - low):
                 new = self.rng.integers(int(low), int(high) + 1, value.shape)
             else:

@@ -34,6 +34,11 @@ class Colouring:
         """The number of colours."""
         return int(self.colours.max(initial=0)) + 1
 
+    @property
+    def largest(self) -> int:
+        """The most elements of one colour."""
+        return int(np.bincount(self.colours).max())
+
     def components(self) -> np.ndarray:
         """For each element, the number of the set of elements that addends tie it to."""
         rows, elements = self.reads.nonzero()

@@ -82,7 +82,7 @@ def linked_groups(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Varia
     owners = [set(graph.owners_reading([rv])) for rv in rvs]
     shares = np.array([[bool(mine & theirs) for theirs in owners] for mine in owners])
     count, labels = connected_components(shares, directed=False)
-    return [[rvs[i] for i in np.flatnonzero(labels == group)] for group in range(count)]
+    return [[rvs[i] for i in np.flatnonzero(labels == group).tolist()] for group in range(count)]
 
 
 def join_breaks(outputs: Sequence[Variable], found: Sequence[Breaks]) -> Breaks:
@@ -118,5 +118,5 @@ def _conditional(
     entries = (np.ones(breaks.rows.size, dtype=bool), (breaks.rows, breaks.elements))
     colouring = colour(sparse.vstack([reads, sparse.csr_array(entries, shape=shape)], format="csr"))
     if candidates.moving is None:
-        check_table_size(rvs, np.bincount(colouring.colours).max(), candidates.width)
+        check_table_size(rvs, colouring.largest, candidates.width)
     return DiscreteConditional(rvs, candidates, pointwise, reads, stepwise, breaks, colouring)

@@ -23,7 +23,7 @@ Statistics = Callable[..., tuple[Any, Any]]
 class Prior:
     """A prior under which ``θ ** power`` is of `family`; `statistics` takes its parameters."""
 
-    distribution: type
+    distribution: Any
     family: int
     statistics: Statistics
     power: float = 1.0

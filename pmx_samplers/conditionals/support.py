@@ -13,7 +13,7 @@ from pmx_samplers._compat import truncation_parts
 Bounds = tuple[Any, Any]
 
 # The lowest and highest value, from the distribution's parameters.
-_BOUNDS: dict[type, Callable[..., Bounds]] = {
+_BOUNDS: dict[Any, Callable[..., Bounds]] = {
     discrete.Bernoulli: lambda p: (0, 1),
     discrete.Categorical: lambda p: (0, p.shape[-1] - 1),
     discrete.DiscreteUniform: lambda lower, upper: (lower, upper),

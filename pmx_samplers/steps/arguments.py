@@ -1,13 +1,14 @@
 """Check the variables that a user hands to a step."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.errors import UnsupportedModelError
 
-Variables = Variable | str | Sequence[Variable | str]
+Variables: TypeAlias = Variable | str | Sequence[Variable | str]
 
 
 def free_variables(given: Variables, model: pm.Model) -> list[Variable]:

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -61,11 +62,11 @@ def assign(model: pm.Model) -> Assignment:
 def _build(
     choice: Choice, graph: ModelGraph, built: dict[Key, ExactStep], failed: dict[Key, str]
 ) -> None:
-    options = {"integrate_out": list(choice.integrate_out)} if choice.integrate_out else {}
+    options: dict[str, Any] = {"model": graph.model, "initial_point": graph.point}
+    if choice.integrate_out:
+        options["integrate_out"] = list(choice.integrate_out)
     try:
-        step = choice.step(
-            list(choice.rvs), model=graph.model, initial_point=graph.point, **options
-        )
+        step = choice.step(list(choice.rvs), **options)
         # Metropolis and NUTS merely reject a NaN logp, where an exact step has to raise.
         step.set_rng(np.random.default_rng(0))
         point = graph.point

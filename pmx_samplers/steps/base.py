@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
-from pytensor.graph.basic import Variable
 
 from pmx_samplers._compat import StepMethodState, dataclass_state, get_random_generator, storage_of
 from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
@@ -159,7 +158,9 @@ class ExactStep(BlockedStep):
         graph = ModelGraph(self._model, point, self._compile_kwargs)
         self._updates = self._build(graph)
         read = [rv for update in self._updates for p in update.programs for rv in p.parents]
-        discrete = [graph.inputs[rv] for rv in read + self._rvs + self._integrated if "int" in rv.dtype]
+        discrete = [
+            graph.inputs[rv] for rv in read + self._rvs + self._integrated if "int" in rv.dtype
+        ]
         self._ranges = {x.name: graph.ranges(x) for x in discrete}
         self._point = graph.point
         self._frozen = {data: data.get_value() for data in graph.fold.frozen_data}
@@ -204,7 +205,7 @@ class ExactStep(BlockedStep):
         return kept | {"learned": self.learned, "_point": self._point if current else None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({name: value for name, value in state.items() if name != "learned"})
+        self.__dict__.update({name: value for name, value in state.items() if name != "learned"})
         self._stream = stream_of(self._rng)
         self._assemble(self._point)
         self.learned = state["learned"]

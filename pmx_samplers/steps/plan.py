@@ -1,4 +1,4 @@
-"""Decide which step each variable gets. Nothing here compiles; docs/automatic.md has the reasons."""
+"""Decide which step each variable gets, without compiling. docs/automatic.md has the reasons."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -93,10 +93,11 @@ class Plan:
         for rv in rvs:
             found = self._attempt(changepoint_conditional, [rv], blame=rv)
             if found and found.candidates.width > 2 and _has_data_thresholds(found):
-                changes += [rv] if self._is_affordable(found) else []
-            elif (found := self._attempt(label_conditional, rv, blame=rv)) and self._is_affordable(
-                found
-            ):
+                if self._is_affordable(found):
+                    changes.append(rv)
+                continue
+            found = self._attempt(label_conditional, rv, blame=rv)
+            if found and self._is_affordable(found):
                 self._take(Choice(CategoricalGibbs, [rv], _label_path(found)))
         if changes and not self._collapse_changes(changes):
             for group in linked_groups(self._graph, changes):
@@ -134,75 +135,68 @@ class Plan:
         return bool(parameters) and self._take(Choice(ChangePointGibbs, changes, path, parameters))
 
     def _plan_continuous(self, alone: bool) -> None:
-        """`alone` says that there is no discrete variable, so that NUTS could have the whole model."""
-        conjugate = [
-            rv for rv in self._open if self._attempt(conjugate_conditional, [rv], blame=rv)
-        ]
+        """`alone` says that there is no discrete variable, so NUTS could have the whole model."""
+        closed = [rv for rv in self._open if self._attempt(conjugate_conditional, [rv], blame=rv)]
         block = self._gaussian_block()
         gaussian = list(block.rvs) if block else []
-        conjugate = [rv for rv in conjugate if rv not in gaussian]
-        awkward = [rv for rv in self._open if rv not in gaussian + conjugate]
+        awkward = [rv for rv in self._open if rv not in gaussian + closed]
+        if block and self._collapse_block(block, awkward, alone):
+            block, gaussian = None, []
+        conjugate = [rv for rv in self._open if rv in closed and rv not in gaussian]
+        awkward = [rv for rv in self._open if rv in awkward]
 
-        scales = self._neighbours(gaussian)
-        is_whole = alone and len(gaussian + scales) == len(self._open)
-        hierarchical = self._sets_a_prior(scales, gaussian)
-        is_clear = is_whole or (hierarchical and not (alone and nutpie_is_default()))
-        if block and scales and is_clear and self._is_small(scales + awkward):
-            path = f"{names_of(gaussian)} integrated out: {block.layout.describe()} an evaluation"
-            if self._take(Choice(RatioOfUniforms, scales, path, gaussian)):
-                block, gaussian, hierarchical = None, [], False
-                conjugate, awkward = (
-                    [rv for rv in x if rv in self._open] for x in (conjugate, awkward)
-                )
-
-        exact = gaussian + conjugate
-        if (
-            alone
-            and self._open
-            and (objection := self._objection(conjugate, awkward, hierarchical))
-        ):
-            self.reasons |= dict.fromkeys(exact, objection)
+        if alone and (objection := self._objection(gaussian, conjugate, awkward)):
+            self.reasons |= dict.fromkeys(gaussian + conjugate, objection)
             return
-        if awkward and not (
-            self._is_small(awkward)
-            and (exact or self.choices)
-            and self._take(
-                Choice(RatioOfUniforms, awkward, f"rejection in {self._size(awkward)} dimensions")
-            )
-        ):
-            exact = self._apart_from_nuts(exact, gaussian, awkward) if not alone else []
-        if (
-            block
-            and block.layout.bandwidth + block.layout.border == 0
-            and self._attempt(conjugate_conditional, gaussian)
-        ):
-            block, conjugate = None, gaussian + conjugate  # sums by group are cheaper than a solve
-        if block and gaussian[0] in exact:
-            self._take(Choice(PrecisionGibbs, gaussian, block.layout.describe()))
-        if conjugate := [rv for rv in conjugate if rv in exact]:
+        if awkward and not self._reject(awkward, is_beside_others=bool(gaussian + conjugate)):
+            if alone:
+                return
+            self._leave_what_is_tied(awkward, gaussian)
+        if block and gaussian[0] in self._open:
+            if self._attempt(conjugate_conditional, gaussian):  # sums by group beat a solve
+                conjugate = gaussian + conjugate
+            else:
+                self._take(Choice(PrecisionGibbs, gaussian, block.layout.describe()))
+        if conjugate := [rv for rv in conjugate if rv in self._open]:
             self._take(Choice(ConjugateGibbs, conjugate, "closed form, O(n)"))
 
+    def _collapse_block(
+        self, block: GaussianConditional, awkward: list[Variable], alone: bool
+    ) -> bool:
+        """Integrate the block out where that makes draws independent, or removes a funnel."""
+        scales = self._neighbours(block.rvs)
+        is_whole = alone and len(block.rvs) + len(scales) == len(self._open)
+        is_funnel = self._is_hierarchical(block.rvs) and not (alone and nutpie_is_default())
+        if not (scales and (is_whole or is_funnel) and self._is_small(scales + awkward)):
+            return False
+        path = f"{names_of(block.rvs)} integrated out; each evaluation: {block.layout.describe()}"
+        return self._take(Choice(RatioOfUniforms, scales, path, block.rvs))
+
     def _objection(
-        self, conjugate: list[Variable], awkward: list[Variable], hierarchical: bool
+        self, gaussian: list[Variable], conjugate: list[Variable], awkward: list[Variable]
     ) -> str:
         """Why a model without discrete variables is better left whole. Empty if it is not."""
         if awkward and (nutpie_is_default() or not self._is_small(awkward)):
             return f"NUTS is needed for {names_of(awkward)}, and is fastest with the whole model"
         groups = linked_groups(self._graph, conjugate) if conjugate else []
         dependent = any(not self._attempt(conjugate_conditional, group) for group in groups)
-        if hierarchical or (dependent and nutpie_is_default()):
+        if self._is_hierarchical(gaussian) or (dependent and nutpie_is_default()):
             return "its Gibbs updates would depend on each other, and mix more slowly than NUTS"
         return ""
 
-    def _apart_from_nuts(
-        self, exact: list[Variable], gaussian: list[Variable], left: list[Variable]
-    ) -> list[Variable]:
-        """Those that share no term with what NUTS has; the others move better together with it."""
+    def _reject(self, rvs: list[Variable], is_beside_others: bool) -> bool:
+        """Take a few awkward values, if that spares an otherwise exact sweep the cost of NUTS."""
+        if not (self._is_small(rvs) and (is_beside_others or self.choices)):
+            return False
+        return self._take(Choice(RatioOfUniforms, rvs, f"rejection, d = {self._size(rvs)}"))
+
+    def _leave_what_is_tied(self, left: list[Variable], gaussian: list[Variable]) -> None:
+        """What shares a term with the variables of NUTS moves better together with them."""
         tied = set(self._neighbours(left))
         tied |= set() if tied.isdisjoint(gaussian) else set(gaussian)
         reason = f"it is tied to {names_of(left)}, and NUTS moves them better together"
-        self.reasons |= dict.fromkeys(tied.intersection(exact), reason)
-        return [rv for rv in exact if rv not in tied]
+        self.reasons |= dict.fromkeys(tied, reason)
+        self._open = [rv for rv in self._open if rv not in tied]
 
     def _gaussian_block(self) -> GaussianConditional | None:
         """As large a jointly Gaussian block as adding variables by size finds."""
@@ -228,9 +222,10 @@ class Plan:
         read = self._graph.parents([term.logp for term in self._graph.terms(rvs)])
         return [rv for rv in self._open if rv in read and rv not in rvs]
 
-    def _sets_a_prior(self, scales: list[Variable], block: list[Variable]) -> bool:
+    def _is_hierarchical(self, block: Sequence[Variable]) -> bool:
+        """Whether an unassigned variable sets the block's prior."""
         priors = [term.logp for term in self._graph.terms(block) if term.owner in block]
-        return not set(scales).isdisjoint(self._graph.parents(priors))
+        return not set(self._neighbours(block)).isdisjoint(self._graph.parents(priors))
 
     def _is_small(self, rvs: Sequence[Variable]) -> bool:
         return self._size(set(rvs)) <= MAX_REJECTION_DIMENSION

@@ -67,8 +67,7 @@ class DiscreteUpdate(Update):
     def _fit(self) -> None:
         width = int((self._upper - self._lower).max()) + 1
         if width > self._width:
-            at_once = np.bincount(self._conditional.colouring.colours).max()
-            check_table_size(self._conditional.rvs, at_once, width)
+            check_table_size(self._conditional.rvs, self._conditional.colouring.largest, width)
             self._width, self._sweep = width, self._bind(width)
 
     def _recover(self, status: int, element: int) -> None:

@@ -50,11 +50,21 @@ MODELS = [
     ("gamma", several_children),
     ("gamma", lambda x: pm.MvNormal("y", C, tau=x * (np.eye(3) + 0.3), observed=REAL)),
     ("gamma", lambda x: pmxs.PrecisionMvNormal("y", C, precision=x * R, observed=[REAL, C])),
-    ("gamma", lambda x: pmxs.PrecisionMvNormal(
-        "y", precision=pmxs.Tridiagonal(2 * x * C, -0.5 * x * C[1:]), observed=REAL)),
+    (
+        "gamma",
+        lambda x: pmxs.PrecisionMvNormal(
+            "y", precision=pmxs.Tridiagonal(2 * x * C, -0.5 * x * C[1:]), observed=REAL
+        ),
+    ),
     ("gamma", lambda x: pm.GaussianRandomWalk("y", 0.1, x**-0.5, init_dist=START, observed=REAL)),
-    ("gamma", lambda x: pm.AR("y", [0.2, 0.5], tau=x, constant=True, init_dist=START, observed=REAL)),
-    ("inverse", lambda x: pm.AR("y", [0.2, 0.5], pt.sqrt(x), init_dist=START, observed=np.r_[REAL, C])),
+    (
+        "gamma",
+        lambda x: pm.AR("y", [0.2, 0.5], tau=x, constant=True, init_dist=START, observed=REAL),
+    ),
+    (
+        "inverse",
+        lambda x: pm.AR("y", [0.2, 0.5], pt.sqrt(x), init_dist=START, observed=np.r_[REAL, C]),
+    ),
     ("inverse", lambda x: pm.MvNormal("y", C, cov=x * (np.eye(3) + 0.3), observed=[REAL, 2 * C])),
     ("inverse", lambda x: pm.Normal("y", 1, pt.sqrt(x) * C, observed=REAL)),
     ("bare inverse", lambda x: pm.Normal("y", 1, tau=1 / x, observed=REAL)),
@@ -65,14 +75,18 @@ MODELS = [
     ("beta", lambda x: pm.Binomial("y", 6, pt.switch(C > 0.7, x, 1 - x), observed=COUNTS)),
     ("beta", lambda x: pm.Categorical("y", pt.stack([1 - x, x]), observed=[1, 1, 0])),
     ("beta", lambda x: pm.Potential("y", 3 * pt.log(x) + 2 * pt.log(1 - x))),
-    ("beta", lambda x: pm.Bernoulli(
-        "y", x * pm.Bernoulli("z", 0.5, shape=3, initval=[1, 0, 1]), observed=[1, 0, 1])),
+    (
+        "beta",
+        lambda x: pm.Bernoulli(
+            "y", x * pm.Bernoulli("z", 0.5, shape=3, initval=[1, 0, 1]), observed=[1, 0, 1]
+        ),
+    ),
     ("normal", lambda x: pm.Normal("y", 2 - C * x, C, observed=REAL)),
     ("normal", lambda x: pm.Normal("y", x + C * x, observed=REAL)),
     ("normal", lambda x: pm.LogNormal("y", x / 2, observed=REAL)),
     ("flat", lambda x: pm.Normal("y", x, 0.7, observed=REAL)),
     ("normal", lambda x: pm.GaussianRandomWalk("y", x, init_dist=START, observed=REAL)),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("prior", "child"), MODELS)
@@ -201,7 +215,7 @@ def bounded_child():
     ("build", "message"),
     [
         (lambda: pm.Normal("other", poisson(x := gamma()) * 0 + x), "'other'"),
-        (lambda: pm.Potential("extra", -gamma() ** 2), "'extra'"),
+        (lambda: pm.Potential("extra", -(gamma() ** 2)), "'extra'"),
         (lambda: poisson(gamma() + 1), "added"),
         (lambda: poisson(gamma() ** 2), "power 2"),
         (lambda: poisson(gamma(shape=2).sum()), "added up"),
@@ -213,12 +227,20 @@ def bounded_child():
         (lambda: poisson(pm.Truncated("x", pm.Gamma.dist(3, 2), upper=2)), "prior"),
         (lambda: pm.Bernoulli("y", pm.Uniform("x", 0, 0.5), observed=1), "Uniform prior"),
         (lambda: pm.Bernoulli("y", pm.Beta("x", 1, 1) / 2, observed=0), "scaled"),
-        (lambda: gamma(shape=2, transform=pm.distributions.transforms.ordered, initval=[1, 2]), "transform"),
-        (lambda: pm.Normal("x", shape=2, transform=pm.distributions.transforms.ordered, initval=[1, 2]), "transform"),
+        (
+            lambda: gamma(shape=2, transform=pm.distributions.transforms.ordered, initval=[1, 2]),
+            "transform",
+        ),
+        (
+            lambda: pm.Normal(
+                "x", shape=2, transform=pm.distributions.transforms.ordered, initval=[1, 2]
+            ),
+            "transform",
+        ),
         (lambda: pmxs.PrecisionMvNormal("y", precision=gamma() * R + R, observed=REAL), "added"),
         (bounded_child, "more than one place"),
     ],
-)  # fmt: skip
+)
 def test_what_is_not_conjugate_is_refused_by_name(build, message):
     with pm.Model():
         build()

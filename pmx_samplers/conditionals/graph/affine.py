@@ -88,8 +88,8 @@ class AffineForms:
             if any(x in self._varying for x in node.inputs if x not in ops.sources(variable)):
                 raise NoRule(variable)
             forms = self._aligned([self(x) for x in ops.sources(variable)])
-            stacked = [pt.concatenate(parts) for parts in zip(*map(_arrays, forms), strict=True)]
-            return self.take(self._make(*stacked, forms[0].scale), rows)
+            positions, weights, offset = map(pt.concatenate, zip(*map(_arrays, forms), strict=True))
+            return self.take(self._make(positions, weights, offset, forms[0].scale), rows)
         return self(self._fold(spelled_out(variable)))
 
     def _elementwise(self, variable: Variable) -> Affine:
@@ -109,7 +109,8 @@ class AffineForms:
             yes, no = self._aligned([self.broadcast(x, shape) for x in inputs[1:]])
             flag = pt.broadcast_to(inputs[0], shape).ravel()
             flags = (flag[:, None], flag[:, None], flag)
-            return self._make(*map(pt.switch, flags, _arrays(yes), _arrays(no)), yes.scale)
+            positions, weights, offset = map(pt.switch, flags, _arrays(yes), _arrays(no))
+            return self._make(positions, weights, offset, yes.scale)
         if len(moving) == 1:
             if isinstance(scalar, ps.Cast) and np.can_cast(inputs[0].dtype, variable.dtype):
                 return self(moving[0])

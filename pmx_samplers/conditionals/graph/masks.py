@@ -5,6 +5,7 @@ The expression is expanded into a polynomial in its masks and everything else. S
 """
 
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
@@ -95,9 +96,7 @@ class _Expansion:
             self.masks.add(number)
         return {(number,): 1.0}
 
-    def branch(
-        self, polynomial: Polynomial, masks: list[int], reached: np.ndarray = np.True_
-    ) -> Variable:
+    def branch(self, polynomial: Polynomial, masks: list[int], reached: Any = True) -> Variable:
         """The polynomial as nested switches. `reached` is where constant masks lead here."""
         if not masks:
             return self.rebuild(polynomial)

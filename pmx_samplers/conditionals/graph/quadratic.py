@@ -84,7 +84,7 @@ class QuadraticForms:
             for factor in moving:
                 self.affine(factor)
             full = pt.broadcast_to(pt.mul(weights, self._one, *free), shape_of(variable))
-            yield Product(*moving, self._fold(full), scale)
+            yield Product(moving[0], moving[1], self._fold(full), scale)
             return
 
         if isinstance(scalar, ps.Add) or (

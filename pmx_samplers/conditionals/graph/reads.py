@@ -6,6 +6,7 @@ merge them, and an Op without a rule here reads everything.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pytensor.scalar as ps
@@ -24,7 +25,7 @@ from pmx_samplers.conditionals.graph import ops
 from pmx_samplers.conditionals.graph.fold import Folder
 from pmx_samplers.conditionals.graph.ops import positions, shape_of, size_of
 
-Reads = sparse.csr_array | None
+Reads: TypeAlias = sparse.csr_array | None
 """None stands for everything."""
 
 # Past this many entries a matrix is given up for "everything", which is always safe.
@@ -63,7 +64,9 @@ def find_reads(
                 found[output] = _Rule(output, found, width, fold).apply()
             except _ReadsEverything:
                 found[output] = None
-    nothing = {x: sparse.csr_array((size_of(x), width), dtype=bool) for x in outputs if x not in found}
+    nothing = {
+        x: sparse.csr_array((size_of(x), width), dtype=bool) for x in outputs if x not in found
+    }
     return [(found | nothing)[x] for x in outputs]
 
 
@@ -122,7 +125,9 @@ class _Rule:
         first, *rest = [part for part in parts if part is not None]
         return sum(rest, first)
 
-    def merged(self, variable: Variable, axes: Sequence[int]) -> tuple[sparse.csr_array, np.ndarray]:
+    def merged(
+        self, variable: Variable, axes: Sequence[int]
+    ) -> tuple[sparse.csr_array, np.ndarray]:
         """The reads of each slice along `axes` taken together, and each element's slice."""
         shape = np.array(shape_of(variable), dtype=int)
         shape[list(axes)] = 1
