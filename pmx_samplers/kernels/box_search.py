@@ -6,7 +6,7 @@ that they cross. From the highest mode, push out each side of the box,
     bᵢ = sup zᵢ f(z)^(r/(rd+1)),
 
 by Nelder–Mead, which needs no smoothness. A side that is still growing at the end of the rays is
-infinite, and calls for a larger r.
+infinite, and calls for a larger r. Trial draws then look for what the search has missed.
 """
 
 from collections.abc import Sequence
@@ -14,8 +14,9 @@ from numbers import Real
 
 import numpy as np
 
-from pmx_samplers.kernels.density import Density, EnvelopeError
-from pmx_samplers.kernels.ratio_of_uniforms import Envelope
+from pmx_samplers.kernels.density import EXCEEDED, Density, EnvelopeError
+from pmx_samplers.kernels.native import stream_of
+from pmx_samplers.kernels.ratio_of_uniforms import Envelope, draw_points
 from pmx_samplers.kernels.survey import FARTHEST, Survey, minimize
 
 R_LADDER = (0.5, 1.0, 2.0, 4.0, 8.0)
@@ -23,6 +24,8 @@ R_LADDER = (0.5, 1.0, 2.0, 4.0, 8.0)
 
 _TAIL_BEGINS = 1e-4 * FARTHEST
 _CUT_OFF = 100.0  # standard deviations covered by a box that cannot cover everything
+_TRIALS = 8
+_TRIAL_DRAWS = 500  # for each dimension
 _WORTH_RAISING = np.log(2.0)  # a larger r must double the acceptance
 
 
@@ -49,12 +52,26 @@ def find_envelope(
     """
     with np.errstate(all="ignore"):
         survey = Survey.around_highest_mode(density, starts, rotate)
-        chosen = _choose_r(survey, R_LADDER if r is None else (r,))
-        if chosen is not None:
-            return _envelope(survey, chosen, margin)
-        if must_cover or _tail_exponent(survey) < 1.01:
-            raise EnvelopeError(_complaint(survey, r))
-        return _envelope(survey, r or 1.0, margin, within=_CUT_OFF)
+        for _ in range(_TRIALS):
+            chosen = _choose_r(survey, R_LADDER if r is None else (r,))
+            if chosen is None:
+                if must_cover or _tail_exponent(survey) < 1.01:
+                    raise EnvelopeError(_complaint(survey, r))
+                return _envelope(survey, r or 1.0, margin, within=_CUT_OFF)
+            envelope = _envelope(survey, chosen, margin)
+            if _survives_trial(survey, envelope):
+                break
+        return envelope
+
+
+def _survives_trial(survey: Survey, envelope: Envelope) -> bool:
+    """Draw a little. A point outside the box joins the survey, for the next push to start from."""
+    rng, z = np.random.default_rng(1), np.empty(survey.center.size)
+    points = np.empty((_TRIAL_DRAWS * z.size, z.size))
+    outcome = draw_points(survey.density, envelope, points, z, 10 * len(points), stream_of(rng))[0]
+    if outcome == EXCEEDED:
+        survey.look(z)
+    return outcome != EXCEEDED
 
 
 def _choose_r(survey: Survey, ladder: Sequence[float]) -> float | None:

@@ -299,6 +299,20 @@ def test_box_for_scales_far_apart_and_strong_correlation():
     assert not sampler_stats["envelope_exceeded"].any()
 
 
+def test_trial_draws_find_an_arm_that_the_rays_miss():
+    """Each cluster of data draws out an arm of small scales, which no ray from the mode follows."""
+    y = np.array([-4.1, -3.8, 0.3, 3.9, 4.4])
+    with pm.Model() as model:
+        x, log_scale = pm.Flat("x"), pm.Flat("log_scale")
+        priors = log_scale - pt.log1p(pt.exp(2 * log_scale)) - pt.log1p((x / 5) ** 2)
+        data = -log_scale - pt.log1p((y - x) ** 2 * pt.exp(-2 * log_scale))
+        pm.Potential("cauchy", priors + data.sum())
+        step = pmxs.RatioOfUniforms([x, log_scale], rng=1)
+    step.stop_tuning()
+    # Without the trials 1.7% of the draws are outside. The tip of the other arm remains.
+    assert chain(step, model.initial_point(), 5000)[1]["envelope_exceeded"].mean() < 0.01
+
+
 @pytest.mark.parametrize("box_cox", ["auto", 0.2])
 @pytest.mark.parametrize("in_logs", [True, False])
 def test_box_cox(box_cox, in_logs):
