@@ -26,7 +26,7 @@ GATHERS = _subtensor_ops("Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
 SCATTERS = _subtensor_ops("IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
 
 # Ops that mix elements along `op.axis` and are kept whole, since PyTensor stabilises them.
-ALONG_AXIS = tuple(
+ALONG_AXIS: tuple[Any, ...] = tuple(
     getattr(special, name)
     for name in ("Softmax", "LogSoftmax", "LogSumExp")
     if name in vars(special)

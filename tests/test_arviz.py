@@ -11,9 +11,9 @@ import xarray as xr
 
 import pmx_samplers as pmxs
 from tests.helpers import PLAIN, sample
-from tests.steps.test_contract import CASES, Y
+from tests.steps.test_contract import Y
 
-NAMES = [f"{name}::x" for name in CASES]
+NAMES = ["k", "rates", "z", "mu", "sigma", "nu"]
 
 
 @pytest.fixture(autouse=True)
@@ -23,13 +23,24 @@ def close_figures():
 
 
 def test_the_usual_workflow_after_every_step(tmp_path):
-    steps = []
+    t = np.arange(Y.size)
     with pm.Model() as model, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        for name, case in CASES.items():
-            with pm.Model(name):
-                steps.append(case(case.build(Y, np.arange(10))))
-        idata = sample(model, steps, tune=100, draws=300, chains=2)
+        k, rates = pm.DiscreteUniform("k", 0, 8), pm.Gamma("rates", 2, 1, shape=2)
+        pm.Poisson("counts", rates[(t > k) * 1], observed=Y)
+        z, mu = pm.Bernoulli("z", 0.5, shape=2), pm.Normal("mu", 2, 2)
+        sigma, nu = pm.HalfNormal("sigma", 3), pm.Gamma("nu", 2, 0.5)
+        pm.Normal("levels", mu + z[t % 2], sigma, observed=Y)
+        pm.StudentT("tails", nu, observed=Y - 2.0)
+        steps = [
+            pmxs.ChangePointGibbs(k),
+            pmxs.ConjugateGibbs(rates),
+            pmxs.CategoricalGibbs(z),
+            pmxs.PrecisionGibbs(mu),
+            pmxs.RatioOfUniforms(sigma),
+            pmxs.PiecewiseRejection(nu),
+        ]
+        idata = sample(model, steps, tune=100, draws=500, chains=2)
     assert not [str(w.message) for w in caught if "pmx_samplers" in w.filename]
 
     assert np.all(az.summary(idata, var_names=NAMES, round_to="none")["r_hat"] < 1.05)
@@ -44,11 +55,11 @@ def test_the_usual_workflow_after_every_step(tmp_path):
         pm.sample_posterior_predictive(
             idata, extend_inferencedata=True, progressbar=False, compile_kwargs=PLAIN, random_seed=1
         )
-    for name in CASES:
-        loo = az.loo(idata, var_name=f"{name}::y", pointwise=True)
+    for name in ("counts", "levels", "tails"):
+        loo = az.loo(idata, var_name=name, pointwise=True)
         assert -40 < (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) < -10
     predictive_plot = getattr(az, "plot_ppc_dist", None) or az.plot_ppc
-    predictive_plot(idata, var_names=["precision::y"])
+    predictive_plot(idata, var_names=["levels"])
 
     idata.to_netcdf(tmp_path / "draws.nc")
     loaded = az.from_netcdf(tmp_path / "draws.nc")

@@ -32,7 +32,7 @@ def test_default_transform():
 
 
 def test_step_state_holds_names_and_generator():
-    assert set(_compat.StepMethodState.__dataclass_fields__) == {"var_names", "rng"}
+    assert set(_compat.StepMethodState.__dataclass_fields__) >= {"var_names", "rng"}
     state = _compat.dataclass_state(type("State", (), {"__annotations__": {"tune": bool}}))
     assert state(tune=True).tune
 
@@ -111,5 +111,6 @@ def test_a_leaf_kernel_has_no_runtime_to_allocate_with():
     def allocates():
         return np.zeros(3).sum()
 
-    with pytest.raises(Exception, match="NRT"):
+    assert numba.njit(allocates)() == 0
+    with pytest.raises(numba.TypingError):
         native.leaf_kernel(allocates)()

@@ -62,15 +62,15 @@ def test_public_names():
 FRESH_PROCESS = """
 import gc, sys, warnings
 import pymc as pm
-before = list(pm.STEP_METHODS)
+before = list(pm.step_methods.STEP_METHODS)
 sys.modules["matplotlib"] = sys.modules["matplotlib.pyplot"] = None
 warnings.simplefilter("error")
 from pmx_samplers import *
 from numba.core.dispatcher import Dispatcher
-ours = [x for x in gc.get_objects() if type(x).__module__.startswith("numba")]
-ours = [x for x in ours if isinstance(x, Dispatcher) and "pmx_samplers" in x.py_func.__module__]
+ours = [x for x in gc.get_objects() if issubclass(type(x), Dispatcher)]
+ours = [x for x in ours if "pmx_samplers" in x.py_func.__module__]
 assert ours and not any(x.signatures for x in ours), "importing compiled something"
-assert before == list(pm.STEP_METHODS)
+assert before == list(pm.step_methods.STEP_METHODS)
 try:
     plot_changepoint(None, "k")
 except ImportError as error:

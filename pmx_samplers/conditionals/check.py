@@ -30,12 +30,16 @@ class LogpCheck:
         point = self._graph.point
         yield point
         for kind in ("float", "int"):
-            moved = self.nudged(point, [rv for rv in self._graph.inputs if kind in rv.dtype])
+            moved = self._nudged(point, [rv for rv in self._graph.inputs if kind in rv.dtype])
             if np.isfinite(self._logp(moved)[0]):
                 point = moved
         yield point
 
-    def nudged(self, point: Point, rvs: Sequence[Variable]) -> Point:
+    def around(self, point: Point) -> list[Point]:
+        """The point, and two at which only the variables under check differ from it."""
+        return [point, *(self._nudged(point, self._rvs) for _ in range(2))]
+
+    def _nudged(self, point: Point, rvs: Sequence[Variable]) -> Point:
         """The point with random values for these variables: near it, where they are continuous."""
         moved = dict(point)
         for x in (self._graph.inputs[rv] for rv in rvs):

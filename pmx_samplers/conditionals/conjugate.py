@@ -9,16 +9,14 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pytensor.graph.basic import Variable
-from scipy.special import xlog1py, xlogy
 
 from pmx_samplers._compat import distribution_name
-from pmx_samplers.conditionals.check import LogpCheck
 from pmx_samplers.conditionals.graph import ops
 from pmx_samplers.conditionals.graph.affine import AffineForms
 from pmx_samplers.conditionals.graph.masks import resolve_masks
 from pmx_samplers.conditionals.graph.monomial import Monomials
 from pmx_samplers.conditionals.graph.ops import NoRule, shape_of, size_of
-from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
+from pmx_samplers.conditionals.model import ModelGraph, names_of
 from pmx_samplers.conditionals.pairs import PAIRS, PRIORS, Link, Pair, Prior
 from pmx_samplers.conditionals.sites import Site, sites_of
 from pmx_samplers.errors import UnsupportedModelError
@@ -49,7 +47,7 @@ class ConjugateConditional:
 
 
 def conjugate_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> ConjugateConditional:
-    """The joint conditional of these variables, checked against the logp, or a refusal."""
+    """The joint conditional of these variables, or a refusal."""
     block = _Block(graph, rvs)
     contributions = [block.from_prior(rv) for rv in rvs]
     for owner in dict.fromkeys(term.owner for term in graph.terms(rvs)):
@@ -64,9 +62,7 @@ def conjugate_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> Conjuga
                 ) from None
     kinds = [(block.priors[rv].family, _scale(graph, rv, block.priors[rv])) for rv in rvs]
     sizes = [size_of(block.inputs[rv]) for rv in rvs]
-    conditional = ConjugateConditional(rvs, np.repeat(kinds, sizes, axis=0), contributions)
-    _check(graph, conditional, block.priors)
-    return conditional
+    return ConjugateConditional(rvs, np.repeat(kinds, sizes, axis=0), contributions)
 
 
 def find_prior(graph: ModelGraph, rv: Variable) -> Prior:
@@ -223,41 +219,3 @@ def _scale(graph: ModelGraph, rv: Variable, prior: Prior) -> int:
         f"'{rv.name}' has the transform '{transform.name}', under which its conditional has no "
         f"closed form; drop the transform if the model allows; {_OTHER_STEPS}"
     )
-
-
-def _check(
-    graph: ModelGraph, conditional: ConjugateConditional, priors: dict[Variable, Prior]
-) -> None:
-    check = LogpCheck(graph, conditional.rvs)
-    for point in check.points():
-        flat = graph.evaluate([x for part in conditional.contributions for x in part], point)
-        targets, a, b = (np.concatenate([x.ravel() for x in flat[i::3]]) for i in range(3))
-        used, size = targets >= 0, len(conditional.kinds)
-        a, b = (np.bincount(targets[used], x[used], size) for x in (a, b))
-        points = [point, *(check.nudged(point, conditional.rvs) for _ in range(2))]
-        check.compare(points, [_log_kernel(graph, priors, a, b, moved) for moved in points])
-
-
-def _log_kernel(
-    graph: ModelGraph,
-    priors: dict[Variable, Prior],
-    all_a: np.ndarray,
-    all_b: np.ndarray,
-    point: Point,
-) -> float:
-    """The log density of the value variables under these statistics, but for a constant."""
-    total, start = 0.0, 0
-    for rv, prior in priors.items():
-        transform, value = graph.model.rvs_to_transforms[rv], graph.model.rvs_to_values[rv]
-        jacobian = transform.log_jac_det(value, *rv.owner.inputs) if transform else 0.0
-        x, log_jacobian = map(np.ravel, graph.evaluate(graph.expressions([rv, jacobian]), point))
-        a, b, start = all_a[start : start + x.size], all_b[start : start + x.size], start + x.size
-        with np.errstate(all="ignore"):
-            densities = {
-                GAMMA: xlogy(prior.power * a - 1, x) - b * x**prior.power,
-                BETA: xlogy(a - 1, x) + xlog1py(b - 1, -x),
-                NORMAL: b * x - 0.5 * a * x**2,
-                DIRICHLET: xlogy(a - 1, x),
-            }
-        total += densities[prior.family].sum() + log_jacobian.sum()
-    return total

@@ -9,7 +9,6 @@ from pytensor.graph.basic import Constant, Variable
 from scipy import sparse
 
 from pmx_samplers._compat import distribution_name
-from pmx_samplers.conditionals.check import LogpCheck
 from pmx_samplers.conditionals.density import require_continuous
 from pmx_samplers.conditionals.graph.affine import Affine
 from pmx_samplers.conditionals.graph.expand import MAX_ENTRIES, as_scalar
@@ -35,7 +34,7 @@ class GaussianConditional:
 
 
 def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> GaussianConditional:
-    """The joint conditional of these variables, checked against the logp, or a refusal."""
+    """The joint conditional of these variables, or a refusal."""
     require_continuous(rvs, "PrecisionGibbs")
     assembly = _Assembly(graph, rvs)
     products = []
@@ -51,9 +50,7 @@ def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> Gaussian
                 f"the logp of '{owner.name}' ({kind}) is not Gaussian in {names_of(rvs)}: "
                 f"{reason}; use RatioOfUniforms for a few elements, or leave them to NUTS"
             ) from None
-    conditional = assembly.assemble(products)
-    _check(graph, conditional)
-    return conditional
+    return assembly.assemble(products)
 
 
 class _Assembly:
@@ -166,29 +163,3 @@ def _shape(product: Product) -> tuple[int, ...]:
 
 def _scatter(size: int, cells: Variable, values: Variable) -> Variable:
     return pt.zeros(size, dtype="float64")[cells.ravel()].inc(values.ravel())
-
-
-def _check(graph: ModelGraph, conditional: GaussianConditional) -> None:
-    check, layout = LogpCheck(graph, conditional.rvs), conditional.layout
-    names = [graph.inputs[rv].name for rv in conditional.rvs]
-    for point in check.points():
-        precision, location = graph.evaluate([conditional.precision, conditional.location], point)
-        bands, coupling, corner = layout.split(precision)
-        points, densities = [point, *(check.nudged(point, conditional.rvs) for _ in range(2))], []
-        for moved in points:
-            x = np.concatenate([moved[name].ravel() for name in names], dtype=float)[layout.order]
-            inner, border = x[: layout.length], x[layout.length :]
-            form = (
-                _quadratic(bands, inner)
-                + _quadratic(corner, border)
-                + 2 * border @ coupling @ inner
-            )
-            densities.append(location @ x - 0.5 * form)
-        check.compare(points, densities)
-
-
-def _quadratic(bands: np.ndarray, x: np.ndarray) -> float:
-    return sum(
-        (2 if k else 1) * band[: x.size - k] @ (x[k:] * x[: x.size - k])
-        for k, band in enumerate(bands)
-    )

@@ -37,10 +37,10 @@ def sites_of(
         [logp] = graph.expressions([owner], standins)
         parts = addends(logp, varying, graph.fold)
         return [site for x in parts for site in _log_factors(x, _ones_like(x), varying, graph)]
+    if not isinstance(owner.owner.op, (RandomWalkRV, AutoRegressiveRV, *_CHILDREN)):
+        return [Site(None, owner, [])]
     sites = []
     for distribution, *parts in _unfold(owner, owner):
-        if distribution is None:
-            return [Site(None, owner, [])]
         value, *parameters = graph.expressions(parts, standins)
         if any(x in varying for x in (value, *parameters)):
             sites.append(Site(distribution, value, parameters))
@@ -64,7 +64,8 @@ def _unfold(rv: Variable, value: Variable) -> Iterator[tuple[Any, ...]]:
         yield pm.Normal, value[..., order:], mean, sigma
     else:
         known = next((child for child in _CHILDREN if isinstance(op, child)), None)
-        yield (known, value, *(op.dist_params(rv.owner) if known else ()))
+        # Whatever an unknown distribution reads, its logp reads too.
+        yield (known, value, *(op.dist_params(rv.owner) if known else [pm.logp(rv, value)]))
 
 
 def _ones_like(variable: Variable) -> Variable:

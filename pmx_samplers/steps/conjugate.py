@@ -14,10 +14,11 @@ from pmx_samplers.conditionals.conjugate import (
 from pmx_samplers.conditionals.gaussian import GaussianConditional, gaussian_conditional
 from pmx_samplers.conditionals.model import ModelGraph, Point
 from pmx_samplers.conditionals.program import Block, Program
+from pmx_samplers.conditionals.verify import verify_conjugate
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.kernels import conjugate as kernels
 from pmx_samplers.kernels.native import bind
-from pmx_samplers.steps.base import ExactStep, Update
+from pmx_samplers.steps.base import ExactStep, Update, explained
 from pmx_samplers.steps.precision import GaussianUpdate
 
 
@@ -111,6 +112,8 @@ class ConjugateUpdate(Update):
             )
         else:
             self._draw = bind(kernels.draw_parameters, self.contributions, self.parameters, stream)
+        with explained(self):
+            verify_conjugate(graph, conditional, self.program)
 
     def draw(self, point: Point) -> None:
         self.program.load(point)

@@ -5,10 +5,11 @@ import numpy as np
 from pmx_samplers.conditionals.gaussian import GaussianConditional, gaussian_conditional
 from pmx_samplers.conditionals.model import ModelGraph, Point
 from pmx_samplers.conditionals.program import Block, Program
+from pmx_samplers.conditionals.verify import verify_gaussian
 from pmx_samplers.kernels import bordered
 from pmx_samplers.kernels.callback import run
 from pmx_samplers.kernels.native import bind
-from pmx_samplers.steps.base import ExactStep, Update
+from pmx_samplers.steps.base import ExactStep, Update, explained
 
 
 class PrecisionGibbs(ExactStep):
@@ -47,16 +48,18 @@ class GaussianUpdate(Update):
 
     def __init__(self, graph: ModelGraph, conditional: GaussianConditional, stream: np.ndarray):
         self._block = Block(graph, conditional.rvs)
-        self._program = Program(graph, [[conditional.precision], [conditional.location]])
-        self.programs = [self._program]
+        self.program = Program(graph, [[conditional.precision], [conditional.location]])
+        self.programs = [self.program]
         self._layout = layout = conditional.layout
-        precision, location = self._program.outputs
+        precision, location = self.program.outputs
         arguments = (*layout.split(precision), location, layout.order, self._block.buffer, stream)
-        self._evaluate = bind(run, self._program.handle)
+        self._evaluate = bind(run, self.program.handle)
         self._draw = bind(bordered.draw, *arguments)
+        with explained(self):
+            verify_gaussian(graph, conditional, self.program)
 
     def draw(self, point: Point) -> None:
-        self._program.load(point)
+        self.program.load(point)
         self._evaluate()
         failure = self._draw()
         if failure >= 0:

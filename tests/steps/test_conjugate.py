@@ -81,6 +81,10 @@ MODELS = [
             "y", x * pm.Bernoulli("z", 0.5, shape=3, initval=[1, 0, 1]), observed=[1, 0, 1]
         ),
     ),
+    (
+        "inverse",
+        lambda x: pm.GaussianRandomWalk("y", 0, x**0.5, init_dist=pm.Flat.dist(), observed=REAL),
+    ),
     ("normal", lambda x: pm.Normal("y", 2 - C * x, C, observed=REAL)),
     ("normal", lambda x: pm.Normal("y", x + C * x, observed=REAL)),
     ("normal", lambda x: pm.LogNormal("y", x / 2, observed=REAL)),
@@ -195,6 +199,23 @@ def test_flat_prior_without_data_is_an_error():
         step = pmxs.ConjugateGibbs("x", compile_kwargs=PLAIN)
     with pytest.raises(ValueError, match=r"'x\[1\]' is improper"):
         run_steps([step], model, 1)
+
+
+def test_a_small_integer_in_a_switch_does_not_overflow():
+    wide = np.arange(300) % 10 == 0
+    with pm.Model() as model:
+        z = pm.Bernoulli("z", 0.1, shape=300, initval=wide * 1)
+        scale = pt.switch(z, np.int8(30), pm.HalfNormal("s", initval=20.0))
+        pm.Normal("y", pm.Flat("x"), scale, observed=10.0 * wide)
+        step = pmxs.ConjugateGibbs("x", compile_kwargs=PLAIN)
+    assert_mean(run_steps([step], model, 500)["x"], (300 / 900) / (30 / 900 + 270 / 400))
+
+
+def test_data_far_from_zero_pass_the_check():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("x", 1e8, 1), observed=np.full(999, 1e8 + 1))
+        for step in (pmxs.ConjugateGibbs, pmxs.PrecisionGibbs):
+            assert_mean(run_steps([step("x", compile_kwargs=PLAIN)], model, 200)["x"] - 1e8, 0.999)
 
 
 def poisson(x):

@@ -13,6 +13,7 @@ import pytest
 
 import pmx_samplers as pmxs
 from pmx_samplers.conditionals.density import block_density
+from pmx_samplers.conditionals.graph import economy
 from pmx_samplers.conditionals.model import ModelGraph
 from pmx_samplers.kernels import conjugate
 from pmx_samplers.steps.precision import GaussianUpdate
@@ -203,7 +204,10 @@ def try_model(seed):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("first", range(0, int(os.environ.get("PMX_GENERATED_MODELS", 60)), 20))
-def test_steps_refuse_or_agree(first):
+def test_steps_refuse_or_agree(first, monkeypatch):
+    # These models are too small for the rewrites that save work, unless those are forced.
+    monkeypatch.setattr(economy, "WORTH_A_NODE", 1 if first % 40 else economy.WORTH_A_NODE)
+    monkeypatch.setattr(economy, "_SAVING", 1)
     taken = 0
     for seed in range(first, first + 20):
         try:

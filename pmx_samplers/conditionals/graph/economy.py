@@ -18,6 +18,8 @@ from pmx_samplers.conditionals.graph.ranges import Ranges
 WORTH_A_NODE = 256
 """Below this many elements, a saving is smaller than the cost of running one more Op."""
 
+_SAVING = 4  # how many times fewer elements a rewrite has to leave
+
 _in_bounds = CheckAndRaise(IndexError, "an index in the model is out of bounds")
 
 
@@ -45,13 +47,17 @@ def _lifted(variable: Variable) -> Variable:
     if not all(map(has_fixed_shape, node.inputs)) or size_of(variable) < WORTH_A_NODE:
         return variable
     arrays = [x for x in node.inputs if not is_scalar(x)]
-    if not all(_selects_alike(x, arrays[0]) for x in arrays):
+    if not arrays or not all(_selects_alike(x, arrays[0]) for x in arrays):
         return variable
-    if 4 * max(map(_distinct_values, arrays)) > size_of(variable):
+    if _SAVING * max(map(_distinct_values, arrays)) > size_of(variable):
         return variable
 
     def on_operand(slot: int) -> Variable:
-        inputs = [x.reshape(()) if is_scalar(x) else x.owner.inputs[slot] for x in node.inputs]
+        # A switch widens its branches, and a small integer would overflow without that.
+        inputs = [
+            x.reshape(()) if is_scalar(x) else pt.cast(x.owner.inputs[slot], x.dtype)
+            for x in node.inputs
+        ]
         return _lifted(node.op(*inputs))
 
     if isinstance(scalar_op(arrays[0]), ps.Switch):
