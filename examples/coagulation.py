@@ -2,8 +2,8 @@
 
 The data are from Box, Hunter and Hunter (1978), as table 11.2 of Gelman et al., Bayesian Data
 Analysis. The model is y ~ N(θ[diet], σ²) and θ ~ N(μ, τ²), flat on (μ, τ, log σ). With four groups
-the tail of τ is heavy, and its funnel troubles gradient samplers. Here θ and μ are integrated out,
-RatioOfUniforms draws (τ, σ), and the normal conditionals give back μ and θ.
+the tail of τ is heavy, and its funnel troubles gradient samplers. RatioOfUniforms integrates θ and μ
+out, draws (τ, σ), and then gives them back. The marginal by hand is for NumPy users.
 
 python examples/coagulation.py
 """
@@ -47,23 +47,25 @@ def marginal_model() -> pm.Model:
     return model
 
 
-def draw_means(tau: np.ndarray, sigma: np.ndarray, rng: np.random.Generator) -> dict[str, Any]:
-    """μ given (τ, σ), then each θ given all three."""
-    between, within = tau[:, None] ** 2, sigma[:, None] ** 2 / COUNTS
-    weights = 1 / (between + within)
-    mu = rng.normal(weights @ MEANS / weights.sum(axis=1), weights.sum(axis=1) ** -0.5)
-    shrunk = weights * (between * MEANS + within * mu[:, None])
-    theta = rng.normal(shrunk, np.sqrt(weights * between * within))
-    return {"mu": mu} | {f"theta[{diet}]": theta[:, i] for i, diet in enumerate(TIMES)}
+def build_model() -> pm.Model:
+    """The model as the book states it."""
+    diet = np.repeat(np.arange(len(TIMES)), COUNTS.astype(int))
+    with pm.Model(coords={"diet": list(TIMES)}) as model:
+        mu, tau, sigma = pm.Flat("mu", initval=60), pm.HalfFlat("tau"), pm.HalfFlat("sigma")
+        pm.Potential("flat_on_log_sigma", -np.log(sigma))
+        theta = pm.Normal("theta", mu, tau, dims="diet")
+        pm.Normal("y", theta[diet], sigma, observed=np.concatenate(list(TIMES.values())))
+    return model
 
 
 def main(draws: int = 10_000, output: Path = Path()) -> dict[str, np.ndarray]:
     """Print the posterior quantiles, save a figure in `output`, and return the draws."""
-    with marginal_model():
-        step = pmxs.RatioOfUniforms(["tau", "sigma"])
+    with build_model():
+        step = pmxs.RatioOfUniforms(["tau", "sigma"], integrate_out=["mu", "theta"])
         idata = pm.sample(draws, tune=0, chains=2, cores=1, step=step, random_seed=1)
-    posterior = {name: idata.posterior[name].values.ravel() for name in ("tau", "sigma")}
-    posterior |= draw_means(posterior["tau"], posterior["sigma"], np.random.default_rng(1))
+    posterior = {name: idata.posterior[name].values.ravel() for name in ("tau", "sigma", "mu")}
+    for diet in TIMES:
+        posterior[f"theta[{diet}]"] = idata.posterior["theta"].sel(diet=diet).values.ravel()
 
     levels = (0.025, 0.25, 0.5, 0.75, 0.975)
     print(" " * 10 + "".join(f"{level:>8.1%}" for level in levels))

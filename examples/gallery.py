@@ -5,6 +5,7 @@ The data are simulated with fixed seeds, but for the coal, coagulation and pump 
 
 from collections.abc import Callable
 
+import coagulation
 import coal_mining
 import numpy as np
 import pymc as pm
@@ -78,19 +79,7 @@ def pump_failures() -> pm.Model:
 
 @register
 def coagulation_times() -> pm.Model:
-    times = [
-        [62, 60, 63, 59],
-        [63, 67, 71, 64, 65, 66],
-        [68, 66, 71, 67, 68, 68],
-        [56, 62, 60, 61, 63, 64, 63, 59],
-    ]
-    diet = np.repeat(np.arange(4), list(map(len, times)))
-    with pm.Model() as model:
-        mu, tau, sigma = pm.Flat("mu", initval=60), pm.HalfFlat("tau"), pm.HalfFlat("sigma")
-        pm.Potential("flat_on_log_sigma", -pt.log(sigma))
-        theta = pm.Normal("theta", mu, tau, shape=4)
-        pm.Normal("y", theta[diet], sigma, observed=np.concatenate(times))
-    return model
+    return coagulation.build_model()
 
 
 @register

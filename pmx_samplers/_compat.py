@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from pymc import Mixture
 from pymc.distributions.transforms import _default_transform as default_transform  # noqa: F401
 from pymc.logprob.utils import replace_rvs_by_values as replace_rvs_by_values
 from pymc.sampling import mcmc
@@ -136,6 +137,13 @@ def autoregression_parts(rv: Any) -> tuple[Any, list[Any], Any, Any]:
 
 
 def truncation_parts(rv: Any) -> tuple[Any, Any, Any]:
-    """A Truncated variable's distribution before truncation, and its two bounds."""
+    """A Truncated or Censored variable's underlying distribution, and its two bounds."""
     *inputs, lower, upper = rv.owner.inputs
+    if not hasattr(rv.owner.op, "base_rv_op"):
+        return inputs[0], lower, upper
     return rv.owner.op.base_rv_op.make_node(*inputs).default_output(), lower, upper
+
+
+def mixture_components(rv: Any) -> list[Any]:
+    """The components of a Mixture, zero-inflated ones included. Empty for anything else."""
+    return rv.owner.inputs[2:] if isinstance(rv.owner.op, Mixture) else []

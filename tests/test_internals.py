@@ -61,6 +61,13 @@ def test_inputs_of_time_series_and_truncations():
     assert isinstance(base.owner.op, pm.Poisson) and (value_of(lower), value_of(upper)) == (1, 5)
 
 
+def test_inputs_of_mixtures_and_censoring():
+    base, lower, upper = _compat.truncation_parts(pm.Censored.dist(pm.Poisson.dist(3), 1, 5))
+    assert isinstance(base.owner.op, pm.Poisson) and (value_of(lower), value_of(upper)) == (1, 5)
+    zero, counts = _compat.mixture_components(pm.ZeroInflatedBinomial.dist(0.5, 4, 0.5))
+    assert isinstance(zero.owner.op, pm.DiracDelta) and isinstance(counts.owner.op, pm.Binomial)
+
+
 def test_distribution_name():
     assert _compat.distribution_name(pm.InverseGamma.dist(1, 1)) == "InverseGamma"
 

@@ -83,7 +83,10 @@ class ModelGraph:
     def logps(self) -> dict[Variable, Variable]:
         """The model's own logp, not folded, of each variable and Potential."""
         owners = [*self.model.free_RVs, *self.model.observed_RVs, *self.model.potentials]
-        return dict(zip(owners, self.model.logp(sum=False), strict=True))
+        logps: dict[Variable, Variable] = {}
+        for owner, logp in zip(owners, self.model.logp(sum=False), strict=True):
+            logps[owner] = logps[owner] + logp if owner in logps else logp  # a Potential used twice
+        return logps
 
     def owners_reading(self, rvs: Iterable[Variable]) -> list[Variable]:
         """The variables and Potentials whose logp mentions one of these variables."""
@@ -150,7 +153,7 @@ def _work(variable: Variable) -> float:
 
 def _input(name: str | None, dtype: str, value: Any) -> Variable:
     wide = "float64" if "float" in dtype else "bool" if dtype == "bool" else "int64"
-    return pt.tensor(name=name, dtype=wide, shape=np.shape(value))
+    return pt.TensorType(wide, np.shape(value))(name)
 
 
 def names_of(rvs: Iterable[Variable]) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
@@ -12,6 +13,7 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers._compat import GATHERS, autoregression_parts, walk_parts
 from pmx_samplers.conditionals.graph import ops
+from pmx_samplers.conditionals.graph.simplex import on_simplexes
 from pmx_samplers.conditionals.graph.terms import addends
 from pmx_samplers.conditionals.model import ModelGraph
 from pmx_samplers.conditionals.pairs import PAIRS, LogFactor
@@ -35,12 +37,22 @@ def sites_of(
     varying = ops.Varying(map(graph.fold, standins.values()))
     if owner in graph.model.potentials:
         [logp] = graph.expressions([owner], standins)
-        parts = addends(logp, varying, graph.fold)
-        return [site for x in parts for site in _log_factors(x, _ones_like(x), varying, graph)]
-    if not isinstance(owner.owner.op, (RandomWalkRV, AutoRegressiveRV, *_CHILDREN)):
-        return [Site(None, owner, [])]
+        simplexes = [
+            graph.fold(x) for rv, x in standins.items() if isinstance(rv.owner.op, pm.Dirichlet)
+        ]
+        logp = on_simplexes(logp, simplexes, graph.fold)
+        count = graph.model.potentials.count(owner)
+        return [
+            site
+            for x in addends(logp, varying, graph.fold)
+            for site in _log_factors(x, pt.full(ops.shape_of(x), np.float64(count)), varying, graph)
+        ]
     sites = []
-    for distribution, *parts in _unfold(owner, owner):
+    for rv, distribution, *parts in _unfold(owner, owner):
+        if distribution is None:
+            if rv is owner or rv in ops.Varying(standins):
+                return [Site(None, owner, [])]
+            continue  # a start of any kind is fine if it does not read the variables
         value, *parameters = graph.expressions(parts, standins)
         if any(x in varying for x in (value, *parameters)):
             sites.append(Site(distribution, value, parameters))
@@ -48,7 +60,7 @@ def sites_of(
 
 
 def _unfold(rv: Variable, value: Variable) -> Iterator[tuple[Any, ...]]:
-    """(distribution, value, parameters...); a time series as its start and its innovations."""
+    """(rv, distribution, value, parameters...); a time series as its start and its innovations."""
     op = rv.owner.op
     if isinstance(op, RandomWalkRV):
         start, innovation = walk_parts(rv)
@@ -61,15 +73,10 @@ def _unfold(rv: Variable, value: Variable) -> Iterator[tuple[Any, ...]]:
         for lag, slope in enumerate(slopes, start=1):
             mean += slope * value[..., order - lag : -lag]
         yield from _unfold(start, value[..., :order])
-        yield pm.Normal, value[..., order:], mean, sigma
+        yield rv, pm.Normal, value[..., order:], mean, sigma
     else:
         known = next((child for child in _CHILDREN if isinstance(op, child)), None)
-        # Whatever an unknown distribution reads, its logp reads too.
-        yield (known, value, *(op.dist_params(rv.owner) if known else [pm.logp(rv, value)]))
-
-
-def _ones_like(variable: Variable) -> Variable:
-    return pt.ones(ops.shape_of(variable), dtype="float64")
+        yield (rv, known, value, *(op.dist_params(rv.owner) if known else ()))
 
 
 def _log_factors(

@@ -7,7 +7,7 @@ compiled once for all models, and runs compiled and plain Python functions alike
 """
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 
 import numba
 import numpy as np
@@ -31,17 +31,24 @@ class PythonCallback:
 
     def __init__(self, function: Callable[[], None]) -> None:
         self.error: BaseException | None = None
-
-        def guarded(_: int) -> int:
-            try:
-                function()
-            except BaseException as error:  # no exception can cross a C frame, Ctrl-C included
-                self.error = error
-                return 1
-            return 0
-
-        self._pointer = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(guarded)
+        # A generator resumes inside its `try`. A function could meet Ctrl-C before reaching one.
+        server = self._serve(function)
+        next(server)
+        self._pointer = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(server.send)
         self.handle = np.array([ctypes.cast(self._pointer, ctypes.c_void_p).value], dtype=np.intp)
+
+    def _serve(self, function: Callable[[], None]) -> Generator[int, int, None]:
+        status = 0
+        while True:
+            try:
+                while True:
+                    yield status
+                    function()
+                    status = 0
+            except GeneratorExit:
+                return
+            except BaseException as error:  # no exception can cross a C frame
+                self.error, status = error, 1
 
 
 @kernel

@@ -118,7 +118,7 @@ class ExactStep(BlockedStep):
             for update in self._updates:
                 update.draw(point)
         except CallbackError:
-            with explained(update):  # entered only now, since that takes a microsecond
+            with self._naming(), explained(update):  # entered only now: that takes a microsecond
                 raise
         return point, [self._stats()]
 
@@ -156,7 +156,8 @@ class ExactStep(BlockedStep):
 
     def _assemble(self, point: Mapping[str, Any] | None) -> None:
         graph = ModelGraph(self._model, point, self._compile_kwargs)
-        self._updates = self._build(graph)
+        with self._naming():
+            self._updates = self._build(graph)
         read = [rv for update in self._updates for p in update.programs for rv in p.parents]
         discrete = [
             graph.inputs[rv] for rv in read + self._rvs + self._integrated if "int" in rv.dtype
@@ -167,6 +168,16 @@ class ExactStep(BlockedStep):
         self._observed = {data: data.get_value() for data in graph.observations}
         self._started = False
         self._watch()
+
+    @contextmanager
+    def _naming(self) -> Iterator[None]:
+        try:
+            yield
+        except IndexError as error:
+            raise IndexError(
+                f"{error}, while drawing {names_of(self._rvs)}; every value in the support of a "
+                "variable that indexes an array has to be in bounds"
+            ) from error
 
     def _watch(self) -> None:
         storages = map(storage_of, [*self._frozen, *self._observed])

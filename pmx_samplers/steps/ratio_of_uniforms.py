@@ -11,6 +11,7 @@ from pmx_samplers.conditionals.density import block_density, require_continuous
 from pmx_samplers.conditionals.marginal import integrable, marginal_density
 from pmx_samplers.conditionals.model import ModelGraph, names_of
 from pmx_samplers.conditionals.scales import is_positive, scale_of
+from pmx_samplers.conditionals.verify import verify_marginal
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.kernels.box_cox import requested_powers
 from pmx_samplers.kernels.box_search import checked_r
@@ -102,7 +103,10 @@ class RatioOfUniforms(RejectionStep):
         kind = MovingBox if program.parents else FixedBox
         update = kind(self, graph, self._rvs, program, options, self._stream)
         if gaussian:
-            return [update, GaussianUpdate(graph, gaussian, self._stream)]
+            block = GaussianUpdate(graph, gaussian, self._stream)
+            with explained(update):
+                verify_marginal(graph, self._rvs, program, gaussian, block.program)
+            return [update, block]
         with explained(update):
             check_density(graph, self._rvs, program, update.density, slice(None))
         return [update]

@@ -7,12 +7,12 @@ import matplotlib.pyplot as plt
 import numba
 import numpy as np
 import pytest
+import spectrum
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.interpolate import PchipInterpolator
 
-from examples import spectrum
 from pmx_samplers.random import PiecewiseRejectionSampler as Sampler
 from tests.densities import assert_distribution, assert_share
 

@@ -8,9 +8,9 @@ import matplotlib.pyplot as plt
 import numba
 import numpy as np
 import pytest
+from coagulation import log_marginal
 from scipy import special, stats
 
-from examples.coagulation import log_marginal
 from pmx_samplers.random import RatioOfUniformsSampler as Sampler
 from tests.densities import assert_coagulation, assert_distribution, assert_share, two_modes
 

@@ -26,6 +26,10 @@ P = np.array([[0.7, 0.2, 0.1], [0.3, 0.5, 0.2], [0.0, 0.4, 0.6]])
 X = np.random.default_rng(0).normal(size=(6, 4))
 
 
+def coin(p, size):
+    return pm.Bernoulli.dist(p, size=size)
+
+
 def uniform(shape):
     return pm.Categorical("z", np.ones(3) / 3, shape=shape)
 
@@ -183,6 +187,10 @@ def test_two_fair_coins_are_independent():
         (lambda: pm.DiscreteUniform("z", [0, -2], [1, 3]), range(-2, 4)),
         (lambda: pm.Binomial("z", [2, 4], 0.4), range(5)),
         (lambda: pm.BetaBinomial("z", 2, 3, n=5), range(6)),
+        (lambda: pm.ZeroInflatedBinomial("z", 0.6, 4, 0.5), range(5)),
+        (lambda: pm.Censored("z", pm.Poisson.dist(2), None, 4), range(5)),
+        (lambda: pm.CustomDist("z", 0.3, dist=coin), range(2)),
+        (lambda: pt.as_tensor(MU)[pm.Categorical("z", [0, 0.3, 0.7, 0])], range(1, 3)),
         (lambda: pm.HyperGeometric("z", N=10, k=7, n=5), range(6)),
         (lambda: pm.OrderedLogistic("z", 0.3, np.array([-1.0, 0.5, 1.0])), range(4)),
     ],

@@ -299,7 +299,7 @@ def test_an_index_out_of_bounds_is_an_error_not_a_stray_read():
         k, shift = pm.DiscreteUniform("k", 0, 11), pm.Poisson("shift", 1, initval=0)
         pm.Normal("y", pt.as_tensor(LEVELS)[k + shift], observed=1.0)
         step = pmxs.ChangePointGibbs(k)
-    with pytest.raises(IndexError, match="out of bounds"):
+    with pytest.raises(IndexError, match=r"out of bounds.*'k'"):
         step.step(model.initial_point() | {"shift": np.array(3)})
 
 

@@ -173,7 +173,8 @@ def test_dirichlet_rows_with_three_kinds_of_child(options):
         p = pm.Dirichlet("p", [[1.0, 2.0, 0.5], [3.0, 1.0, 1.0]], **options)
         pm.Categorical("c", p[z], observed=[2, 0, 0, 1, 2, 0])
         pm.Multinomial("m", 4, p[0], observed=[[1, 0, 3], [2, 2, 0]])
-        pm.Potential("chain", pt.log(p[z[:-1], z[1:]]).sum())
+        pm.Potential("chain", pt.log(p[z[:2], z[1:3]]).sum())
+        pm.Potential("rest", pm.logp(pm.Categorical.dist(p[z[2:-1]]), z[3:]))
         step = pmxs.ConjugateGibbs(p)
     draws = run_steps([step], model, 5000)[step.vars[0].name]
     if not options:
@@ -199,6 +200,22 @@ def test_flat_prior_without_data_is_an_error():
         step = pmxs.ConjugateGibbs("x", compile_kwargs=PLAIN)
     with pytest.raises(ValueError, match=r"'x\[1\]' is improper"):
         run_steps([step], model, 1)
+
+
+def test_a_potential_that_is_used_twice_counts_twice():
+    with pm.Model() as model:
+        addend = 3 * pt.log(pm.Beta("long", 1, 1))
+        pm.Potential("once", addend)
+        pm.Potential("twice", addend)
+        step = pmxs.ConjugateGibbs("long", compile_kwargs=PLAIN)
+    assert_mean(special.expit(run_steps([step], model, 500)["long_logodds__"]), 7 / 8)
+
+
+def test_an_outer_product_of_rates():
+    with pm.Model() as model:
+        rate = pt.outer(pm.Gamma("x", 2, 1, shape=2), pm.Gamma("v", 3, 1, shape=3))
+        pm.Poisson("y", rate, observed=[COUNTS, 2 * COUNTS])
+    np.testing.assert_allclose(statistics(model, "x"), [[9, 10], [16, 10]])
 
 
 def test_a_small_integer_in_a_switch_does_not_overflow():

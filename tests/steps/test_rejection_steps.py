@@ -3,6 +3,7 @@
 import warnings
 
 import cloudpickle
+import coagulation
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -12,7 +13,6 @@ from pytensor.graph.op import Op
 from scipy import special, stats
 
 import pmx_samplers as pmxs
-from examples import coagulation
 from pmx_samplers.kernels.piecewise import make_bins
 from tests.densities import assert_coagulation, assert_distribution, assert_share
 from tests.helpers import PLAIN, assert_geweke, assert_mean, run_steps

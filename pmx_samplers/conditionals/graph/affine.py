@@ -129,9 +129,8 @@ class AffineForms:
         if (scalar := as_scalar(factor)) is not None:
             return replace(form, scale=self._fold(form.scale * scalar))
         flat = pt.broadcast_to(factor, shape).ravel()
-        return self._make(
-            form.positions, form.weights * flat[:, None], form.offset * flat, form.scale
-        )
+        offset = form.offset if ops.equals(form.offset, 0) else form.offset * flat
+        return self._make(form.positions, form.weights * flat[:, None], offset, form.scale)
 
     def _summed(self, variable: Variable) -> Affine:
         [x], axes = variable.owner.inputs, variable.owner.op.axis

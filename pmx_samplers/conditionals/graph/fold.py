@@ -67,7 +67,7 @@ class Folder:
 
     def declare(self, variable: Variable, shape: tuple[int, ...]) -> Variable:
         """Add a real input of this shape, and return what stands for it in folded graphs."""
-        new = pt.tensor(name=variable.name, dtype="float64", shape=shape)
+        new = pt.TensorType("float64", shape)(variable.name)
         self._folded[variable] = self._folded[new] = new
         return new
 

@@ -98,6 +98,12 @@ class Monomials:
             position = pt.constant(self.common_position(node.inputs[0]), dtype="int64")
             inner = self(node.inputs[0])
             return Monomial(position, -inner.power, False, inner.complemented)
+        if (
+            isinstance(node.op, Dot)
+            and node.outputs[0].ndim == 2
+            and shape_of(node.inputs[0])[1] == 1
+        ):
+            return self(self._fold(node.inputs[0] * node.inputs[1]))  # an outer product
         if isinstance(core_op(node.op), Dot | Sum):
             return self._selection(variable)
         raise NoRule(variable)
