@@ -2,8 +2,8 @@
 
 The data are from Box, Hunter and Hunter (1978), as table 11.2 of Gelman et al., Bayesian Data
 Analysis. The model is y ~ N(θ[diet], σ²) and θ ~ N(μ, τ²), flat on (μ, τ, log σ). With four groups
-the tail of τ is heavy, and its funnel troubles gradient samplers. RatioOfUniforms integrates θ and μ
-out, draws (τ, σ), and then gives them back. The marginal by hand is for NumPy users.
+the tail of τ is heavy, and its funnel troubles gradient samplers. RatioOfUniforms draws (τ, σ) with
+θ and μ integrated out, and then those. The marginal by hand is for NumPy users.
 
 python examples/coagulation.py
 """

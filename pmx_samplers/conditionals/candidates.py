@@ -54,7 +54,7 @@ def find_candidates(graph: ModelGraph, rvs: Sequence[Variable], step: str) -> Ca
         x = graph.inputs[rv]
         for side, bound in enumerate(graph.expressions(bounds_of(rv))):
             constant = isinstance(bound, Constant)
-            extreme = bound.data if constant else graph.ranges(bound)[side]
+            extreme = np.asarray(bound.data if constant else graph.ranges(bound)[side], dtype=float)
             # A bound set by another member of the block is left to the prior's own logp.
             follows = not constant and set(rvs).isdisjoint(graph.parents([bound]))
             if not np.all(np.isfinite(extreme) | follows) or graph.model.rvs_to_transforms[rv]:

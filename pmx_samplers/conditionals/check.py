@@ -1,12 +1,12 @@
 """Check a derived conditional against differences of the model's own logp."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import explicit_graph_inputs
 
 from pmx_samplers.conditionals.graph.evaluate import evaluate
 from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
@@ -79,9 +79,9 @@ class LogpCheck:
 
     def _logp(self, point: Point) -> tuple[float, float]:
         """The logp, and a bound on its rounding error."""
-        values: dict[Variable, Any] = {
-            x: np.asarray(point[x.name], x.dtype) for x in self._graph.model.value_vars
-        }
+        # By name, since rewriting may have copied the value variables.
+        inputs = [x for x in explicit_graph_inputs(self._logps) if x.name in point]
+        values = {x: np.asarray(point[x.name], x.dtype) for x in inputs}
         try:
             parts = evaluate(self._logps, values)
         except (ParameterValueError, IndexError, np.linalg.LinAlgError):

@@ -22,10 +22,12 @@ _log = logging.getLogger("pmx_samplers")
 # Code by the structure of its graph, so that new data or a second step compiles nothing.
 _COMPILED: dict[Hashable, Any] = {}
 
+# On Python 3.11 Numba's compile time explodes with the code inside a `try`, so there is one call.
 _ADAPTER = """
 def adapter(handle):
+    arguments = ({arguments},)
     try:
-        outputs = graph({arguments})
+        outputs = graph(*arguments)
     except Exception:
         return 1
     {stores}

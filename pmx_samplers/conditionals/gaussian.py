@@ -1,7 +1,7 @@
 """Read the precision Ω and location α of a conditionally Gaussian block from the model's logp."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytensor.tensor as pt
@@ -76,15 +76,16 @@ class _Assembly:
                 scale, weights = scale * uniform, pt.ones(size_of(left.offset), dtype="float64")
             else:
                 weights = pt.broadcast_to(product.weights, _shape(product)).ravel()
+                masked = self.masked(left, weights)
+                left, right = masked, masked if left is right else self.masked(right, weights)
             if left.slots and right.slots:
                 precisions.append(-scale * self.fold(self.outer(left, right, weights, layout)))
             pairs = (
                 [(left, right, 2.0)] if left is right else [(left, right, 1.0), (right, left, 1.0)]
             )
             for one, other, count in pairs:
-                # A masked-out observation may well be NaN.
-                pull = pt.switch(pt.eq(weights, 0), 0, count * weights * other.offset)
-                if one.slots and not equals(self.fold(pull), 0):
+                if one.slots and not equals(other.offset, 0):
+                    pull = count * weights * other.offset
                     locations.append(scale * self.fold(self.inner(one, pull, layout)))
         precision, location = (
             self.fold(pt.add(*x) if x[1:] else x[0]) for x in (precisions, locations)
@@ -96,6 +97,15 @@ class _Assembly:
         if product.right is product.left:
             return left, left
         return left, self.forms.affine.broadcast(product.right, _shape(product))
+
+    def masked(self, form: Affine, weights: Variable) -> Affine:
+        """The form with zeros in the rows that have no weight, since those may well hold NaN."""
+        unused, parts = pt.eq(weights, 0), {}
+        for name, flags in (("offset", unused), ("weights", unused[:, None])):
+            part = getattr(form, name)
+            if not (isinstance(part, Constant) and np.isfinite(part.data).all()):
+                parts[name] = self.fold(pt.switch(flags, 0.0, part))
+        return replace(form, **parts)
 
     def pattern(self, product: Product) -> sparse.csr_array:
         """The entries of Ω that a product can touch, at any value of the other variables."""

@@ -87,7 +87,7 @@ def log_density(family: int, a: float, b: float, x: float) -> float:
 def rescale(x: float, scale: int, limits: np.ndarray) -> float:
     """A draw as PyMC's value variable holds it."""
     if scale in (NEGATED, EXP_NEGATED):
-        x = -x
+        x = min(-x, np.log(limits[1]) - 1.0)  # an infinite variance would give NaN in the model
     if scale in (EXP, EXP_NEGATED):
         return min(max(np.exp(x), limits[0]), limits[1])
     if scale == SIGMOID:

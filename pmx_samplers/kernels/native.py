@@ -35,7 +35,7 @@ def leaf_kernel(function: Function) -> Function:
 
 
 def _jit(function: Function, **options: Any) -> Function:
-    options |= {"error_model": "numpy", "fastmath": False}
+    options |= {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the install folder nor the user's cache folder is writable

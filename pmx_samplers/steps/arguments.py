@@ -20,6 +20,7 @@ def free_variables(given: Variables, model: pm.Model) -> list[Variable]:
 def _free_variable(item: Variable | str, model: pm.Model) -> Variable:
     if isinstance(item, str):
         item = _named(item, model)
+    model = model.root
     if not isinstance(item, Variable):
         raise TypeError(f"expected a variable of the model or its name, not {item!r}")
     rv = model.values_to_rvs.get(item, item)
@@ -41,9 +42,9 @@ def _free_variable(item: Variable | str, model: pm.Model) -> Variable:
 
 
 def _named(name: str, model: pm.Model) -> Variable:
-    known = {value.name: value for value in model.value_vars} | dict(model.named_vars)
-    for candidate in (name, model.name_for(name)):
+    known = {value.name: value for value in model.root.value_vars} | dict(model.root.named_vars)
+    for candidate in (model.name_for(name), name):
         if candidate in known:
             return known[candidate]
-    free = ", ".join(rv.name for rv in model.free_RVs)
+    free = ", ".join(rv.name for rv in model.root.free_RVs)
     raise UnsupportedModelError(f"the model has no variable '{name}'; its free variables: {free}")

@@ -38,7 +38,7 @@ def auto_steps(model: pm.Model | None = None) -> list[ExactStep]:
     model
         By default the model of the enclosing ``with`` block.
     """
-    return [step for _, step in assign(pm.modelcontext(model)).steps]
+    return [step for _, step in assign(pm.modelcontext(model).root).steps]
 
 
 def assign(model: pm.Model) -> Assignment:

@@ -83,10 +83,11 @@ class ExactStep(BlockedStep):
         compile_kwargs: Mapping[str, Any] | None = None,
         blocked: bool = True,
     ) -> None:
-        self._model = pm.modelcontext(model)
-        self._rvs = free_variables(vars, self._model)
+        model = pm.modelcontext(model)
+        self._model = model.root  # a nested model's variables may have children outside it
+        self._rvs = free_variables(vars, model)
         given = self._integrate_out
-        self._integrated = [] if given is None else free_variables(given, self._model)
+        self._integrated = [] if given is None else free_variables(given, model)
         if both := [rv for rv in self._rvs if rv in self._integrated]:
             raise UnsupportedModelError(f"{names_of(both)} is in both `vars` and `integrate_out`")
         self._compile_kwargs = compile_kwargs
@@ -125,6 +126,8 @@ class ExactStep(BlockedStep):
     def set_rng(self, rng: Any) -> None:
         """Start a chain: draw from this generator, and forget what the last chain learned."""
         self.rng = get_random_generator(rng, copy=False)
+        if self._extent != _extent_of(self._model):
+            self._assemble(None)
         self._follow_data()
         self.tune, self._started = True, False
         self.learned = [None] * len(self._updates)
@@ -163,7 +166,7 @@ class ExactStep(BlockedStep):
             graph.inputs[rv] for rv in read + self._rvs + self._integrated if "int" in rv.dtype
         ]
         self._ranges = {x.name: graph.ranges(x) for x in discrete}
-        self._point = graph.point
+        self._point, self._extent = graph.point, _extent_of(self._model)
         self._frozen = {data: data.get_value() for data in graph.fold.frozen_data}
         self._observed = {data: data.get_value() for data in graph.observations}
         self._started = False
@@ -220,6 +223,11 @@ class ExactStep(BlockedStep):
         self._stream = stream_of(self._rng)
         self._assemble(self._point)
         self.learned = state["learned"]
+
+
+def _extent_of(model: pm.Model) -> tuple[int, int]:
+    """Changes when a variable or a Potential is added to the model."""
+    return len(model.basic_RVs), len(model.potentials)
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -34,7 +34,8 @@ class CollapsedUpdate(DiscreteUpdate):
             find_centres, self._parameters.contributions, self._parameters.parameters, self._centres
         )
         parents = {rv for program in self.programs for rv in program.parents}
-        self._never_changes = discrete.size == 1 and parents <= set(conditional.conjugate.rvs)
+        is_alone = discrete.size == 1 and not self._bounds
+        self._never_changes = is_alone and parents <= set(conditional.conjugate.rvs)
         self._tabulated: Sweep | None = None
         self._fit()
         with explained(self):

@@ -66,7 +66,7 @@ def explain(model: pm.Model | None = None) -> Explanation:
     model
         By default the model of the enclosing ``with`` block.
     """
-    model = pm.modelcontext(model)
+    model = pm.modelcontext(model).root
     assignment = assign(model)
     chosen = {rv: c for c, _ in assignment.steps for rv in (*c.rvs, *c.integrate_out)}
     return Explanation(

@@ -117,7 +117,7 @@ class Plan:
         if width > _FEW_VALUES and width * work > _ENUMERATION_BUDGET:
             self.reasons[rv] = (
                 f"evaluating the logp at each of its {width:,} values would cost more than "
-                "Metropolis; narrow its prior, or let it enter by a comparison with fixed times only"
+                "Metropolis; narrow its prior, or use it only in a comparison with fixed times"
             )
             return False
         return True

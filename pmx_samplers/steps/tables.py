@@ -65,7 +65,7 @@ class DiscreteUpdate(Update):
         raise NotImplementedError
 
     def _fit(self) -> None:
-        width = int((self._upper - self._lower).max()) + 1
+        width = int((self._upper - self._lower).max(initial=0)) + 1
         if width > self._width:
             check_table_size(self._conditional.rvs, self._conditional.colouring.largest, width)
             self._width, self._sweep = width, self._bind(width)
@@ -112,6 +112,8 @@ class DiscreteUpdate(Update):
                 self._fit()
             for element in {0, int(check.rng.integers(self._conditional.size))}:
                 lower, upper = self._lower[element], self._upper[element]
+                if lower > upper:
+                    continue
                 values = np.unique([lower, upper, *check.rng.integers(lower, upper + 1, size=2)])
                 weights = weights_at(point, element)[values - lower]
                 self._block.load(point)

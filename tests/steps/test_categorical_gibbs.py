@@ -65,6 +65,19 @@ def random_group():
     pm.Normal("y", pt.as_tensor(MU)[uniform(3)[group]], observed=Y)
 
 
+def one_hot():
+    pm.Normal("y", pt.extra_ops.to_one_hot(uniform(6), 3) @ MU, observed=Y)
+
+
+def marked_slots():
+    pm.Normal("y", pt.zeros(3)[uniform(2)].set(1.0), observed=Y[:3])
+
+
+def either():
+    z = uniform(2)
+    pm.Potential("tie", 0.7 * ((z > 0) + (z[1] > 0)).sum())
+
+
 def markov_chain():
     z = uniform(6)
     pm.Potential("chain", pt.log(pt.as_tensor(P)[z[:-1], z[1:]]).sum())
@@ -125,6 +138,9 @@ MODELS = [
     (multivariate_rows, 3, 1),
     (matrix_of_labels, 3, 1),
     (random_group, 3, 3),
+    (one_hot, 3, 1),
+    (marked_slots, 3, 2),
+    (either, 3, 2),
     (markov_chain, 3, 2),
     (chain_by_logp, 3, 2),
     (potts, 2, 2),
@@ -185,7 +201,7 @@ def test_two_fair_coins_are_independent():
         (lambda: pm.DiscreteUniform("z", 1, 2), [1, 2]),
         (lambda: pm.DiscreteUniform("z", -3, 3), range(-3, 4)),
         (lambda: pm.DiscreteUniform("z", [0, -2], [1, 3]), range(-2, 4)),
-        (lambda: pm.Binomial("z", [2, 4], 0.4), range(5)),
+        (lambda: pm.Binomial("z", pm.Data("n", np.int32([2, 4])), 0.4), range(5)),
         (lambda: pm.BetaBinomial("z", 2, 3, n=5), range(6)),
         (lambda: pm.ZeroInflatedBinomial("z", 0.6, 4, 0.5), range(5)),
         (lambda: pm.Censored("z", pm.Poisson.dist(2), None, 4), range(5)),

@@ -5,6 +5,7 @@ import logging
 import coal_mining as coal
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import special
@@ -54,6 +55,7 @@ SPELLINGS = {
     "swapped": lambda k, a, b: pt.where(pt.gt(k, T), a, b),
     "mask": lambda k, a, b: a * (T <= k) + b * (1 - (T <= k)),
     "two masks": lambda k, a, b: a * (T <= k) + b * (T > k),
+    "float mask": lambda k, a, b: a * (m := pt.switch(T < k, 1.0, 0.0)) + b * (1 - m),
     "jump": lambda k, a, b: a + (b - a) * (T > k),
     "index": lambda k, a, b: pt.stack([a, b])[(T > k) * 1],
     "difference": lambda k, a, b: pt.switch(T - k > 0.5, b, a),
@@ -156,6 +158,30 @@ def test_any_finite_prior(prior, caplog):
     with pm.Model() as model:
         pm.Poisson("y", pt.switch(T <= prior(), 3.0, 1.0), observed=COUNTS)
     assert_exact(model, range(12), caplog, compile_kwargs=PLAIN)
+
+
+def test_ties_fall_as_in_a_single_precision_model():
+    with pytensor.config.change_flags(floatX="float32"), pm.Model() as model:
+        before = pm.Data("t", T / 10) <= pm.DiscreteUniform("k", 0, 11) / 10
+        pm.Normal("y", 1.0 * before, observed=LEVELS)
+        step = pmxs.ChangePointGibbs("k", compile_kwargs=PLAIN)
+        _, truth = enumerate_posterior(model, {"k": T})
+    weights = step._updates[0].weights_at(model.initial_point(), 0)
+    np.testing.assert_allclose(special.softmax(weights), truth, rtol=1e-4)
+
+
+def test_a_vague_variance_of_an_empty_segment_does_not_stop_the_chain():
+    with pm.Model() as model:
+        k, v = (
+            pm.DiscreteUniform("k", -1, 11),
+            pm.InverseGamma("v", 1e-3, 1e-3, shape=2, initval=[1, 1]),
+        )
+        pm.Normal("y", 0, pt.sqrt((T > k) * v[0] + (T <= k) * v[1]), observed=LEVELS)
+        steps = [
+            pmxs.ChangePointGibbs(k, compile_kwargs=PLAIN),
+            pmxs.ConjugateGibbs(v, compile_kwargs=PLAIN),
+        ]
+    assert 700 < run_steps(steps, model, 200)["v_log__"].max() < 709.78
 
 
 def test_draws_include_both_end_points(caplog):

@@ -151,14 +151,16 @@ def test_any_spelling_of_a_switch(spelling):
     np.testing.assert_allclose(statistics(model, "a"), truth[:1])
 
 
-@pytest.mark.parametrize("indexing", ["fixed", "random", "one-hot", "masks"])
+@pytest.mark.parametrize("indexing", ["fixed", "random", "one-hot", "masks", "random masks"])
 def test_sums_by_group(indexing):
     group, y = np.array([2, 0, 2, 2, 0, 1]), np.array([1, 2, 3, 4, 5, 6])
     with pm.Model() as model:
         x = pm.Gamma("x", 2, 1, shape=4)
+        z = pm.Categorical("z", np.ones(4) / 4, shape=6, initval=group)
         rate = {
             "fixed": lambda: x[group],
-            "random": lambda: x[pm.Categorical("z", np.ones(4) / 4, shape=6, initval=group)],
+            "random": lambda: x[z],
+            "random masks": lambda: sum(x[j] * pt.eq(z, j) for j in range(3)),
             "one-hot": lambda: np.eye(4)[group] @ x,
             "masks": lambda: sum(x[j] * (group == j) for j in range(3)),
         }[indexing]()

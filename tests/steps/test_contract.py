@@ -232,6 +232,15 @@ def test_dims_and_names(case):
         np.testing.assert_allclose(draws_of(step, model, 5), draws_of(plain, plain_model, 5))
 
 
+def test_sees_terms_outside_its_nested_model_and_terms_added_later():
+    with pm.Model() as model:
+        with pm.Model("inner"):
+            x = pm.Gamma("x", 3, 2)
+            step = pmxs.ConjugateGibbs("x", compile_kwargs=PLAIN)
+        pm.Poisson("y", x, observed=[1, 4, 2])
+    assert_mean(np.exp(run_steps([step], model, 500)["inner::x_log__"]), 2.0)
+
+
 def test_single_precision(case):
     plain_model, plain = build(case)
     with pytensor.config.change_flags(floatX="float32"):

@@ -9,8 +9,6 @@ import pytest
 from scipy import sparse
 
 import pmx_samplers as pmxs
-from pmx_samplers.conditionals.gaussian import gaussian_conditional
-from pmx_samplers.conditionals.model import ModelGraph
 from tests.helpers import (
     PLAIN,
     assert_geweke,
@@ -43,7 +41,7 @@ def imputed():
 
 def masked_potential():
     y = np.where(U > 1.5, np.nan, Y)
-    pm.Potential("y", pt.switch(np.isnan(y), 0, pm.logp(pm.Normal.dist(walk()), y)))
+    pm.Potential("y", pt.switch(np.isnan(y), 0, pm.logp(pm.Normal.dist(walk() * y), y)))
 
 
 def autoregression():
@@ -90,6 +88,11 @@ def random_index():
     pm.Normal("y", pm.Normal("x", shape=3)[z] + pm.Normal("b") * U, observed=Y)
 
 
+def two_scales():
+    z = pm.Bernoulli("z", 0.5, shape=6, initval=[1, 0, 1, 0, 0, 1])
+    pm.Normal("y", X @ pm.Normal("x", 0, pt.switch(z, np.int8(20), 0.1)), observed=Y)
+
+
 def non_centred():
     pm.Normal("y", 0.5 * pm.Normal("x", shape=N).cumsum(), observed=Y)
 
@@ -118,6 +121,7 @@ MODELS = [
     (precision_prior_and_multivariate_child, (1, 0)),
     (hierarchy, (0, 1)),
     (random_index, (3, 0)),
+    (two_scales, (5, 0)),
     (non_centred, (N - 1, 0)),
     (penalty, (2, 0)),
     (autoregressive_coefficients, (2, 0)),
@@ -149,11 +153,9 @@ def dense_truth(model):
 def test_precision_and_location(build, structure):
     with pm.Model() as model:
         build()
-    graph = ModelGraph(model)
-    conditional = gaussian_conditional(graph, block_of(model))
-    layout = conditional.layout
+        [update] = pmxs.PrecisionGibbs(block_of(model), compile_kwargs=PLAIN)._updates
+    layout, parts = update._layout, update.program(model.initial_point())
     assert (layout.bandwidth, layout.border) == structure
-    parts = graph.evaluate([conditional.precision, conditional.location], graph.point)
     for ours, truth in zip(dense_precision(layout, *parts), dense_truth(model), strict=True):
         np.testing.assert_allclose(ours, truth, atol=1e-5)
 

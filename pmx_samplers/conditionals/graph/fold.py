@@ -7,6 +7,7 @@ Ops are spelled out, and a parameter check is a `switch` to −inf on the elemen
 
 import hashlib
 from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -110,11 +111,20 @@ class Folder:
     def _node(self, node: Apply, inputs: list[Variable]) -> Sequence[Variable]:
         key = (node.op, *map(id, inputs))
         if key not in self._merged:
+            if _compares_in_single_precision(node):
+                inputs = [x if x.dtype == "float32" else self._rounded(x) for x in inputs]
             simpler = self._simplify(node, inputs)
             outputs = self._rebuild(node, inputs) if simpler is None else list(map(self, simpler))
             self._folded.update((output, output) for output in outputs)
             self._merged[key] = outputs
         return self._merged[key]
+
+    def _rounded(self, variable: Variable) -> Variable:
+        """In single precision after all, so that ties fall as they do in the model."""
+        if (variable, "float32") not in self._merged:
+            [rounded] = self._rebuild(pt.cast(variable.type(), "float32").owner, [variable])
+            self._merged[variable, "float32"] = self._folded[rounded] = rounded
+        return self._merged[variable, "float32"]
 
     def _simplify(self, node: Apply, inputs: list[Variable]) -> Sequence[Any] | None:
         """An equal expression in plainer Ops, or None."""
@@ -168,6 +178,11 @@ class Folder:
         return outputs
 
 
+def _compares_in_single_precision(node: Apply) -> bool:
+    compares = isinstance(ops.scalar_op(node.outputs[0]), (*ops.COMPARISONS, ps.EQ, ps.NEQ))
+    return compares and all(x.dtype == "float32" for x in node.inputs)
+
+
 def _takes_all_in_order(node: Apply, inputs: Sequence[Variable]) -> bool:
     x, *indices = inputs
     if not (has_fixed_shape(x) and all(isinstance(index, Constant) for index in indices)):
@@ -208,6 +223,12 @@ def _simplify_elemwise(node: Apply, inputs: list[Variable]) -> list[Variable] | 
     scalar, output = node.op.scalar_op, node.outputs[0]
     if isinstance(scalar, ps.Identity):
         return inputs
+    if isinstance(scalar, ps.Add) and output.dtype == "bool":
+        return [reduce(pt.or_, inputs)]
+    if isinstance(scalar, ps.Switch) and inputs[1].dtype != inputs[2].dtype:
+        # Rewrites move arithmetic into the branches, where a small integer would overflow.
+        common = np.result_type(inputs[1].dtype, inputs[2].dtype).name
+        return [node.op(inputs[0], pt.cast(inputs[1], common), pt.cast(inputs[2], common))]
     if isinstance(scalar, ps.Cast) and output.dtype in ("float32", inputs[0].dtype):
         return [pt.cast(inputs[0], "float64") if output.dtype == "float32" else inputs[0]]
     if isinstance(scalar, ps.Floor | ps.Ceil) and "int" in inputs[0].dtype:
@@ -216,17 +237,19 @@ def _simplify_elemwise(node: Apply, inputs: list[Variable]) -> list[Variable] | 
         shape = np.broadcast_shapes(*map(shape_of, inputs))
         if isinstance(scalar, ps.Second):
             return [pt.broadcast_to(inputs[1], shape)]
-        if (
-            isinstance(scalar, ps.Switch)
-            and isinstance(inputs[0], Constant)
-            and ops.is_scalar(inputs[0])
-        ):
-            branch = inputs[1 if inputs[0].data.item() else 2]
+        if isinstance(scalar, ps.Switch) and (branch := _only_branch(*inputs)) is not None:
             return [pt.broadcast_to(pt.cast(branch, output.dtype), shape)]
     if output.dtype == "float32" and all(x.dtype != "float64" for x in inputs):
         # Left alone, 1 / 3 on small integers would be computed in single precision.
         return [node.op(*inputs[:-1], pt.cast(inputs[-1], "float64"))]
     return None
+
+
+def _only_branch(condition: Variable, if_true: Variable, if_false: Variable) -> Variable | None:
+    # An array of conditions stays, so that the code for one data set serves the next.
+    if isinstance(condition, Constant) and ops.is_scalar(condition):
+        return if_true if condition.data.item() else if_false
+    return if_true if if_true is if_false else None
 
 
 def conjuncts(condition: Variable) -> Iterator[Variable]:
@@ -243,8 +266,9 @@ def conjuncts(condition: Variable) -> Iterator[Variable]:
 def _checked(logp: Variable, conditions: Sequence[Variable]) -> Variable:
     """The logp, −inf where a condition fails.
 
-    PyMC gives −inf to every element if one fails. The sum is the same, and this way an element's
-    logp reads no parameters but its own.
+    PyMC gives −inf to every element if one fails. This way an element's logp reads no parameters
+    but its own, and the sum is the same. Only a Mixture can tell: an invalid parameter rules its
+    component out for that observation, and not for all.
     """
     for part in (part for condition in conditions for part in conjuncts(condition)):
         part = part.all(axis=tuple(range(logp.ndim, part.ndim))) if part.ndim > logp.ndim else part

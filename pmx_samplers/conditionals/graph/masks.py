@@ -21,7 +21,7 @@ from pmx_samplers.conditionals.graph.ranges import Ranges
 Polynomial = dict[tuple[int, ...], float]
 """The coefficient of each product of atoms, the atoms given by number."""
 
-_MAX_MASKS, _MAX_PRODUCTS = 6, 256
+_MAX_MASKS, _MAX_PRODUCTS = 8, 256
 
 
 def resolve_masks(variable: Variable, ranges: Ranges, fold: Folder) -> Variable:
@@ -66,6 +66,9 @@ class _Expansion:
             return _complement(reduce(_times, (_complement(self.expand(x)) for x in inputs)))
         if boolean and isinstance(scalar, ps.Invert):
             return _complement(self.expand(inputs[0]))
+        if isinstance(scalar, ps.Switch) and _is_mask(*inputs):
+            condition = self.expand(inputs[0])
+            return condition if ops.equals(inputs[1], 1) else _complement(condition)
         if isinstance(scalar, (*ops.COMPARISONS, ps.NEQ)):
             return self.comparison(scalar, *inputs)
         low, high = self.ranges(variable)
@@ -103,13 +106,16 @@ class _Expansion:
         mask, branches = self.atoms[masks[0]], []
         for value in (True, False):
             here = reached & (mask.data == value) if isinstance(mask, Constant) else reached
+            off = {other for other in masks if value and _excludes(mask, self.atoms[other])}
+            off |= set() if value else {masks[0]}
             kept = [
                 {tuple(atom for atom in product if atom != masks[0]): coefficient}
                 for product, coefficient in polynomial.items()
-                if value or masks[0] not in product
+                if off.isdisjoint(product)
             ]
             if np.any(here):
-                branches.append(self.branch(reduce(_add, kept, {}), masks[1:], here))
+                rest = [other for other in masks[1:] if other not in off]
+                branches.append(self.branch(reduce(_add, kept, {}), rest, here))
         return pt.switch(mask, *branches) if len(branches) == 2 else branches[0]
 
     def rebuild(self, polynomial: Polynomial) -> Variable:
@@ -123,6 +129,26 @@ class _Expansion:
             reduce(pt.add, side) if side else pt.constant(np.float64(0)) for side in sides
         )
         return plus - minus if sides[1] else plus
+
+
+def _is_mask(condition: Variable, one: Variable, other: Variable) -> bool:
+    orders = [(one, other), (other, one)]
+    return condition.dtype == "bool" and any(
+        ops.equals(x, 1) and ops.equals(y, 0) for x, y in orders
+    )
+
+
+def _excludes(mask: Variable, other: Variable) -> bool:
+    """Whether both ask if one array equals a constant, and the constants differ everywhere."""
+    if not (isinstance(scalar_op(mask), ps.EQ) and isinstance(scalar_op(other), ps.EQ)):
+        return False
+    (x, a), (y, b) = mask.owner.inputs, other.owner.inputs
+    return (
+        x is y
+        and isinstance(a, Constant)
+        and isinstance(b, Constant)
+        and bool(np.all(a.data != b.data))
+    )
 
 
 def _add(one: Polynomial, other: Polynomial) -> Polynomial:

@@ -182,4 +182,6 @@ def _shared(all_positions: list[Variable], variable: Variable) -> Variable:
         arrays = np.array(np.broadcast_arrays(*(positions.data for positions in all_positions)))
         if np.all((arrays == arrays.max(axis=0)) | (arrays == ZERO)):
             return pt.constant(arrays.max(axis=0))
-    raise NoRule(variable, "several of its elements meet in one parameter")
+    raise NoRule(
+        variable, "several of its elements meet in one parameter, or may (prefer `switch` to masks)"
+    )

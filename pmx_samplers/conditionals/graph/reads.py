@@ -20,7 +20,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Argmax, Dot
 from scipy import sparse
 
-from pmx_samplers._compat import ALONG_AXIS, GATHERS, index_tuple
+from pmx_samplers._compat import ALONG_AXIS, GATHERS, SCATTERS, index_tuple
 from pmx_samplers.conditionals.graph import ops
 from pmx_samplers.conditionals.graph.fold import Folder
 from pmx_samplers.conditionals.graph.ops import positions, shape_of, size_of
@@ -159,30 +159,46 @@ class _Rule:
             return self.rows(stacked, self.fold(ops.source_positions(self.output)).data)
         if isinstance(self.node.op, GATHERS):
             return self.gathered()
+        if isinstance(self.node.op, SCATTERS):
+            return self.scattered()
         raise _ReadsEverything
 
     def gathered(self) -> sparse.csr_array:
         """``x[index]`` reads its index, and any element of x that the index could choose."""
-        x, *_ = inputs = self.node.inputs
-        axes = ops.indexed_axes(self.node)
-        axes = {slot: axis for slot, axis in axes.items() if not isinstance(inputs[slot], Constant)}
-        if not all(isinstance(y, Constant) for i, y in enumerate(inputs) if i and i not in axes):
+        merged, _, chosen, of_index = self.indexed(first=1)
+        return self.union([self.rows(merged, chosen), *of_index])
+
+    def scattered(self) -> sparse.csr_array:
+        """``x[index].set(y)`` reads x, and each index and element of y that could land there."""
+        x, y, *_ = self.node.inputs
+        merged, groups, chosen, of_index = self.indexed(first=2)
+        of_y = self.rows(self.of(y), np.broadcast_to(positions(y), chosen.shape))
+        landing = one_each(chosen.ravel(), merged.shape[0]).T.tocsr()
+        arriving = self.combine(landing, self.union([of_y, *of_index]))
+        return self.union([self.of(x), self.rows(arriving, groups)])
+
+    def indexed(self, first: int) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, list[Reads]]:
+        """`merged` along the axes with a variable index; the slice of each element of ``x[index]``,
+        and what its indices read. The index inputs start at `first`.
+        """
+        x, op, indices = self.node.inputs[0], self.node.op, self.node.inputs[first:]
+        axes = {slot - first: axis for slot, axis in ops.indexed_axes(self.node).items()}
+        axes = {i: axis for i, axis in axes.items() if not isinstance(indices[i], Constant)}
+        if not all(isinstance(index, Constant) or i in axes for i, index in enumerate(indices)):
             raise _ReadsEverything
-        blank = [getattr(y, "data", np.zeros(shape_of(y), dtype=int)) for y in inputs[1:]]
-        parts = []
-        if x in self.found:
-            merged, groups = self.merged(x, list(axes.values()))
-            parts.append(self.rows(merged, groups[index_tuple(self.node.op, blank)]))
-        for slot, axis in axes.items():
-            if inputs[slot] in self.found:
+        blank = [getattr(index, "data", np.zeros(shape_of(index), dtype=int)) for index in indices]
+        merged, groups = self.merged(x, list(axes.values()))
+        parts: list[Reads] = []
+        for i, axis in axes.items():
+            if indices[i] in self.found:
                 # Index an array that counts along this axis with the index's own positions.
                 shape = list(shape_of(x))
-                shape[axis] = size_of(inputs[slot])
+                shape[axis] = size_of(indices[i])
                 count = np.arange(shape[axis]).reshape([-1] + [1] * (x.ndim - axis - 1))
-                probe = [*blank[: slot - 1], positions(inputs[slot]), *blank[slot:]]
-                chosen = np.broadcast_to(count, shape)[index_tuple(self.node.op, probe)]
-                parts.append(self.rows(self.of(inputs[slot]), chosen))
-        return self.union(parts)
+                probe = [*blank[:i], positions(indices[i]), *blank[i + 1 :]]
+                chosen = np.broadcast_to(count, shape)[index_tuple(op, probe)]
+                parts.append(self.rows(self.of(indices[i]), chosen))
+        return merged, groups, groups[index_tuple(op, blank)], parts
 
     def product(self) -> sparse.csr_array:
         """A matrix product reads a row and a column, but for the zeros of a constant factor."""

@@ -146,7 +146,7 @@ class _Search:
 def _is_monotone(variable: Variable, slot: int) -> bool:
     scalar = ops.scalar_op(variable)
     if isinstance(scalar, ps.Cast):
-        return variable.dtype in ("int32", "int64", "float64")
+        return variable.dtype in ("int32", "int64", "float32", "float64")
     return isinstance(scalar, _MONOTONE) or (
         isinstance(scalar, ps.TrueDiv | ps.IntDiv) and slot == 0
     )
