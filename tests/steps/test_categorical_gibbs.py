@@ -204,7 +204,7 @@ def test_two_fair_coins_are_independent():
         (lambda: pm.Binomial("z", pm.Data("n", np.int32([2, 4])), 0.4), range(5)),
         (lambda: pm.BetaBinomial("z", 2, 3, n=5), range(6)),
         (lambda: pm.ZeroInflatedBinomial("z", 0.6, 4, 0.5), range(5)),
-        (lambda: pm.Censored("z", pm.Poisson.dist(2), None, 4), range(5)),
+        (lambda: pm.Censored("z", pm.Poisson.dist(2), 0, 4), range(5)),
         (lambda: pm.CustomDist("z", 0.3, dist=coin), range(2)),
         (lambda: pt.as_tensor(MU)[pm.Categorical("z", [0, 0.3, 0.7, 0])], range(1, 3)),
         (lambda: pm.HyperGeometric("z", N=10, k=7, n=5), range(6)),

@@ -108,7 +108,7 @@ LIKELIHOODS = {
     "two series": two_series,
     "zero rate": lambda s: pm.Poisson("y", pt.switch(s, 0.0, 1.0), observed=COUNTS * (T > 4)),
     "both impossible": lambda s: pm.Uniform(
-        "y", pt.switch(s, 0.0, 3.0), pt.switch(s, 6.0, 20.0), observed=T + 0.5
+        "y", pt.switch(s, 0.1, 3.1), pt.switch(s, 6.1, 20.1), observed=T + 0.5
     ),
 }
 

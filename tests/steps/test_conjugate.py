@@ -110,7 +110,9 @@ def test_draws_match_quadrature(prior, child):
         grid = draws.mean() + draws.std() * np.linspace(-8, 8, 200)
     density = np.exp([logp(point | {name: x}) for x in grid])
     cdf = np.r_[0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1]))]
-    assert stats.kstest(np.interp(draws, grid, cdf / cdf[-1]), "uniform").pvalue > 1e-4
+    uniform = np.interp(draws, grid, cdf / cdf[-1])
+    assert stats.kstest(uniform, "uniform").pvalue > 1e-4
+    assert_mean(np.c_[uniform, (uniform - 0.5) ** 2], [1 / 2, 1 / 12])
 
 
 @pytest.mark.parametrize("options", [{}, {"default_transform": None}])

@@ -1,20 +1,36 @@
 """Evaluate a graph in NumPy as it stands: nothing is rewritten and nothing is compiled."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import Elemwise
 
 from pmx_samplers._compat import inline
+
+# PyTensor's own Python forms of these loop over the elements, in one version or both.
+_VECTORISED: dict[type, Callable[..., Any]] = {
+    ps.Add: lambda *x: reduce(np.add, x),
+    ps.Mul: lambda *x: reduce(np.multiply, x),
+    ps.Cast: lambda x: x,
+    ps.Clip: lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
+    ps.Second: lambda x, y: np.broadcast_arrays(x, y)[1],
+    ps.Reciprocal: lambda x: 1.0 / x,
+}
 
 
 def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     """The values of a node's outputs, given those of its inputs."""
+    if isinstance(node.op, Elemwise) and (function := _VECTORISED.get(type(node.op.scalar_op))):
+        with np.errstate(all="ignore"):
+            return [np.array(function(*inputs), dtype=node.outputs[0].dtype)]
     blank = Apply(node.op, [x.type() for x in node.inputs], [y.type() for y in node.outputs])
     if isinstance(node.op, OpFromGraph):  # its own `perform` would compile the inner graph
         return evaluate(inline(blank), dict(zip(blank.inputs, inputs, strict=True)))
