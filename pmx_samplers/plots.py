@@ -57,8 +57,8 @@ def plot_changepoint(
     times, time_name = found or (np.arange(values.shape[-1]), ", ".join(changes))
     if values.ndim != 1 or times.shape != values.shape:
         raise ValueError(
-            f"the series has shape {values.shape} and the times {times.shape}; both must be vectors "
-            "of one length. Choose one series with `coords=`, or pass `y=` and `x=`"
+            f"the series has shape {values.shape} and the times {times.shape}; both must be "
+            "vectors of one length. Choose one series with `coords=`, or pass `y=` and `x=`"
         )
 
     figure, (top, bottom) = plt.subplots(

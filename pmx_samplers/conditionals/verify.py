@@ -75,7 +75,8 @@ def verify_marginal(
     points, densities = [], []
     for point in check.around(graph.point):
         precision, location = program(point)
-        mean, log_determinant = mean_and_log_determinant(*layout.split(precision), location)
+        bands, coupling, corner = layout.split(precision)
+        mean, log_determinant = mean_and_log_determinant(bands, coupling, corner, location)
         x = _ordered(graph, conditional, point) - mean
         if np.isfinite(log_determinant):
             given = 0.5 * (log_determinant - x @ _times(layout, precision, x))

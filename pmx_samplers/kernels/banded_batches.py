@@ -62,7 +62,7 @@ def log_determinant(bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if failing_row == banded.POSITIVE_DEFINITE:
         return np.array(banded.log_determinant(factor)), factor
     factor = np.zeros(factor.shape)
-    for t in range(factor.shape[0]):
+    for t in range(len(factor)):
         factor[t, 0] = np.inf
     return np.array(-np.inf), factor
 

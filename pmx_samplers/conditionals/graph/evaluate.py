@@ -1,7 +1,8 @@
 """Evaluate a graph in NumPy as it stands: nothing is rewritten and nothing is compiled."""
 
+import operator
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any
 
@@ -16,9 +17,9 @@ from pytensor.tensor.elemwise import Elemwise
 from pmx_samplers._compat import inline
 
 # PyTensor's own Python forms of these loop over the elements, in one version or both.
-_VECTORISED: dict[type, Callable[..., Any]] = {
-    ps.Add: lambda *x: reduce(np.add, x),
-    ps.Mul: lambda *x: reduce(np.multiply, x),
+_VECTORISED: dict[type, Any] = {
+    ps.Add: lambda *x: reduce(operator.add, x),
+    ps.Mul: lambda *x: reduce(operator.mul, x),
     ps.Cast: lambda x: x,
     ps.Clip: lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
     ps.Second: lambda x, y: np.broadcast_arrays(x, y)[1],

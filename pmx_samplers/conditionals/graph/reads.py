@@ -92,7 +92,8 @@ class _Rule:
         if ops.moved_inputs(self.node):
             return self.moved()
         if isinstance(op, (CAReduce, Argmax, CumOp, *ALONG_AXIS)):
-            axes = range(inputs[0].ndim) if op.axis is None else np.atleast_1d(op.axis)
+            axis = self.node.op.axis
+            axes = range(inputs[0].ndim) if axis is None else np.atleast_1d(axis).tolist()
             merged, groups = self.merged(inputs[0], axes)
             keeps_shape = shape_of(self.output) == shape_of(inputs[0])
             return self.rows(merged, groups) if keeps_shape else merged
