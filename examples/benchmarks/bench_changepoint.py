@@ -63,8 +63,6 @@ def coal() -> Iterator[Row]:
     )
     ours = efficiency(model, NAMES, runs=5, step=collapsing)
     yield Row("rates integrated out", str(ours), ours.per_second / plain.per_second, 200)
-    long = efficiency(model, NAMES, step=collapsing, draws=10_000)
-    yield Row("rates integrated out: ESS per draw, of 20,000", "", long.per_draw, 0.9)
     for what, peer in [
         ("pymc-extras marginalize + nutpie (no k)", marginalize(model, ["k"])),
         ("marginalised by hand + nutpie (no k)", marginalised_by_hand(year, y)),

@@ -21,6 +21,9 @@ def gallery() -> Iterator[Row]:
         ratios.append(ours.per_second / plain.per_second)
         measured = f"{ours.per_second:,.0f} vs {plain}"
         yield Row(name + ("" if steps else " (no step)"), measured, ratios[-1], 0.7)
+        if name.startswith(("change_point", "coagulation")):
+            long = efficiency(model, names, runs=1, step=steps, draws=10_000)
+            yield Row("  its smallest ESS per draw, of 20,000", "", long.per_draw, 0.9)
     yield Row("geometric mean", "", geometric_mean(ratios), 10)
 
 

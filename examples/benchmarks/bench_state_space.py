@@ -26,7 +26,7 @@ def local_level() -> Iterator[Row]:
 
     names = ["drift", "noise", "level"]
     nutpie, collapsed = (
-        efficiency(model, names, nuts_sampler="nutpie"),
+        efficiency(model, names, runs=1, nuts_sampler="nutpie"),
         efficiency(model, names, step=collapsing),
     )
     yield Row("nutpie, both variances unknown", str(nutpie))

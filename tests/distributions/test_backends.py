@@ -1,7 +1,5 @@
 """The Ops under PyTensor's compiled backends, and what they need of PyTensor's internals."""
 
-import inspect
-
 import arviz as az
 import numpy as np
 import pymc as pm
@@ -16,7 +14,6 @@ from scipy import stats
 
 from pmx_samplers import PrecisionMvNormal, Tridiagonal, _compat
 from pmx_samplers.distributions import numba_backend, ops
-from pmx_samplers.kernels import tridiagonal
 from tests.dense import dense
 
 CHAIN = Tridiagonal([2.0, 3.0, 2.5, 4.0], [-1.0, 0.5, -1.5])
@@ -40,7 +37,9 @@ def test_every_op_runs_natively_in_numba_and_agrees_with_perform():
     outputs = [op()(bands, x) for op in binary]
     outputs += [log_det, ops.BandedLogDetGradient()(factor)]
     outputs += [ops.BandedBilinearGradient()(bands, x, x)]
-    assert {type(output.owner.op) for output in outputs} == set(ops.BandedOp.__subclasses__())
+    assert {type(output.owner.op) for output in outputs} == {
+        op for op in ops.BandedOp.__subclasses__() if op.__module__ == ops.__name__
+    }
 
     compiled = pytensor.function([bands, x], outputs, mode="NUMBA")
     performed = pytensor.function([bands, x], outputs, mode=Mode(linker="py", optimizer=None))
@@ -92,8 +91,7 @@ def test_the_cache_key_follows_the_op_and_the_kernels_source(monkeypatch):
     before = key(ops.BandedSolve())
     assert before is not None
     assert before == key(ops.BandedSolve()) != key(ops.BandedMatvec())
-    source = inspect.getsource
-    monkeypatch.setattr(inspect, "getsource", lambda m: source(m) + "#" * (m is tridiagonal))
+    monkeypatch.setattr(numba_backend.Path, "read_text", lambda *_, **__: "other source")
     assert key(ops.BandedSolve()) != before
 
 

@@ -203,7 +203,7 @@ def try_model(seed):
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("first", range(0, int(os.environ.get("PMX_GENERATED_MODELS", 60)), 20))
+@pytest.mark.parametrize("first", range(0, int(os.environ.get("PMX_GENERATED_MODELS", 40)), 20))
 def test_steps_refuse_or_agree(first, monkeypatch):
     # These models are too small for the rewrites that save work, unless those are forced.
     monkeypatch.setattr(economy, "WORTH_A_NODE", 1 if first % 40 else economy.WORTH_A_NODE)

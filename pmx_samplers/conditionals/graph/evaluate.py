@@ -3,7 +3,7 @@
 import operator
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
 from pmx_samplers._compat import inline
 
@@ -32,15 +32,29 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     if isinstance(node.op, Elemwise) and (function := _VECTORISED.get(type(node.op.scalar_op))):
         with np.errstate(all="ignore"):
             return [np.array(function(*inputs), dtype=node.outputs[0].dtype)]
-    blank = Apply(node.op, [x.type() for x in node.inputs], [y.type() for y in node.outputs])
+    blank = _blank(node.op, *(tuple(x.type for x in side) for side in (node.inputs, node.outputs)))
     if isinstance(node.op, OpFromGraph):  # its own `perform` would compile the inner graph
         return evaluate(inline(blank), dict(zip(blank.inputs, inputs, strict=True)))
+    if isinstance(node.op, Elemwise | DimShuffle):  # most nodes: a thunk costs more than they do
+        cells: list[list[Any]] = [[None] for _ in blank.outputs]
+        with np.errstate(all="ignore"):
+            blank.op.perform(blank, list(inputs), cells)
+        return [cell[0] for cell in cells]
     storage = {x: [value] for x, value in zip(blank.inputs, inputs, strict=True)}
     storage |= {y: [None] for y in blank.outputs}
     computed = {variable: [variable.owner is None] for variable in storage}
     with np.errstate(all="ignore"):
-        node.op.make_thunk(blank, storage, computed, [], impl="py")()
+        blank.op.make_thunk(blank, storage, computed, [], impl="py")()
     return [storage[y][0] for y in blank.outputs]
+
+
+@lru_cache(maxsize=4096)
+def _blank(op: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> Apply:
+    """A node of our own, since Ops leave notes on the nodes that they run."""
+    node = Apply(op, [kind() for kind in inputs], [kind() for kind in outputs])
+    if isinstance(op, Elemwise):
+        op.prepare_node(node, None, None, "py")
+    return node
 
 
 def evaluate(outputs: Sequence[Variable], given: Mapping[Variable, Any]) -> list[Any]:
