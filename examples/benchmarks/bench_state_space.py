@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import gallery
-import numpy as np
 import pymc as pm
 import stochastic_volatility as sv
 from harness import Row, benchmark, duration, efficiency, seconds
@@ -38,17 +37,12 @@ def local_level() -> Iterator[Row]:
 @benchmark
 def stochastic_volatility() -> Iterator[Row]:
     returns, names = sv.load(), ["mu", "phi", "sigma"]
-    with pm.Model() as marginal:
-        h = sv.log_variance(returns.size)
-        pm.NormalMixture(
-            "log_square",
-            sv.WEIGHT,
-            h[:, None] + sv.MEAN,
-            np.sqrt(sv.VARIANCE),
-            observed=np.log(returns**2),
-        )
-    nutpie = efficiency(marginal, names, runs=1, nuts_sampler="nutpie")
-    yield Row("nutpie, labels summed out", str(nutpie))
+    short = {"runs": 1, "tune": 400, "draws": 600, "var_names": names}
+    # nutpie gets the likelihood that the mixture stands for, which is much cheaper for it.
+    with pm.Model() as smooth:
+        pm.Normal("returns", 0, pm.math.exp(sv.log_variance(returns.size) / 2), observed=returns)
+    nutpie = efficiency(smooth, names, nuts_sampler="nutpie", **short)
+    yield Row("nutpie", str(nutpie))
 
     model = sv.build_model(returns)
     labels, path, collapsing = sv.build_steps(model)
@@ -57,6 +51,6 @@ def stochastic_volatility() -> Iterator[Row]:
         ("in turn", [labels, path, scales]),
         ("path integrated out", [labels, path, collapsing]),
     ]:
-        result = efficiency(model, names, runs=1, step=steps, var_names=names)
+        result = efficiency(model, names, step=steps, **short)
         yield Row(f"Gibbs, {what}", str(result), result.per_second / nutpie.per_second)
-        yield Row("its time a sweep", duration(result.per_draw / result.per_second / 2))
+        yield Row("its time a sweep", duration(0.6 * result.per_draw / result.per_second))

@@ -1,13 +1,14 @@
 """What the benchmarks share: the registry, the rows of the table, and the ways to measure."""
 
 import logging
-import resource
+import re
 import timeit
 import tracemalloc
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from multiprocessing import get_context
+from pathlib import Path
 from typing import Any
 
 import arviz as az
@@ -101,7 +102,9 @@ def _step_cost(build: Callable[[int], tuple[pm.Model, Any]], size: int) -> tuple
     model, step = made
     point = model.initial_point()
     time = seconds(lambda: step.step(point))
-    return time, allocated, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+    # Linux only. `getrusage` would report the parent's peak, which a child inherits.
+    [kilobytes] = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return time, allocated, 1024 * int(kilobytes)
 
 
 def growth(
