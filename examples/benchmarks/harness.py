@@ -77,7 +77,7 @@ class Efficiency:
     per_draw: float
 
     def __str__(self) -> str:
-        return f"{self.per_second:,.0f} ESS/s"
+        return f"{self.per_second:,.{0 if self.per_second >= 10 else 2}f} ESS/s"
 
 
 def efficiency(model: pm.Model, names: Sequence[str], runs: int = 3, **options: Any) -> Efficiency:
