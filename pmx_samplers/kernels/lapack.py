@@ -7,12 +7,17 @@ from typing import Any
 
 import llvmlite.binding
 import numpy as np
+import scipy
 from numba import types
 from numba.extending import get_cython_function_address
 
 from pmx_samplers.kernels.native import kernel
 
 _LOWER = ord("L")
+
+# SciPy before 1.18 has no such entry, and exports 32-bit routines whatever it was built on.
+_BUILD = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
+_INTEGER = np.int64 if _BUILD.get("cython blas ilp64") else np.int32
 
 
 def _link(library: str, routine: str, arguments: int) -> Any:
@@ -33,7 +38,7 @@ def cholesky_banded(columns: np.ndarray) -> int:
     Return the row at which LAPACK gave up, or −1.
     """
     length, width = columns.shape
-    lower, integers = np.empty(1, np.uint8), np.empty(4, np.intc)
+    lower, integers = np.empty(1, np.uint8), np.empty(4, _INTEGER)
     lower[0] = _LOWER
     integers[0], integers[1], integers[2] = length, width - 1, width
     order, bandwidth, stride, info = integers[0:], integers[1:], integers[2:], integers[3:]
@@ -49,7 +54,7 @@ def negated_product(columns: np.ndarray, x: np.ndarray, out: np.ndarray) -> None
 
     The block is no wider than the band, so a stride one short of a column's reads it as dense.
     """
-    lower, integers, scalars = np.empty(1, np.uint8), np.empty(3, np.intc), np.empty(2)
+    lower, integers, scalars = np.empty(1, np.uint8), np.empty(3, _INTEGER), np.empty(2)
     lower[0] = _LOWER
     integers[0], integers[1], integers[2] = x.size, columns.shape[1] - 1, 1
     scalars[0], scalars[1] = -1.0, 0.0
