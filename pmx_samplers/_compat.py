@@ -10,7 +10,7 @@ from pymc.sampling import mcmc
 from pymc.step_methods.compound import StepMethodState as StepMethodState
 from pymc.step_methods.state import dataclass_state as dataclass_state
 from pymc.util import get_random_generator as get_random_generator
-from pytensor import config, scalar
+from pytensor import scalar
 from pytensor.compile.mode import get_mode
 from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
@@ -43,6 +43,11 @@ def inline(node: Any) -> list[Any]:
     return clone_replace(inner.outputs, replacements, rebuild_strict=False)
 
 
+def parameters_of(op: Any) -> dict[str, Any]:
+    """The attributes by which an Op declares that it differs from others of its class."""
+    return {name: getattr(op, name) for name in getattr(op, "__props__", ())}
+
+
 def index_tuple(op: Any, indices: Sequence[Any]) -> tuple[Any, ...]:
     """The NumPy index that a (Advanced)Subtensor op applies, given its index inputs."""
     return tuple(subtensor.indices_from_subtensor(indices, getattr(op, "idx_list", None)))
@@ -67,8 +72,7 @@ def numba_function(function: Any) -> tuple[Any, str | None]:
     """The Numba form of a PyTensor function compiled in Numba mode, and its cache key if any."""
     from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 
-    jitted, key = numba_funcify_and_cache_key(function.maker.fgraph)
-    return jitted, key and f"{key}-fastmath{config.numba__fastmath}"
+    return numba_funcify_and_cache_key(function.maker.fgraph)
 
 
 def function_from_source(source: str, name: str, namespace: dict[str, Any], key: str | None) -> Any:

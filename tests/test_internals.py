@@ -107,11 +107,43 @@ def test_a_graph_compiles_to_a_numba_function_with_a_cache_key():
     assert callable(_compat.numba_registration())
 
 
+def test_parameters_of_an_op():
+    assert _compat.parameters_of(pt.dmatrix().sum(axis=1).owner.op)["axis"] == (1,)
+
+
 def test_a_generator_rebuilt_from_addresses_is_the_same_stream():
     draw = numba.njit(lambda stream: native.generator(stream).standard_normal())
     rng, twin = np.random.default_rng(0), np.random.default_rng(0)
     bound = native.bind(draw, native.stream_of(rng))
     assert [bound(), bound(), rng.random()] == [*twin.standard_normal(2), twin.random()]
+
+
+def _twice(x):
+    return 2 * x
+
+
+def test_numba_keeps_kernels_and_c_functions_in_our_files(monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    for loads in (0, 1):
+        kernel = native.kernel(_twice)
+        c_function = native.c_function(_twice, numba.float64(numba.float64))
+        assert (kernel(1), c_function.ctypes(1.5)) == (2, 3.0)
+        assert len(kernel.stats.cache_hits) == c_function.cache_hits == loads
+    assert [path.parent.name for path in tmp_path.rglob("*") if path.is_file()] == [
+        "pmx_samplers"
+    ] * 2
+
+
+def test_numba_compiles_under_our_lock_and_names_symbols_at_random():
+    held = []
+
+    @native.intrinsic
+    def note(_):
+        held.append(native.COMPILING.is_locked())
+        return numba.none(), lambda context, *_: context.get_dummy_value()
+
+    compiled = numba.njit("none()")(lambda: note())
+    assert held == [True] and compiled.overloads[()].fndesc.uid > 2**32
 
 
 def test_a_leaf_kernel_has_no_runtime_to_allocate_with():

@@ -1,26 +1,28 @@
 """Turn a graph into a callback that reads and writes given arrays."""
 
-import hashlib
 import logging
-import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numba
 import numpy as np
 import pytensor
-from pytensor.graph.basic import Constant, Variable
-from pytensor.graph.traversal import toposort
+from pytensor.graph.basic import Variable
 
 from pmx_samplers._compat import function_from_source, is_numba_mode, numba_function
+from pmx_samplers.conditionals.fingerprint import Fingerprint, with_exact_constants
+from pmx_samplers.conditionals.threads import filtered
+from pmx_samplers.kernels.cache import identity
 from pmx_samplers.kernels.callback import SIGNATURE, PythonCallback, store
-from pmx_samplers.kernels.native import pointer_to
+from pmx_samplers.kernels.native import COMPILING, c_function, pointer_to
 
 _log = logging.getLogger("pmx_samplers")
 
-# Code by the structure of its graph, so that new data or a second step compiles nothing.
-_COMPILED: dict[Hashable, Any] = {}
+# Code by its graph, so that new data or a second step compiles nothing.
+_COMPILED: dict[Fingerprint, Any] = {}
+
+_OBJECT_MODE = "Numba will use object mode"
 
 # On Python 3.11 Numba's compile time explodes with the code inside a `try`, so there is one call.
 _ADAPTER = """
@@ -46,57 +48,62 @@ def make_callback(
     that Numba cannot compile. Then kernels call it through Python.
     """
     variables, results = list(inputs), [variable for variable, _ in outputs]
-    key = (_structure(variables, results), repr(sorted(compile_kwargs.items())))
-    if key not in _COMPILED:
-        _COMPILED[key] = _compile(variables, results, compile_kwargs)
-    code = _COMPILED[key]
-    if hasattr(code, "address"):
-        entries = [n for array in inputs.values() for n in (array.ctypes.data, *array.shape)]
-        entries += [array.ctypes.data for _, array in outputs]
-        return np.array([code.address, *entries], dtype=np.intp), None
-    targets = [array for _, array in outputs]
-    callback = PythonCallback(partial(_call_and_store, code, list(inputs.values()), targets))
-    return callback.handle, callback
+    fingerprint = Fingerprint.of(variables, results, compile_kwargs)
+    with COMPILING:
+        if fingerprint not in _COMPILED:
+            _COMPILED[fingerprint] = _compile(variables, results, compile_kwargs, fingerprint)
+    code, targets = _COMPILED[fingerprint], [array for _, array in outputs]
+    if isinstance(code, _PythonCode):
+        callback = PythonCallback(partial(code.run, list(inputs.values()), targets))
+        return callback.handle, callback
+    entries = [n for array in inputs.values() for n in (array.ctypes.data, *array.shape)]
+    entries += [array.ctypes.data for array in targets]
+    return np.array([code.address, *entries], dtype=np.intp), None
 
 
-def _call_and_store(function: Any, inputs: list[np.ndarray], targets: list[np.ndarray]) -> None:
-    with np.errstate(all="ignore"):
-        for target, value in zip(targets, function(*inputs), strict=True):
-            target[...] = value
+class _PythonCode:
+    """PyTensor functions of one graph. Each holds its arrays, so it serves one call at a time."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make = make
+        self._idle = [self._new()]
+
+    def _new(self) -> Any:
+        with COMPILING, filtered("ignore", _OBJECT_MODE):
+            return self._make()
+
+    def run(self, inputs: list[np.ndarray], targets: list[np.ndarray]) -> None:
+        try:
+            function = self._idle.pop()
+        except IndexError:  # other threads have them all
+            function = self._new()
+        try:
+            with np.errstate(all="ignore"):
+                for target, value in zip(targets, function(*inputs), strict=True):
+                    target[...] = value
+        finally:
+            self._idle.append(function)
 
 
-def _structure(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Hashable:
-    numbers = {variable: number for number, variable in enumerate(inputs)}
-
-    def name(variable: Variable) -> Hashable:
-        return variable.signature() if isinstance(variable, Constant) else numbers[variable]
-
-    steps = []
-    for node in toposort(outputs):
-        steps.append((node.op, *map(name, node.inputs)))
-        for output in node.outputs:
-            numbers[output] = len(numbers)
-    return tuple(x.type for x in inputs), tuple(steps), tuple(map(name, outputs))
-
-
-def _compile(inputs: list[Variable], outputs: list[Variable], options: Mapping[str, Any]) -> Any:
-    borrowed = [pytensor.Out(output, borrow=True) for output in outputs]
+def _compile(
+    inputs: list[Variable],
+    outputs: list[Variable],
+    options: Mapping[str, Any],
+    fingerprint: Fingerprint,
+) -> Any:
+    borrowed = [pytensor.Out(output, borrow=True) for output in with_exact_constants(outputs)]
     options = {**options, "on_unused_input": "ignore", "trust_input": True}
-    mode = options.get("mode") or "NUMBA"
-    with warnings.catch_warnings():
-        if is_numba_mode(mode):
-            warnings.filterwarnings("error", "Numba will use object mode")
-            warnings.simplefilter("ignore", numba.NumbaWarning)
-            try:
-                function = pytensor.function(inputs, borrowed, **options | {"mode": mode})
-                return _adapter(function, inputs, outputs)
-            except (UserWarning, NotImplementedError, numba.errors.NumbaError) as obstacle:
-                _log.info("Calling the model through Python, which is slower: %s", obstacle)
-        warnings.filterwarnings("ignore", "Numba will use object mode")
-        return pytensor.function(inputs, borrowed, **options)
+    make = partial(pytensor.function, inputs, borrowed, **options)
+    if is_numba_mode(mode := options.get("mode") or "NUMBA"):
+        try:
+            with filtered("error", _OBJECT_MODE), filtered("ignore", "", numba.NumbaWarning):
+                return _adapter(make(mode=mode), inputs, outputs, fingerprint.digest)
+        except (UserWarning, NotImplementedError, numba.errors.NumbaError) as obstacle:
+            _log.info("Calling the model through Python, which is slower: %s", obstacle)
+    return _PythonCode(make)
 
 
-def _adapter(function: Any, inputs: list[Variable], outputs: list[Variable]) -> Any:
+def _adapter(function: Any, inputs: list[Variable], outputs: list[Variable], digest: str) -> Any:
     """A C function that finds its arrays in the handle: address and shape of each, in order."""
     arguments, slot = [], 1
     for x in inputs:
@@ -111,8 +118,8 @@ def _adapter(function: Any, inputs: list[Variable], outputs: list[Variable]) -> 
     ]
     source = _ADAPTER.format(arguments=", ".join(arguments), stores="; ".join(stores))
     graph, key = numba_function(function)
-    key = key and hashlib.sha256((key + source).encode()).hexdigest()
+    # Only PyTensor's key speaks for the rewrites and for the Numba forms of other people's Ops.
+    key = key and identity(digest, key, source)
     names = {"graph": graph, "carray": numba.carray, "pointer_to": pointer_to, "store": store}
     names |= {"np": np, "__name__": __name__}
-    adapter = function_from_source(source, "adapter", names, key)
-    return numba.cfunc(SIGNATURE, cache=key is not None and pytensor.config.numba__cache)(adapter)
+    return c_function(function_from_source(source, "adapter", names, key), SIGNATURE)

@@ -21,6 +21,7 @@ from pmx_samplers.conditionals.graph.ranges import UNBOUNDED, Range, Ranges
 from pmx_samplers.conditionals.graph.terms import addends
 from pmx_samplers.conditionals.support import bounds_of
 from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.kernels.native import COMPILING
 
 Point = dict[str, np.ndarray]
 
@@ -64,7 +65,8 @@ class ModelGraph:
             )
         names = [value.name for value in model.value_vars]
         if point is None or not all(name in point for name in names):
-            point = {**model.initial_point(random_seed=0), **(point or {})}
+            with COMPILING:
+                point = {**model.initial_point(random_seed=0), **(point or {})}
         self.point: Point = {name: np.array(point[name]) for name in names}
 
         values = {rv: model.rvs_to_values[rv] for rv in model.free_RVs}

@@ -1,8 +1,11 @@
 """The bridge into compiled code, and the only module that leans on Numba's internals."""
 
 import ctypes
+import secrets
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -10,12 +13,21 @@ import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import bytecode, caching, ccallback, cgutils, compiler_lock, serialize
+
+from pmx_samplers.kernels import cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # An intrinsic is called without the typing context that its definition takes first.
 intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.extending.intrinsic
+
+COMPILING = compiler_lock.global_compiler_lock
+"""Held while anything is compiled. It is Numba's own lock, so there is no second to wait on."""
+
+# Numba tells symbols apart by a count that starts anew in each process, so in code that two
+# processes cached, one function can take another's place. PyTensor makes the same repair.
+bytecode.FunctionIdentity._unique_ids = iter(partial(secrets.randbits, 64), None)
 
 
 def kernel(function: Function) -> Function:
@@ -36,10 +48,48 @@ def leaf_kernel(function: Function) -> Function:
 
 def _jit(function: Function, **options: Any) -> Function:
     options |= {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install folder nor the user's cache folder is writable
-        return numba.njit(**options)(function)
+    return _cached(numba.njit(**options)(function), function)
+
+
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Like `numba.cfunc`, and cached as a kernel is."""
+    compiled = ccallback.CFunc(function, (signature.args, signature.return_type), {}, {})
+    _cached(compiled, function).compile()
+    return compiled
+
+
+def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
+    with suppress(RuntimeError):  # Numba knows no folder for it that is writable
+        compiled._cache = caching.FunctionCache(function)
+        compiled._cache._cache_file = _Overloads(compiled._cache)
+    return compiled
+
+
+class _Overloads:
+    """A function's machine code on disk, in one file for each signature, named by its identity.
+
+    Numba's own files miss an edit to a called function, and are numbered in an index, so two
+    processes can give one number to different signatures.
+    """
+
+    def __init__(self, numbas: Any) -> None:
+        self._folder = Path(numbas.cache_path, "pmx_samplers")
+        self._function = numbas._impl.filename_base, numbas._impl.locator.get_source_stamp()
+
+    def load(self, key: Any) -> Any:
+        match cache.load(self._path(key)):
+            case (saved_key, code) if saved_key == key:  # two types can print alike
+                return code
+        return None
+
+    def save(self, key: Any, code: Any) -> None:
+        cache.save(self._path(key), serialize.dumps((key, code)))
+
+    def flush(self) -> None:
+        """Nothing here can be stale."""
+
+    def _path(self, key: Any) -> Path:
+        return self._folder / cache.identity(self._function, key, numba.config.BOUNDSCHECK)
 
 
 def stream_of(rng: np.random.Generator) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Automatic assignment: build the planned steps, and leave to PyMC what does not work out."""
 
 import logging
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +9,7 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.model import ModelGraph
+from pmx_samplers.conditionals.threads import filtered
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.steps.plan import Choice, Key, Plan
 
@@ -70,8 +70,7 @@ def _build(
         # Metropolis and NUTS merely reject a NaN logp, where an exact step has to raise.
         step.set_rng(np.random.default_rng(0))
         point = graph.point
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with filtered("ignore"):
             for _ in range(_TRIAL_SWEEPS):
                 point, _ = step.step(point)
         step.set_rng(None)

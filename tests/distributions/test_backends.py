@@ -13,7 +13,8 @@ from pytensor.link.numba.dispatch.basic import numba_funcify_and_cache_key
 from scipy import stats
 
 from pmx_samplers import PrecisionMvNormal, Tridiagonal, _compat
-from pmx_samplers.distributions import numba_backend, ops
+from pmx_samplers.distributions import ops
+from pmx_samplers.kernels import cache
 from tests.dense import dense
 
 CHAIN = Tridiagonal([2.0, 3.0, 2.5, 4.0], [-1.0, 0.5, -1.5])
@@ -83,15 +84,12 @@ def test_float32_models_have_float32_draws_and_the_same_gradient():
 
 def test_the_cache_key_follows_the_op_and_the_kernels_source(monkeypatch):
     def key(op):
-        numba_backend.kernels_version.cache_clear()
-        _, found = numba_funcify_and_cache_key(op, node=op(CHAIN.bands, DATA).owner)
-        numba_backend.kernels_version.cache_clear()
-        return found
+        return numba_funcify_and_cache_key(op, node=op(CHAIN.bands, DATA).owner)[1]
 
     before = key(ops.BandedSolve())
     assert before is not None
     assert before == key(ops.BandedSolve()) != key(ops.BandedMatvec())
-    monkeypatch.setattr(numba_backend.Path, "read_text", lambda *_, **__: "other source")
+    monkeypatch.setattr(cache, "_KERNELS", "other source")
     assert key(ops.BandedSolve()) != before
 
 
