@@ -1,6 +1,6 @@
 """Figures of results."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +9,8 @@ from pmx_samplers.random.plots import pyplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Side = Literal["left", "right"]
 
 
 def plot_changepoint(
@@ -33,9 +35,9 @@ def plot_changepoint(
     y
         The series, or the name of an observed variable. By default the only observed variable.
     x
-        The times, on the scale of the change point. By default the series' coordinate, or else a
-        one-dimensional `pm.Data` of the same length, whichever covers the draws; or 0, 1, 2, ….
-        If none does, the series is drawn whole, on an axis of its own.
+        The times, on the scale of the change point and in any order. By default the series'
+        coordinate, a `pm.Data` of the same length, or 0, 1, 2, …, whichever covers the draws; the
+        axis is named after it. If none does, the series is drawn whole, on an axis of its own.
     coords
         Selects one series from the posterior and the observations, as in ``{"site": "A"}``.
     inclusive
@@ -53,7 +55,9 @@ def plot_changepoint(
     series = _series(idata, y, coords or {})
     values = np.asarray(series, dtype=float)
     medians = np.sort([np.quantile(draws, 0.5, method="nearest") for draws in changes.values()])
-    found = (np.asarray(x), "time") if x is not None else _times(idata, series, medians)
+    side: Side = "left" if inclusive else "right"
+    known = _known_arrays(idata, series, coords or {})
+    found = (np.asarray(x), "time") if x is not None else _times(known, values, medians, side)
     times, time_name = found or (np.arange(values.shape[-1]), ", ".join(changes))
     if values.ndim != 1 or times.shape != values.shape:
         raise ValueError(
@@ -67,7 +71,7 @@ def plot_changepoint(
     if not found:
         top.set_xlabel("observation (pass its times as x= to see the segments)")
         medians = medians[:0]
-    segments = np.searchsorted(medians, times, side="left" if inclusive else "right")
+    segments = np.searchsorted(medians, times, side)
     for segment in np.unique(segments):
         t, v, colour = times[segments == segment], values[segments == segment], f"C{segment % 10}"
         top.plot(t, v, "o", color=colour, markersize=3.5, alpha=0.7)
@@ -124,16 +128,46 @@ def _series(idata: Any, y: Any, coords: dict[str, Any]) -> Any:
     return draws.mean(("chain", "draw")).where(draws.std(("chain", "draw")) < 1e-12)
 
 
-def _times(idata: Any, series: Any, medians: np.ndarray) -> tuple[np.ndarray, str] | None:
-    """Times in the result that can be on the scale of the change points, and their name."""
-    length = np.shape(series)[-1]
+def _known_arrays(idata: Any, series: Any, coords: dict[str, Any]) -> dict[str, np.ndarray]:
+    """The series' coordinates and the model's data, by name."""
     data = getattr(getattr(idata, "constant_data", None), "data_vars", {})
-    named = {**{dim: series[dim] for dim in getattr(series, "dims", ())}, **data}
-    candidates = [(np.asarray(times), name) for name, times in named.items()]
-    for times, name in [*candidates, (np.arange(length), "time")]:
-        usable = (
-            times.shape == (length,) and times.dtype.kind in "iuf" and np.all(np.diff(times) >= 0)
-        )
-        if usable and times[0] - 1 <= medians[0] and medians[-1] <= times[-1] + 1:
-            return times, "time" if "_dim_" in name else name
-    return None
+    own = {dim: series[dim] for dim in getattr(series, "dims", ()) if "_dim_" not in dim}
+    return {name: _select(array, coords).values for name, array in {**own, **data}.items()}
+
+
+def _times(
+    known: dict[str, np.ndarray], values: np.ndarray, medians: np.ndarray, side: Side
+) -> tuple[np.ndarray, str] | None:
+    """The array that the change points most plausibly refer to, and its name."""
+    rows = np.arange(values.shape[-1])
+    candidates = [
+        (times, name)
+        for name, times in [*known.items(), ("time", rows)]
+        if times.shape == values.shape
+        and times.dtype.kind in "iuf"
+        and not np.array_equal(times, values)
+        and times.min() <= medians[0] + 1
+        and medians[-1] - 1 <= times.max()
+    ]
+    # Row numbers are times only for want of better. A covariate is seldom sorted or evenly spaced.
+    regular = [(t, name) for t, name in candidates if _is_regular(t) and np.any(t != rows)]
+    return max(
+        regular or candidates,
+        key=lambda found: _break_in(values, found[0], np.searchsorted(medians, found[0], side)),
+        default=None,
+    )
+
+
+def _is_regular(times: np.ndarray) -> bool:
+    ordered = np.sort(times)
+    gaps = np.diff(ordered)
+    return np.array_equal(times, ordered) or np.allclose(gaps, gaps[0])
+
+
+def _break_in(values: np.ndarray, times: np.ndarray, segments: np.ndarray) -> float:
+    """How much better a line for each segment fits the series than one line, as in Chow's test."""
+    seen = np.isfinite(values)
+    y, line = values[seen], np.c_[np.ones(times.size), times - times.mean()][seen]
+    broken = np.hstack([line * (segments[seen] == s)[:, None] for s in np.unique(segments)])
+    one, each = (x @ np.linalg.lstsq(x, y)[0] for x in (line, broken))
+    return float(np.sum((each - one) ** 2))

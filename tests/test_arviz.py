@@ -101,6 +101,29 @@ def test_plot_finds_the_times_or_does_without():
     assert labels(top) == ["mean 2.4"] and "x=" in top.get_xlabel()
 
 
+ORDER = np.array([7, 2, 9, 0, 5, 3, 8, 1, 6, 4])
+UNEVEN = np.array([0.2, 0.5, 2.1, 3.3, 3.9, 4.4, 6.0, 6.1, 8.2, 9.5])
+COVARIATE = Y + np.linspace(0, 0.9, 10)
+
+
+@pytest.mark.parametrize("rows", [ORDER, np.arange(10)[::-1]], ids=["shuffled", "reversed"])
+@pytest.mark.parametrize("times", [np.arange(10), UNEVEN], ids=["even", "uneven"])
+@pytest.mark.parametrize("coordinate", [{}, {"row": np.arange(10)}], ids=["bare", "numbered"])
+def test_plot_cuts_by_time_whatever_the_order_of_the_rows(rows, times, coordinate):
+    arrays = {"counts": Y, "dose": COVARIATE, "day": times}
+    data = xr.Dataset({name: ("row", x[rows]) for name, x in arrays.items()})
+    observed = xr.Dataset({"y": ("row", Y[rows])}, coordinate)
+    idata = result([[4]], constant_data=data, observed_data=observed)
+    top, bottom = pmxs.plot_changepoint(idata, "k").axes
+    assert labels(top) == ["mean 4.2", "mean 0.6"] and bottom.get_xlabel() == "day"
+
+
+def test_plot_does_not_take_a_covariate_for_the_times():
+    data = xr.Dataset({"dose": ("y_dim_0", COVARIATE)})
+    top, bottom = pmxs.plot_changepoint(result([[4]], constant_data=data), "k").axes
+    assert labels(top) == ["mean 4.2", "mean 0.6"] and bottom.get_xlabel() == "time"
+
+
 def test_plot_names_what_is_wrong():
     with pytest.raises(ValueError, match="no variable 'j'"):
         pmxs.plot_changepoint(result([[4]]), "j")
