@@ -164,7 +164,7 @@ def _is_costly(variable: Variable) -> bool:
 def _is_literal(variable: Variable) -> bool:
     if not isinstance(variable, Constant):
         return False
-    if variable.dtype == "float64":
+    if variable.dtype == "float64" and variable.data.size:  # the empty shape () is of floats too
         return variable.data.size == 1 and variable.data.item() in _LITERALS
     return variable.data.size <= 1 or (variable.ndim == 1 and variable.data.size <= 4)  # a shape
 
