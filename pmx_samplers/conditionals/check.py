@@ -10,7 +10,7 @@ from pytensor.graph.traversal import explicit_graph_inputs
 
 from pmx_samplers.conditionals.graph.evaluate import evaluate
 from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
 
 
 class LogpCheck:
@@ -84,7 +84,7 @@ class LogpCheck:
         values = {x: np.asarray(point[x.name], x.dtype) for x in inputs}
         try:
             parts = evaluate(self._logps, values)
-        except (ParameterValueError, IndexError, np.linalg.LinAlgError):
+        except (ParameterValueError, OutOfBoundsError, np.linalg.LinAlgError):
             return -np.inf, 0.0
         single = any(np.asarray(x).dtype == np.float32 for x in (*parts, *values.values()))
         with np.errstate(all="ignore"):

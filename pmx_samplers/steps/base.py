@@ -1,8 +1,9 @@
 """What all steps share: arguments, seeding, following the data, pickling and saved state."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
@@ -11,7 +12,7 @@ from pymc.step_methods.compound import BlockedStep
 from pmx_samplers._compat import StepMethodState, dataclass_state, get_random_generator, storage_of
 from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
 from pmx_samplers.conditionals.program import Program
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
 from pmx_samplers.kernels.callback import CallbackError
 from pmx_samplers.kernels.native import stream_of
 from pmx_samplers.steps.arguments import Variables, free_variables
@@ -176,7 +177,7 @@ class ExactStep(BlockedStep):
     def _naming(self) -> Iterator[None]:
         try:
             yield
-        except IndexError as error:
+        except OutOfBoundsError as error:
             raise IndexError(
                 f"{error}, while drawing {names_of(self._rvs)}; every value in the support of a "
                 "variable that indexes an array has to be in bounds"
@@ -223,6 +224,16 @@ class ExactStep(BlockedStep):
         self._stream = stream_of(self._rng)
         self._assemble(self._point)
         self.learned = state["learned"]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A step with a generator and a state of its own, for the same model."""
+        given = self.__getnewargs_ex__()[1]["model"]  # PyMC keeps it, and it may be nested
+        shared = {id(x): x for x in (given, self._model, *self._rvs, *self._integrated, *self.vars)}
+        inner = memo | shared
+        twin = inner[id(self)] = object.__new__(type(self))
+        twin.__setstate__(copy.deepcopy(self.__getstate__(), inner))
+        memo.update({key: x for key, x in inner.items() if key not in shared})
+        return twin
 
 
 def _extent_of(model: pm.Model) -> tuple[int, int]:

@@ -325,8 +325,16 @@ def test_an_index_out_of_bounds_is_an_error_not_a_stray_read():
         k, shift = pm.DiscreteUniform("k", 0, 11), pm.Poisson("shift", 1, initval=0)
         pm.Normal("y", pt.as_tensor(LEVELS)[k + shift], observed=1.0)
         step = pmxs.ChangePointGibbs(k)
-    with pytest.raises(IndexError, match=r"out of bounds.*'k'"):
+    with pytest.raises(IndexError, match=r"out of bounds.*'k'.*variable that indexes"):
         step.step(model.initial_point() | {"shift": np.array(3)})
+
+
+def test_a_fixed_index_out_of_bounds_is_not_blamed_on_a_variable():
+    with pm.Model(), pytest.raises(IndexError, match="index 7 is out of bounds") as caught:
+        k, levels = pm.DiscreteUniform("k", 0, 11), pm.Normal("levels", shape=2)
+        pm.Normal("y", k * levels[pm.Data("group", np.array([0, 7]))], observed=[1.0, 2.0])
+        pmxs.ChangePointGibbs(k)
+    assert "variable" not in str(caught.value)
 
 
 @pytest.mark.parametrize("collapsed", [False, True])

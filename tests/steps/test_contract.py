@@ -12,6 +12,7 @@ import pandas as pd
 import pymc as pm
 import pytensor
 import pytest
+from pymc.step_methods import CompoundStep
 
 import pmx_samplers as pmxs
 from tests.helpers import PLAIN, assert_mean, run_steps, sample
@@ -109,12 +110,13 @@ def test_seeds_repeat_in_any_kind_of_process(method):
         assert not np.array_equal(x[0], x[1])
 
 
-def test_pickle_and_saved_state_continue_identically(case):
+def test_pickle_copy_and_saved_state_continue_identically(case):
     model, step = build(case, rng=5)
     point = model.initial_point()
     for _ in range(30):
         point, _ = step.step(point)
     state, twin = step.sampling_state, cloudpickle.loads(cloudpickle.dumps(step))
+    copied = copy.deepcopy(step)
 
     def continuation(step):
         points = [point]
@@ -128,6 +130,22 @@ def test_pickle_and_saved_state_continue_identically(case):
     step.sampling_state = state
     np.testing.assert_equal(continuation(step), expected)
     np.testing.assert_equal(continuation(twin), expected)
+    np.testing.assert_equal(continuation(copied), expected)
+
+
+@pytest.mark.parametrize("bundle", [list, CompoundStep])
+def test_copies_of_several_steps_sample_the_same_model(bundle):
+    steps = []
+    with pm.Model() as model:
+        data = pm.Data("data", Y)
+        for name, case in CASES.items():
+            with pm.Model(name):
+                steps.append(case(case.build(data, np.arange(10)), compile_kwargs=PLAIN))
+        copied = copy.deepcopy(bundle(steps))
+        pm.set_data({"data": OTHER_Y})
+    one, other = (sample(model, x, tune=5, draws=10).posterior for x in (copied, bundle(steps)))
+    for name in CASES:
+        np.testing.assert_array_equal(one[f"{name}::x"], other[f"{name}::x"])
 
 
 def test_point_is_left_alone_and_keeps_its_form(case):

@@ -1,5 +1,6 @@
 """PrecisionGibbs against dense algebra on the model's own logp."""
 
+import logging
 import tracemalloc
 
 import numpy as np
@@ -212,6 +213,30 @@ def test_what_is_not_gaussian_is_refused_by_name(build, message):
     with pm.Model() as model, pytest.raises(pmxs.UnsupportedModelError, match=message):
         build()
         pmxs.PrecisionGibbs(block_of(model))
+
+
+def test_a_scaled_precision_is_compiled_without_a_word(caplog):
+    with pm.Model():
+        precision = pm.Gamma("tau", 2, 1) * pmxs.Tridiagonal(np.full(N, 2.0), -0.8)
+        pm.Normal("y", pmxs.PrecisionMvNormal("x", precision=precision), observed=Y)
+        logging.getLogger("pytensor").addHandler(caplog.handler)
+        try:
+            pmxs.PrecisionGibbs("x", compile_kwargs=PLAIN)
+        finally:
+            logging.getLogger("pytensor").removeHandler(caplog.handler)
+    assert not caplog.text
+
+
+NEIGHBOURS = np.eye(N, k=1) + np.eye(N, k=-1)
+
+
+@pytest.mark.parametrize("tau", [lambda: 2.0, lambda: pm.Gamma("tau", 2, 1)], ids=["fixed", "free"])
+def test_a_conditional_autoregression(tau):
+    with pm.Model() as model:
+        pm.Normal("y", pm.CAR("x", np.zeros(N), NEIGHBOURS, 0.9, tau()), observed=Y)
+        step = pmxs.PrecisionGibbs("x", compile_kwargs=PLAIN)
+    precision = 2 * (np.diag(NEIGHBOURS.sum(0)) - 0.9 * NEIGHBOURS) + np.eye(N)
+    assert_mean(run_steps([step], model, 1000)["x"], np.linalg.solve(precision, Y))
 
 
 def test_an_improper_block_names_the_row():

@@ -14,13 +14,14 @@ from pmx_samplers.conditionals.graph import ops
 from pmx_samplers.conditionals.graph.fold import Folder
 from pmx_samplers.conditionals.graph.ops import has_fixed_shape, is_scalar, scalar_op, size_of
 from pmx_samplers.conditionals.graph.ranges import Ranges
+from pmx_samplers.errors import OutOfBoundsError
 
 WORTH_A_NODE = 256
 """Below this many elements, a saving is smaller than the cost of running one more Op."""
 
 _SAVING = 4  # how many times fewer elements a rewrite has to leave
 
-_in_bounds = CheckAndRaise(IndexError, "an index in the model is out of bounds")
+_in_bounds = CheckAndRaise(OutOfBoundsError, "an index in the model is out of bounds")
 
 
 def _rewrite(

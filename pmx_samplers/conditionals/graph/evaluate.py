@@ -14,7 +14,9 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 
-from pmx_samplers._compat import inline
+from pmx_samplers._compat import GATHERS, SCATTERS, inline
+from pmx_samplers.conditionals.graph.ops import Varying, indexed_axes, reduces_a_scalar
+from pmx_samplers.errors import OutOfBoundsError
 
 # PyTensor's own Python forms of these loop over the elements, in one version or both.
 _VECTORISED: dict[type, Any] = {
@@ -32,6 +34,8 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     if isinstance(node.op, Elemwise) and (function := _VECTORISED.get(type(node.op.scalar_op))):
         with np.errstate(all="ignore"):
             return [np.array(function(*inputs), dtype=node.outputs[0].dtype)]
+    if reduces_a_scalar(node):
+        return [np.array(inputs[0], dtype=node.outputs[0].dtype)]
     blank = _blank(node.op, *(tuple(x.type for x in side) for side in (node.inputs, node.outputs)))
     if isinstance(node.op, OpFromGraph):  # its own `perform` would compile the inner graph
         return evaluate(inline(blank), dict(zip(blank.inputs, inputs, strict=True)))
@@ -63,7 +67,13 @@ def evaluate(outputs: Sequence[Variable], given: Mapping[Variable, Any]) -> list
     nodes = [node for node in toposort(outputs, blockers=given) if node.outputs[0] not in given]
     uses = Counter([*outputs, *(x for node in nodes for x in node.inputs)])
     for node in nodes:
-        results = perform(node, [_value(x, values) for x in node.inputs])
+        try:
+            results = perform(node, [_value(x, values) for x in node.inputs])
+        except IndexError as error:
+            slots = indexed_axes(node) if isinstance(node.op, GATHERS + SCATTERS) else ()
+            if any(node.inputs[slot] in Varying(given) for slot in slots):
+                raise OutOfBoundsError(error) from error
+            raise
         values.update(zip(node.outputs, results, strict=True))
         for x in node.inputs:
             uses[x] -= 1

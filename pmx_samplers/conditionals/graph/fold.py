@@ -138,6 +138,8 @@ class Folder:
             return [_checked(first, inputs[1:])]
         if isinstance(op, ViewOp | DeepCopyOp):
             return [first]
+        if ops.reduces_a_scalar(node):
+            return [pt.cast(first, node.outputs[0].dtype)]
         if isinstance(op, OpFromGraph) and not isinstance(op, ALONG_AXIS):
             return inline(_with_original_types(node, inputs)[0].owner)
         if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and node.outputs[0].ndim == 2:

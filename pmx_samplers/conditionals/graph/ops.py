@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import basic, extra_ops
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.type_other import NoneTypeT
@@ -64,6 +64,11 @@ def equals(variable: Variable, number: float) -> bool:
 def positions(variable: Variable, start: int = 0) -> np.ndarray:
     """The flat position of each element, in the variable's own shape."""
     return np.arange(start, start + size_of(variable)).reshape(shape_of(variable))
+
+
+def reduces_a_scalar(node: Apply) -> bool:
+    """PyTensor allows ``scalar.sum(axis=-1)``, as in CAR's logp, though there is no such axis."""
+    return isinstance(node.op, CAReduce) and node.inputs[0].ndim == 0
 
 
 def moved_inputs(node: Apply) -> Sequence[int]:
