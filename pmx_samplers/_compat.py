@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from pymc import Mixture
+from pymc.distributions.distribution import PartialObservedRV as PartialObservedRV
 from pymc.distributions.transforms import _default_transform as default_transform  # noqa: F401
 from pymc.logprob.utils import replace_rvs_by_values as replace_rvs_by_values
 from pymc.sampling import mcmc

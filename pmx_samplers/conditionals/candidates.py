@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
-from pmx_samplers._compat import distribution_name
 from pmx_samplers.conditionals.graph.ops import shape_of, size_of
-from pmx_samplers.conditionals.model import ModelGraph, names_of
+from pmx_samplers.conditionals.model import ModelGraph, kind_of, names_of
 from pmx_samplers.conditionals.support import bounds_of
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 
 MAX_WEIGHTS = 50_000_000
 """The most log weights in one table: elements drawn at once, times values of each."""
@@ -47,22 +47,20 @@ def find_candidates(graph: ModelGraph, rvs: Sequence[Variable], step: str) -> Ca
     present: tuple[list[Variable], list[Variable]] = ([], [])
     for rv in rvs:
         if "int" not in rv.dtype:
-            raise UnsupportedModelError(
-                f"{step} samples discrete variables, and '{rv.name}' is continuous "
-                f"({distribution_name(rv)}); use ConjugateGibbs, RatioOfUniforms or NUTS"
+            raise WrongStepError(
+                f"{step} samples discrete variables, and '{rv.name}' is continuous ({kind_of(rv)})",
+                [rv],
             )
+        if graph.model.rvs_to_transforms[rv]:
+            raise UnsupportedModelError(f"{step} takes no transform; drop that of '{rv.name}'")
         x = graph.inputs[rv]
         for side, bound in enumerate(graph.expressions(bounds_of(rv))):
             constant = isinstance(bound, Constant)
             extreme = np.asarray(bound.data if constant else graph.ranges(bound)[side], dtype=float)
             # A bound set by another member of the block is left to the prior's own logp.
             follows = not constant and set(rvs).isdisjoint(graph.parents([bound]))
-            if not np.all(np.isfinite(extreme) | follows) or graph.model.rvs_to_transforms[rv]:
-                raise UnsupportedModelError(
-                    f"{step} needs a finite support, and that of '{rv.name}' "
-                    f"({distribution_name(rv)}) is infinite or unknown; bound it with "
-                    "`pm.Truncated`, or leave it to PyMC's Metropolis"
-                )
+            if not np.all(np.isfinite(extreme) | follows):
+                raise UnsupportedModelError(_without_bounds(graph, rv))
             finite = np.where(np.isfinite(extreme), extreme, _FAR * (2 * side - 1)).astype(np.int64)
             fixed[side].append(np.broadcast_to(finite, shape_of(x)).ravel())
             value = pt.cast(bound, "int64") if follows else finite
@@ -72,6 +70,26 @@ def find_candidates(graph: ModelGraph, rvs: Sequence[Variable], step: str) -> Ca
     moves = not all(isinstance(bound, Constant) for side in present for bound in side)
     return Candidates(
         np.concatenate(fixed[0]), np.concatenate(fixed[1]), present if moves else None
+    )
+
+
+def _without_bounds(graph: ModelGraph, rv: Variable) -> str:
+    """Why a discrete variable cannot be enumerated, and how to write it so that it can."""
+    op, name = rv.owner.op, graph.describe(rv)
+    if isinstance(op, (pm.Multinomial, pm.DirichletMultinomial)):
+        return (
+            f"the counts of {name} have a fixed sum, so none can change on its own; give each "
+            "trial a `pm.Categorical`, and count those"
+        )
+    # PyMC cannot truncate every distribution, and makes a truncated Geometric continuous.
+    if isinstance(op, (pm.Poisson, pm.NegativeBinomial, pm.Truncated)):
+        state, remedy = "infinite", "give it an `upper` bound with `pm.Truncated`"
+    else:
+        state = "infinite or unknown"
+        remedy = "make it a `pm.DiscreteUniform` over its values, with its logp as a `pm.Potential`"
+    return (
+        f"enumeration needs a finite support, and that of {name} is {state}; {remedy}, or leave it "
+        "to PyMC's Metropolis"
     )
 
 

@@ -57,11 +57,8 @@ class LogpCheck:
         """Refuse the model unless `log_density` is its logp at these points, but for a constant."""
         if self._agrees(points, log_density):
             return
-        if not self._stable:  # as written, log(1 - sigmoid(x)) and its like lose their digits
-            self._logps = rewrite_graph(
-                self._logps, include=("canonicalize", "stabilize"), clone=True
-            )
-            self._stable = True
+        if not self._stable:
+            self._logps, self._stable = stabilised(self._logps), True
             return self.compare(points, log_density)
         raise UnsupportedModelError(
             f"the conditional derived for {names_of(self._rvs)} disagrees with the model's logp, "
@@ -79,15 +76,25 @@ class LogpCheck:
 
     def _logp(self, point: Point) -> tuple[float, float]:
         """The logp, and a bound on its rounding error."""
-        # By name, since rewriting may have copied the value variables.
-        inputs = [x for x in explicit_graph_inputs(self._logps) if x.name in point]
-        values = {x: np.asarray(point[x.name], x.dtype) for x in inputs}
         try:
-            parts = evaluate(self._logps, values)
+            parts = evaluate_logps(self._logps, point)
         except (ParameterValueError, OutOfBoundsError, np.linalg.LinAlgError):
             return -np.inf, 0.0
-        single = any(np.asarray(x).dtype == np.float32 for x in (*parts, *values.values()))
+        values = [x for x in explicit_graph_inputs(self._logps) if x.name in point]
+        single = any(x.dtype == "float32" for x in (*parts, *values))
         with np.errstate(all="ignore"):
             magnitude = sum(np.abs(part).sum(dtype=float) for part in parts)
             total = sum(np.sum(part, dtype=float) for part in parts)
         return total, magnitude * (1e-4 if single else 1e-9)
+
+
+def evaluate_logps(logps: Sequence[Variable], point: Point) -> list[np.ndarray]:
+    """The model's own logps at a point. A failed parameter check raises."""
+    # By name, since rewriting may have copied the value variables.
+    inputs = [x for x in explicit_graph_inputs(logps) if x.name in point]
+    return evaluate(logps, {x: np.asarray(point[x.name], x.dtype) for x in inputs})
+
+
+def stabilised(logps: Sequence[Variable]) -> list[Variable]:
+    """The logps as PyMC computes them: as written, log(1 - sigmoid(x)) loses its digits."""
+    return rewrite_graph(logps, include=("canonicalize", "stabilize"), clone=True)

@@ -14,7 +14,7 @@ from pmx_samplers.conditionals.discrete import (
 )
 from pmx_samplers.conditionals.graph.thresholds import Breaks, find_breaks
 from pmx_samplers.conditionals.model import ModelGraph, names_of
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 
 
 @dataclass(frozen=True)
@@ -37,16 +37,17 @@ def collapsed_conditional(
     except UnsupportedModelError as obstacle:
         raise UnsupportedModelError(f"{refusal}: {obstacle}") from None
     if conjugate.is_dirichlet:
-        raise UnsupportedModelError(f"{refusal}: it is a Dirichlet; draw it with ConjugateGibbs")
+        raise WrongStepError(f"{refusal}: it is a Dirichlet", parameters)
     # The sum reads whatever any of the three arrays reads.
     outputs = [graph.fold(targets + a + b) for targets, a, b in conjugate.contributions]
     candidates, inputs = discrete.candidates, [graph.inputs[rv] for rv in rvs]
     found = find_breaks(outputs, inputs, candidates.lower, candidates.upper, graph.fold)
     stepwise = [breaks for breaks in found if breaks is not None]
     if len(stepwise) < len(found):
-        raise UnsupportedModelError(
+        raise WrongStepError(
             f"{refusal}: the likelihood reads the change point other than by one comparison with "
-            "fixed times; drop `integrate_out`, and add ConjugateGibbs"
+            "fixed times",
+            parameters,
         )
     if candidates.moving is None:
         check_table_size(rvs, 4 * len(conjugate.kinds), candidates.width)

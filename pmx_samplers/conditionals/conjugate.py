@@ -10,23 +10,20 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pytensor.graph.basic import Variable
 
-from pmx_samplers._compat import distribution_name
 from pmx_samplers.conditionals.graph import ops
 from pmx_samplers.conditionals.graph.affine import AffineForms
 from pmx_samplers.conditionals.graph.masks import resolve_masks
 from pmx_samplers.conditionals.graph.monomial import Monomials
 from pmx_samplers.conditionals.graph.ops import NoRule, shape_of, size_of
-from pmx_samplers.conditionals.model import ModelGraph, names_of
+from pmx_samplers.conditionals.model import ModelGraph, kind_of, names_of
 from pmx_samplers.conditionals.pairs import PAIRS, PRIORS, Link, Pair, Prior
 from pmx_samplers.conditionals.sites import Site, sites_of
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.errors import WrongStepError
 from pmx_samplers.kernels import conjugate as kernels
 from pmx_samplers.kernels.conjugate import BETA, DIRICHLET, GAMMA, NORMAL
 
 Contribution = tuple[Variable, Variable, Variable]
 """Arrays of one shape: the element of the block that each (a, b) goes to, then a, then b."""
-
-_OTHER_STEPS = "use RatioOfUniforms or PiecewiseRejection, or leave it to NUTS"
 
 
 @dataclass(frozen=True)
@@ -55,10 +52,8 @@ def conjugate_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> Conjuga
             try:
                 contributions.append(block.from_child(site))
             except NoRule as obstacle:
-                kind = "Potential" if owner in graph.model.potentials else distribution_name(owner)
-                raise UnsupportedModelError(
-                    f"{names_of(rvs)} is not conjugate to '{owner.name}' ({kind}): {obstacle}; "
-                    + _OTHER_STEPS
+                raise WrongStepError(
+                    f"{names_of(rvs)} is not conjugate to {graph.describe(owner)}: {obstacle}", rvs
                 ) from None
     kinds = [(block.priors[rv].family, _scale(graph, rv, block.priors[rv])) for rv in rvs]
     sizes = [size_of(block.inputs[rv]) for rv in rvs]
@@ -73,10 +68,10 @@ def find_prior(graph: ModelGraph, rv: Variable) -> Prior:
             or _is_unit_interval(graph, rv.owner.op.dist_params(rv.owner))
         ):
             return prior
-    raise UnsupportedModelError(
-        f"'{rv.name}' has a {distribution_name(rv)} prior, and the conjugate priors are Gamma, "
-        "Exponential, InverseGamma, Beta, Uniform(0, 1), Normal, Flat and Dirichlet; "
-        + ("use CategoricalGibbs or ChangePointGibbs" if "int" in rv.dtype else _OTHER_STEPS)
+    raise WrongStepError(
+        f"'{rv.name}' has a {kind_of(rv)} prior, and the conjugate priors are Gamma, Exponential, "
+        "InverseGamma, Beta, Uniform(0, 1), Normal, Flat and Dirichlet",
+        [rv],
     )
 
 
@@ -87,7 +82,7 @@ class _Block:
         self.graph, self.fold = graph, graph.fold
         self.priors = {rv: find_prior(graph, rv) for rv in rvs}
         if len(rvs) > 1 and any(prior.family == DIRICHLET for prior in self.priors.values()):
-            raise UnsupportedModelError(f"{names_of(rvs)}: a Dirichlet is drawn on its own")
+            raise WrongStepError("a Dirichlet is drawn on its own", rvs)
         self.standins = {rv: rv.type(rv.name) for rv in rvs}
         self.inputs = {}
         for rv, value in zip(rvs, graph.expressions(rvs), strict=True):
@@ -103,9 +98,10 @@ class _Block:
     def from_prior(self, rv: Variable) -> Contribution:
         parameters = self.graph.expressions(rv.owner.op.dist_params(rv.owner), self.standins)
         if any(x in self.varying for x in parameters):
-            raise UnsupportedModelError(
+            raise WrongStepError(
                 f"the prior of '{rv.name}' depends on another of {names_of(self.priors)}, so they "
-                "are not independent; draw them in turn"
+                "are not independent",
+                [rv],
             )
         statistics = self.priors[rv].statistics(*map(_double, parameters))
         return self.contribution(ops.positions(self.inputs[rv], self.starts[rv]), *statistics)
@@ -215,7 +211,8 @@ def _scale(graph: ModelGraph, rv: Variable, prior: Prior) -> int:
     bounds = getattr(transform, "args_fn", None)
     if prior.family == BETA and bounds and _is_unit_interval(graph, bounds(*rv.owner.inputs)):
         return kernels.SAME
-    raise UnsupportedModelError(
+    raise WrongStepError(
         f"'{rv.name}' has the transform '{transform.name}', under which its conditional has no "
-        f"closed form; drop the transform if the model allows; {_OTHER_STEPS}"
+        "closed form; drop the transform if the model allows",
+        [rv],
     )

@@ -6,20 +6,19 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmx_samplers._compat import distribution_name
 from pmx_samplers.conditionals.dependence import Colouring, colour_terms
-from pmx_samplers.conditionals.model import ModelGraph, Term
+from pmx_samplers.conditionals.model import ModelGraph, Term, kind_of
 from pmx_samplers.conditionals.program import Program
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.errors import WrongStepError
 
 
 def require_continuous(rvs: Sequence[Variable], step: str) -> None:
     """Refuse discrete variables."""
     for rv in rvs:
         if "float" not in rv.dtype:
-            raise UnsupportedModelError(
-                f"{step} samples continuous variables, and '{rv.name}' is discrete "
-                f"({distribution_name(rv)}); use CategoricalGibbs or ChangePointGibbs"
+            raise WrongStepError(
+                f"{step} samples continuous variables, and '{rv.name}' is discrete ({kind_of(rv)})",
+                [rv],
             )
 
 

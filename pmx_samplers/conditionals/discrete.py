@@ -47,6 +47,11 @@ class DiscreteConditional:
         """Whether so few elements share a colour that colouring is not worth its cost."""
         return self.size > 2 and self.colouring.count > max(2, self.size // 2)
 
+    @property
+    def has_data_thresholds(self) -> bool:
+        """Whether more than its own prior compares the block with fixed times."""
+        return any(term.owner not in self.rvs for term in self.stepwise)
+
     def slow_terms(self, graph: ModelGraph) -> list[Term]:
         """The pointwise terms that are no mere prior: each candidate costs a pass over them."""
         small = 8 * self.size**2

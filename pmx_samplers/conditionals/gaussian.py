@@ -8,7 +8,6 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from scipy import sparse
 
-from pmx_samplers._compat import distribution_name
 from pmx_samplers.conditionals.density import require_continuous
 from pmx_samplers.conditionals.graph.affine import Affine
 from pmx_samplers.conditionals.graph.expand import MAX_ENTRIES, as_scalar
@@ -16,8 +15,8 @@ from pmx_samplers.conditionals.graph.ops import NoRule, equals, positions, shape
 from pmx_samplers.conditionals.graph.quadratic import Product, QuadraticForms
 from pmx_samplers.conditionals.graph.reads import find_reads, own_elements
 from pmx_samplers.conditionals.layout import Layout, find_layout
-from pmx_samplers.conditionals.model import ModelGraph, names_of
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.conditionals.model import ModelGraph, kind_of, names_of
+from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 
 
 @dataclass(frozen=True)
@@ -42,15 +41,26 @@ def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> Gaussian
         try:
             products += assembly.forms(term.logp)
         except NoRule as obstacle:
-            owner = term.owner
-            kind = "Potential" if owner in graph.model.potentials else distribution_name(owner)
-            transform = graph.model.rvs_to_transforms.get(owner) if owner in rvs else None
-            reason = f"it has the transform '{transform.name}'" if transform else obstacle
-            raise UnsupportedModelError(
-                f"the logp of '{owner.name}' ({kind}) is not Gaussian in {names_of(rvs)}: "
-                f"{reason}; use RatioOfUniforms for a few elements, or leave them to NUTS"
-            ) from None
+            raise _not_gaussian(graph, rvs, term.owner, obstacle) from None
     return assembly.assemble(products)
+
+
+def _not_gaussian(
+    graph: ModelGraph, rvs: Sequence[Variable], owner: Variable, obstacle: NoRule
+) -> WrongStepError:
+    transform = graph.model.rvs_to_transforms.get(owner) if owner in rvs else None
+    refusal = f"the logp of {graph.describe(owner)} is not Gaussian in {names_of(rvs)}"
+    if transform:
+        refusal += f": it has the transform '{transform.name}'"
+    elif owner in graph.model.potentials or is_gaussian(owner):
+        refusal += f": {obstacle}"  # any other distribution is the cause itself
+    return WrongStepError(refusal, rvs)
+
+
+def is_gaussian(rv: Variable) -> bool:
+    """Whether the variable's distribution can be Gaussian in its value or its mean."""
+    kinds = "Normal LogNormal MvNormal PrecisionMvNormal CAR ICAR RandomWalk AR"
+    return kind_of(rv).split()[-1] in kinds.split()
 
 
 class _Assembly:

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot
 
-from pmx_samplers._compat import replace_rvs_by_values
+from pmx_samplers._compat import PartialObservedRV, distribution_name, replace_rvs_by_values
 from pmx_samplers.conditionals.graph.evaluate import evaluate
 from pmx_samplers.conditionals.graph.fold import Folder
 from pmx_samplers.conditionals.graph.ops import Varying, has_fixed_shape, op_of, shape_of, size_of
@@ -66,7 +66,7 @@ class ModelGraph:
         names = [value.name for value in model.value_vars]
         if point is None or not all(name in point for name in names):
             with COMPILING:
-                point = {**model.initial_point(random_seed=0), **(point or {})}
+                point = {**_initial_point(model), **(point or {})}
         self.point: Point = {name: np.array(point[name]) for name in names}
 
         values = {rv: model.rvs_to_values[rv] for rv in model.free_RVs}
@@ -95,9 +95,27 @@ class ModelGraph:
         found = Varying([self.model.rvs_to_values[rv] for rv in rvs])
         return [owner for owner, logp in self.logps.items() if logp in found]
 
+    def folded(self, owner: Variable) -> Variable:
+        """The folded logp of a variable or Potential."""
+        try:
+            return self.fold(self.logps[owner])
+        except UnsupportedModelError:
+            raise
+        except ValueError as error:  # LinAlgError is one
+            is_map = isinstance(op_of(owner), pm.CAR)
+            raise UnsupportedModelError(
+                f"the logp of {self.describe(owner)} cannot be computed from its constants "
+                f"({error}); " + ("give each area a neighbour in W" if is_map else "correct them")
+            ) from error
+
+    def describe(self, owner: Variable) -> str:
+        """A variable or Potential with its kind, as in messages."""
+        kind = "Potential" if owner in self.model.potentials else kind_of(owner)
+        return f"'{owner.name}' ({kind})"
+
     def terms(self, rvs: Sequence[Variable]) -> list[Term]:
         """The addends of the logp that change with these variables."""
-        logps = {owner: self.fold(self.logps[owner]) for owner in self.owners_reading(rvs)}
+        logps = {owner: self.folded(owner) for owner in self.owners_reading(rvs)}
         varying = Varying([self.inputs[rv] for rv in rvs])
         return [
             Term(owner, part)
@@ -145,6 +163,16 @@ class ModelGraph:
         return UNBOUNDED
 
 
+def _initial_point(model: pm.Model) -> Point:
+    try:
+        return model.initial_point(random_seed=0)
+    except np.linalg.LinAlgError as error:
+        raise UnsupportedModelError(
+            f"PyMC finds no initial point ({str(error).splitlines()[0]}): the covariance or "
+            "precision of a prior is singular, or not positive definite"
+        ) from error
+
+
 def _work(variable: Variable) -> float:
     if not has_fixed_shape(variable):
         return 0  # it is a part of some other array
@@ -156,6 +184,13 @@ def _work(variable: Variable) -> float:
 def _input(name: str | None, dtype: str, value: Any) -> Variable:
     wide = "float64" if "float" in dtype else "bool" if dtype == "bool" else "int64"
     return pt.TensorType(wide, np.shape(value))(name)
+
+
+def kind_of(rv: Variable) -> str:
+    """A variable's distribution as it is named in messages."""
+    if isinstance(rv.owner.op, PartialObservedRV):
+        return f"partly observed {distribution_name(rv.owner.inputs[0])}"
+    return distribution_name(rv)
 
 
 def names_of(rvs: Iterable[Variable]) -> str:

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.model import ModelGraph
 from pmx_samplers.conditionals.threads import filtered
+from pmx_samplers.errors import ImpossibleModelError
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.steps.plan import Choice, Key, Plan
 
@@ -24,6 +25,7 @@ class Assignment:
 
     steps: list[tuple[Choice, ExactStep]] = field(default_factory=list)
     reasons: dict[Variable, str] = field(default_factory=dict)
+    impossible: ImpossibleModelError | None = None
 
 
 def auto_steps(model: pm.Model | None = None) -> list[ExactStep]:
@@ -37,8 +39,16 @@ def auto_steps(model: pm.Model | None = None) -> list[ExactStep]:
     ----------
     model
         By default the model of the enclosing ``with`` block.
+
+    Raises
+    ------
+    UnsupportedModelError
+        Only if a step finds that the model has zero density everywhere.
     """
-    return [step for _, step in assign(pm.modelcontext(model).root).steps]
+    assignment = assign(pm.modelcontext(model).root)
+    if assignment.impossible:
+        raise assignment.impossible
+    return [step for _, step in assignment.steps]
 
 
 def assign(model: pm.Model) -> Assignment:
@@ -54,6 +64,8 @@ def assign(model: pm.Model) -> Assignment:
                     _build(choice, graph, built, failed)
             if len(failed) == known:
                 return Assignment([(c, built[c.key]) for c in plan.choices], plan.reasons)
+    except ImpossibleModelError as error:
+        return Assignment(reasons=dict.fromkeys(model.free_RVs, str(error)), impossible=error)
     except Exception as error:  # PyMC may well sample a model that our analysis cannot read
         _log.info("auto_steps leaves the model to PyMC: %s", error)
         return Assignment(reasons=dict.fromkeys(model.free_RVs, f"the model was not read: {error}"))
@@ -75,5 +87,7 @@ def _build(
                 point, _ = step.step(point)
         step.set_rng(None)
         built[choice.key] = step
+    except ImpossibleModelError:
+        raise
     except Exception as error:
         failed[choice.key] = f"{choice.step.__name__} failed: {error}"

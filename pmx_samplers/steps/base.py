@@ -1,6 +1,7 @@
 """What all steps share: arguments, seeding, following the data, pickling and saved state."""
 
 import copy
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
@@ -10,12 +11,16 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
 from pmx_samplers._compat import StepMethodState, dataclass_state, get_random_generator, storage_of
+from pmx_samplers.conditionals.advice import imputed_beside, other_steps
 from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
+from pmx_samplers.conditionals.possible import Conditions
 from pmx_samplers.conditionals.program import Program
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
 from pmx_samplers.kernels.callback import CallbackError
 from pmx_samplers.kernels.native import stream_of
 from pmx_samplers.steps.arguments import Variables, free_variables
+
+_log = logging.getLogger("pmx_samplers")
 
 
 class Update:
@@ -97,7 +102,7 @@ class ExactStep(BlockedStep):
         self.tune = True
         self._stream = np.zeros(4, dtype=np.uintp)
         self.rng = get_random_generator(rng)
-        self._assemble(initial_point)
+        self._mention_imputed(self._assemble(initial_point))
 
     def _build(self, graph: ModelGraph) -> list[Update]:
         """The updates of one sweep. Their kernels draw from `self._stream` and nothing else."""
@@ -158,10 +163,12 @@ class ExactStep(BlockedStep):
             for update, state in zip(self._updates, states, strict=True):
                 update.learned = state
 
-    def _assemble(self, point: Mapping[str, Any] | None) -> None:
+    def _assemble(self, point: Mapping[str, Any] | None) -> ModelGraph:
         graph = ModelGraph(self._model, point, self._compile_kwargs)
-        with self._naming():
-            self._updates = self._build(graph)
+        with self._naming(), self._advising(graph):
+            conditions = Conditions(graph, self._rvs + self._integrated)
+            conditions.require(graph.point)
+            self._updates, self._conditions = self._build(graph), conditions
         read = [rv for update in self._updates for p in update.programs for rv in p.parents]
         discrete = [
             graph.inputs[rv] for rv in read + self._rvs + self._integrated if "int" in rv.dtype
@@ -172,6 +179,26 @@ class ExactStep(BlockedStep):
         self._observed = {data: data.get_value() for data in graph.observations}
         self._started = False
         self._watch()
+        return graph
+
+    @contextmanager
+    def _advising(self, graph: ModelGraph) -> Iterator[None]:
+        try:
+            yield
+        except UnsupportedModelError as refusal:
+            if not (advice := other_steps(graph, refusal, self._integrated)):
+                raise
+            raise UnsupportedModelError(f"{refusal}; {advice}") from None
+
+    def _mention_imputed(self, graph: ModelGraph) -> None:
+        block = self._integrated or self._rvs
+        is_continuous = all("float" in rv.dtype for rv in self._rvs)
+        if is_continuous and (imputed := imputed_beside(graph, block)):
+            _log.warning(
+                f"{names_of(imputed)} is left out of the Gaussian block {names_of(block)}. They "
+                "mix faster together: pass all of them to "
+                + ("`integrate_out`." if self._integrated else "one PrecisionGibbs.")
+            )
 
     @contextmanager
     def _naming(self) -> Iterator[None]:
@@ -196,6 +223,7 @@ class ExactStep(BlockedStep):
         ):
             self._assemble(None)
         elif not all(_same(now[data], old) for data, old in self._observed.items()):
+            self._conditions.require(self._point)
             for update in self._updates:
                 update.refresh()
             self._observed = now
@@ -210,11 +238,12 @@ class ExactStep(BlockedStep):
                 raise ValueError(
                     f"'{name}' starts outside its support, {low:g} to {high:g}; change its initval"
                 )
+        self._conditions.require(point, is_start=True)
         self._started = True
 
     def __getstate__(self) -> dict[str, Any]:
         # Compiled code and addresses mean nothing in another process. The disk cache has the code.
-        dropped = ("_updates", "_watched", "_frozen", "_observed")
+        dropped = ("_updates", "_conditions", "_watched", "_frozen", "_observed")
         kept = {name: value for name, value in vars(self).items() if name not in dropped}
         current = all(storage[0] is value for storage, value in self._watched)
         return kept | {"learned": self.learned, "_point": self._point if current else None}

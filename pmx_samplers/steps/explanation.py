@@ -7,14 +7,10 @@ from itertools import zip_longest
 from typing import NamedTuple
 
 import pymc as pm
-from pytensor.graph.basic import Variable
 
 from pmx_samplers.steps.assignment import assign
 
 _PATH_WIDTH = 64
-
-_SCALES = (pm.HalfNormal, pm.HalfCauchy, pm.HalfStudentT)
-_SCALE_REWRITE = "As a normal's scale, an InverseGamma variance or Gamma precision is conjugate."
 
 
 class Row(NamedTuple):
@@ -69,19 +65,12 @@ def explain(model: pm.Model | None = None) -> Explanation:
     model = pm.modelcontext(model).root
     assignment = assign(model)
     chosen = {rv: c for c, _ in assignment.steps for rv in (*c.rvs, *c.integrate_out)}
+    reasons = dict.fromkeys(model.free_RVs, "it has no elements") | assignment.reasons
     return Explanation(
         [
             Row(rv.name, chosen[rv].step.__name__, chosen[rv].path)
             if rv in chosen
-            else Row(rv.name, "left to PyMC", _reason(rv, assignment.reasons))
+            else Row(rv.name, "left to PyMC", f"{reasons[rv]}.")
             for rv in model.free_RVs
         ]
     )
-
-
-def _reason(rv: Variable, reasons: dict[Variable, str]) -> str:
-    if rv not in reasons:
-        return "no exact step gains anything."
-    # A refusal ends by naming other steps, which have been considered already.
-    reason = reasons[rv].split("; use ")[0]
-    return f"{reason}. {_SCALE_REWRITE}" if isinstance(rv.owner.op, _SCALES) else f"{reason}."

@@ -1,24 +1,29 @@
 """Decide which step each variable gets, without compiling. docs/automatic.md has the reasons."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pmx_samplers._compat import nutpie_is_default
 from pmx_samplers.conditionals.collapsed import collapsed_conditional
-from pmx_samplers.conditionals.conjugate import conjugate_conditional
+from pmx_samplers.conditionals.conjugate import conjugate_conditional, find_prior
 from pmx_samplers.conditionals.discrete import (
     DiscreteConditional,
     changepoint_conditional,
     label_conditional,
     linked_groups,
 )
-from pmx_samplers.conditionals.gaussian import GaussianConditional, gaussian_conditional
+from pmx_samplers.conditionals.gaussian import (
+    GaussianConditional,
+    gaussian_conditional,
+    is_gaussian,
+)
 from pmx_samplers.conditionals.graph.ops import size_of
-from pmx_samplers.conditionals.model import ModelGraph, names_of
+from pmx_samplers.conditionals.model import ModelGraph, kind_of, names_of
 from pmx_samplers.conditionals.order import find_order
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.steps.base import ExactStep
@@ -34,6 +39,9 @@ _FEW_VALUES = 32  # up to here enumeration beats Metropolis, whatever a value co
 _ENUMERATION_BUDGET = 1e6  # beyond that, array elements computed for one draw
 _CALL_COST = 100  # one evaluation's overhead, in array elements
 _FACTOR_BUDGET = 400  # a factorisation's arithmetic, in passes over the logp's largest array
+
+_SCALES = (pm.HalfNormal, pm.HalfCauchy, pm.HalfStudentT)
+_SCALE_REWRITE = "As a normal's scale, an InverseGamma variance or Gamma precision is conjugate"
 
 Key = tuple[type, frozenset[Variable]]
 
@@ -63,6 +71,7 @@ class Plan:
         self.choices: list[Choice] = []
         self.reasons: dict[Variable, str] = {}
         self._graph, self._failed = graph, failed
+        self._excess = ""  # set where only the size of a block keeps it from rejection
         self._open = [rv for rv in graph.inputs if size_of(graph.inputs[rv])]
         discrete = [rv for rv in self._open if "float" not in rv.dtype]
         self._plan_discrete(discrete)
@@ -73,35 +82,40 @@ class Plan:
     def _take(self, choice: Choice) -> bool:
         owned = [*choice.rvs, *choice.integrate_out]
         if choice.key in self._failed:
-            self.reasons |= dict.fromkeys(owned, self._failed[choice.key])
+            self._leave(owned, self._failed[choice.key])
             return False
         self.choices.append(choice)
         self._open = [rv for rv in self._open if rv not in owned]
         return True
 
-    def _attempt(self, analysis: Callable[..., Any], *arguments: Any, blame: Any = None) -> Any:
+    def _leave(self, rvs: Iterable[Variable], reason: str) -> None:
+        """Say why variables are left to PyMC, unless an earlier decision has done so."""
+        self.reasons = dict.fromkeys(rvs, reason) | self.reasons
+
+    def _attempt(
+        self, analysis: Callable[..., Any], *arguments: Any, blame: Sequence[Variable] = ()
+    ) -> Any:
         """The result of an analysis, or None. A refusal is kept as the reason for `blame`."""
         try:
             return analysis(self._graph, *arguments)
         except UnsupportedModelError as refusal:
-            if blame is not None:
-                self.reasons[blame] = str(refusal)
+            self._leave(blame, str(refusal))
             return None
 
     def _plan_discrete(self, rvs: list[Variable]) -> None:
         changes = []
         for rv in rvs:
-            found = self._attempt(changepoint_conditional, [rv], blame=rv)
-            if found and found.candidates.width > 2 and _has_data_thresholds(found):
+            found = self._attempt(changepoint_conditional, [rv])
+            if found and found.candidates.width > 2 and found.has_data_thresholds:
                 if self._is_affordable(found):
                     changes.append(rv)
                 continue
-            found = self._attempt(label_conditional, rv, blame=rv)
+            found = self._attempt(label_conditional, rv, blame=[rv])
             if found and self._is_affordable(found):
                 self._take(Choice(CategoricalGibbs, [rv], _label_path(found)))
         if changes and not self._collapse_changes(changes):
             for group in linked_groups(self._graph, changes):
-                if found := self._attempt(changepoint_conditional, group, blame=group[0]):
+                if found := self._attempt(changepoint_conditional, group, blame=group):
                     self._take(Choice(ChangePointGibbs, group, _change_path(self._graph, found)))
 
     def _is_affordable(self, conditional: DiscreteConditional) -> bool:
@@ -136,7 +150,7 @@ class Plan:
 
     def _plan_continuous(self, alone: bool) -> None:
         """`alone` says that there is no discrete variable, so NUTS could have the whole model."""
-        closed = [rv for rv in self._open if self._attempt(conjugate_conditional, [rv], blame=rv)]
+        closed = [rv for rv in self._open if self._attempt(conjugate_conditional, [rv])]
         block = self._gaussian_block()
         gaussian = list(block.rvs) if block else []
         awkward = [rv for rv in self._open if rv not in gaussian + closed]
@@ -145,11 +159,15 @@ class Plan:
         conjugate = [rv for rv in self._open if rv in closed and rv not in gaussian]
         awkward = [rv for rv in self._open if rv in awkward]
 
+        exact = gaussian + conjugate
         if alone and (objection := self._objection(gaussian, conjugate, awkward)):
-            self.reasons |= dict.fromkeys(gaussian + conjugate, objection)
+            self._leave_awkward(awkward, gaussian)
+            self._leave(exact, _joined(objection, self._excess))
             return
-        if awkward and not self._reject(awkward, is_beside_others=bool(gaussian + conjugate)):
+        if awkward and not self._reject(awkward, is_beside_others=bool(exact)):
+            self._leave_awkward(awkward, gaussian)
             if alone:
+                self._leave(exact, _whole_model(awkward))
                 return
             self._leave_what_is_tied(awkward, gaussian)
         if block and gaussian[0] in self._open:
@@ -167,7 +185,7 @@ class Plan:
         scales = self._neighbours(block.rvs)
         is_whole = alone and len(block.rvs) + len(scales) == len(self._open)
         is_funnel = self._is_hierarchical(block.rvs) and not (alone and nutpie_is_default())
-        if not (scales and (is_whole or is_funnel) and self._is_small(scales + awkward)):
+        if not (scales and (is_whole or is_funnel) and self._fits(scales + awkward)):
             return False
         path = f"{names_of(block.rvs)} integrated out; each evaluation: {block.layout.describe()}"
         return self._take(Choice(RatioOfUniforms, scales, path, block.rvs))
@@ -176,26 +194,55 @@ class Plan:
         self, gaussian: list[Variable], conjugate: list[Variable], awkward: list[Variable]
     ) -> str:
         """Why a model without discrete variables is better left whole. Empty if it is not."""
-        if awkward and (nutpie_is_default() or not self._is_small(awkward)):
-            return f"NUTS is needed for {names_of(awkward)}, and is fastest with the whole model"
+        if awkward and (nutpie_is_default() or not gaussian + conjugate or not self._fits(awkward)):
+            return _whole_model(awkward)
         groups = linked_groups(self._graph, conjugate) if conjugate else []
         dependent = any(not self._attempt(conjugate_conditional, group) for group in groups)
         if self._is_hierarchical(gaussian) or (dependent and nutpie_is_default()):
-            return "its Gibbs updates would depend on each other, and mix more slowly than NUTS"
+            return "the model's Gibbs updates would depend on each other, and mix slower than NUTS"
         return ""
 
     def _reject(self, rvs: list[Variable], is_beside_others: bool) -> bool:
         """Take a few awkward values, if that spares an otherwise exact sweep the cost of NUTS."""
-        if not (self._is_small(rvs) and (is_beside_others or self.choices)):
+        if not ((is_beside_others or self.choices) and self._fits(rvs)):
             return False
         return self._take(Choice(RatioOfUniforms, rvs, f"rejection, d = {self._size(rvs)}"))
+
+    def _leave_awkward(self, rvs: list[Variable], gaussian: list[Variable]) -> None:
+        """Say why each has no Gibbs step, and why rejection does not take it either."""
+        is_small = self._size(rvs) <= MAX_REJECTION_DIMENSION
+        verdict = self._excess or ("NUTS suits the model better than rejection" if is_small else "")
+        for rv in rvs:
+            prior = "it" if self._excess else f"its {kind_of(rv)} prior"
+            obstacle = self._obstacle(rv, gaussian) or f"no Gibbs step takes {prior}"
+            hint = f". {_SCALE_REWRITE}" if self._is_normal_scale(rv) else ""
+            self._leave([rv], _joined(obstacle, verdict) + hint)
+
+    def _obstacle(self, rv: Variable, gaussian: list[Variable]) -> str:
+        """What keeps a variable from the Gibbs step of its prior. Empty if there is none."""
+        is_plain = self._graph.model.rvs_to_transforms[rv] is None
+        try:
+            if is_plain and (is_gaussian(rv) or isinstance(rv.owner.op, pm.Flat)):
+                gaussian_conditional(self._graph, [rv])
+                gaussian_conditional(self._graph, [*gaussian, rv])
+            elif self._attempt(find_prior, rv):
+                conjugate_conditional(self._graph, [rv])
+        except UnsupportedModelError as refusal:
+            return str(refusal)
+        return ""
+
+    def _is_normal_scale(self, rv: Variable) -> bool:
+        children = [owner for owner in self._graph.owners_reading([rv]) if owner is not rv]
+        return isinstance(rv.owner.op, _SCALES) and all(
+            child not in self._graph.model.potentials and is_gaussian(child) for child in children
+        )
 
     def _leave_what_is_tied(self, left: list[Variable], gaussian: list[Variable]) -> None:
         """What shares a term with the variables of NUTS moves better together with them."""
         tied = set(self._neighbours(left))
         tied |= set() if tied.isdisjoint(gaussian) else set(gaussian)
         reason = f"it is tied to {names_of(left)}, and NUTS moves them better together"
-        self.reasons |= dict.fromkeys(tied, reason)
+        self._leave(tied, reason)
         self._open = [rv for rv in self._open if rv not in tied]
 
     def _gaussian_block(self) -> GaussianConditional | None:
@@ -204,7 +251,7 @@ class Plan:
         plain = [rv for rv in self._open if graph.model.rvs_to_transforms[rv] is None]
         for rv in sorted(plain, key=lambda rv: -self._size([rv])):
             rvs = [*block.rvs, rv] if block else [rv]
-            block = self._attempt(gaussian_conditional, rvs, blame=rv) or block
+            block = self._attempt(gaussian_conditional, rvs) or block
         if block is None:
             return None
         passes = max(graph.work(term.logp, self._open) for term in graph.terms(block.rvs))
@@ -213,7 +260,7 @@ class Plan:
             reason = (
                 f"its precision ({block.layout.describe()}) costs more to factor than NUTS does"
             )
-            self.reasons |= dict.fromkeys(block.rvs, reason)
+            self._leave(block.rvs, reason)
             return None
         return block
 
@@ -227,15 +274,26 @@ class Plan:
         priors = [term.logp for term in self._graph.terms(block) if term.owner in block]
         return not set(self._neighbours(block)).isdisjoint(self._graph.parents(priors))
 
-    def _is_small(self, rvs: Sequence[Variable]) -> bool:
-        return self._size(set(rvs)) <= MAX_REJECTION_DIMENSION
+    def _fits(self, rvs: Sequence[Variable]) -> bool:
+        """Whether rejection can have these variables. Ask last, since a no becomes the reason."""
+        block = [rv for rv in self._open if rv in rvs]
+        if (size := self._size(block)) > MAX_REJECTION_DIMENSION:
+            self._excess = (
+                f"rejection is limited to {MAX_REJECTION_DIMENSION} values, and would have to take "
+                f"{size} ({names_of(block)})"
+            )
+        return size <= MAX_REJECTION_DIMENSION
 
     def _size(self, rvs: Any) -> int:
         return sum(size_of(self._graph.inputs[rv]) for rv in rvs)
 
 
-def _has_data_thresholds(conditional: DiscreteConditional) -> bool:
-    return any(term.owner not in conditional.rvs for term in conditional.stepwise)
+def _joined(*reasons: str) -> str:
+    return "; ".join(filter(None, reasons))
+
+
+def _whole_model(awkward: list[Variable]) -> str:
+    return f"no Gibbs step takes {names_of(awkward)}, and NUTS is fastest with the whole model"
 
 
 def _label_path(conditional: DiscreteConditional) -> str:

@@ -147,5 +147,14 @@ class NoRule(Exception):
     """No rule proves the wanted form. The message names the operation in the way."""
 
     def __init__(self, variable: Variable, reason: str | None = None) -> None:
-        operation = str(scalar_op(variable) or op_of(variable) or variable)
-        super().__init__(reason or f"it passes through {operation.split('{')[0].lower()}")
+        super().__init__(reason or _obstacle(variable))
+
+
+def _obstacle(variable: Variable) -> str:
+    # Where the shape is not fixed, the operation that lost it is to blame.
+    while variable.owner and (lost := [x for x in variable.owner.inputs if not has_fixed_shape(x)]):
+        variable = lost[0]
+    if type(op_of(variable)).__module__.startswith("pytensor.sparse"):
+        return "it meets a sparse matrix, which is not read; pass that as a dense array"
+    operation = str(scalar_op(variable) or op_of(variable) or variable)
+    return f"it passes through {operation.split('{')[0].lower()}"

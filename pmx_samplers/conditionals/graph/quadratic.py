@@ -101,9 +101,12 @@ class QuadraticForms:
             chosen = pt.cast(pt.neq(inputs[0], 0), "float64")
             parts = [(inputs[1], chosen), (inputs[2], 1 - chosen)]
         elif isinstance(scalar, ps.Switch):
-            raise NoRule(variable, "it is bounded, or it chooses a branch")
+            for branch in inputs[1:]:  # a parameter check is seldom the real obstacle
+                self(branch)
+            is_bound = any(ops.equals(branch, -np.inf) for branch in inputs[1:])
+            raise NoRule(variable, "it is bounded" if is_bound else "it chooses a branch")
         else:
-            raise NoRule(variable)
+            self.affine(variable)  # raises, and names the first operation in the way
         for operand, factor in parts:
             if operand in self._varying:
                 full = pt.broadcast_to(weights * factor, shape_of(variable))

@@ -1,0 +1,67 @@
+"""What to tell a user whose step does not fit. A step is named only if its own analysis agrees."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.conditionals.conjugate import conjugate_conditional
+from pmx_samplers.conditionals.discrete import changepoint_conditional
+from pmx_samplers.conditionals.gaussian import gaussian_conditional
+from pmx_samplers.conditionals.graph.ops import size_of
+from pmx_samplers.conditionals.model import ModelGraph, names_of
+from pmx_samplers.errors import UnsupportedModelError, WrongStepError
+
+_SMALL_BLOCK = 4  # beyond this, RatioOfUniforms is seldom the best choice
+
+
+def other_steps(
+    graph: ModelGraph, refusal: BaseException | None, integrated: Sequence[Variable]
+) -> str:
+    """Which steps take the variables of a WrongStepError behind this refusal. Empty if none is."""
+    while refusal is not None and not isinstance(refusal, WrongStepError):
+        refusal = refusal.__context__
+    if refusal is None:
+        return ""
+    steps = ", and ".join(_step_for(graph, rv) for rv in refusal.variables)
+    if inside := [rv for rv in refusal.variables if rv in integrated]:
+        return f"take {names_of(inside)} out of `integrate_out`, and use {steps}"
+    return f"use {steps}"
+
+
+def imputed_beside(graph: ModelGraph, block: Sequence[Variable]) -> list[Variable]:
+    """The missing entries that are left out of a Gaussian block, although they could join it."""
+    imputed = [rv for rv in graph.inputs if rv.name.endswith("_unobserved") and rv not in block]
+    if not imputed:
+        return []
+    owners = set(graph.owners_reading(block))
+    return [
+        rv
+        for rv in imputed
+        if owners.intersection(graph.owners_reading([rv]))
+        and _attempt(gaussian_conditional, graph, [*block, rv])
+    ]
+
+
+def _step_for(graph: ModelGraph, rv: Variable) -> str:
+    name = names_of([rv])
+    if "float" not in rv.dtype:
+        try:
+            found = changepoint_conditional(graph, [rv])
+        except UnsupportedModelError as refusal:
+            return f"no step of this package for {name}, since {refusal}"
+        is_change = found.candidates.width > 2 and found.has_data_thresholds
+        return f"{'ChangePointGibbs' if is_change else 'CategoricalGibbs'} for {name}"
+    if _attempt(gaussian_conditional, graph, [rv]):
+        return f"PrecisionGibbs for {names_of([rv, *imputed_beside(graph, [rv])])}"
+    if _attempt(conjugate_conditional, graph, [rv]):
+        return f"ConjugateGibbs for {name}"
+    is_small = size_of(graph.inputs[rv]) <= _SMALL_BLOCK
+    return f"{'RatioOfUniforms' if is_small else 'PiecewiseRejection'} or NUTS for {name}"
+
+
+def _attempt(analysis: Callable[..., Any], graph: ModelGraph, rvs: Sequence[Variable]) -> Any:
+    try:
+        return analysis(graph, rvs)
+    except UnsupportedModelError:
+        return None

@@ -1,0 +1,151 @@
+"""Refuse a model whose density is zero everywhere.
+
+A conditional leaves out what does not change with its variables, so it can look sound although the
+logp that it came from is −inf. A point of zero density proves nothing, since a step may repair it.
+So each logp is split into conditions, and one is held against the model only if no point meets it.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.logprob.utils import ParameterValueError
+from pytensor.graph.basic import Variable
+from pytensor.tensor.math import Sum
+
+from pmx_samplers.conditionals.check import evaluate_logps, stabilised
+from pmx_samplers.conditionals.graph import ops
+from pmx_samplers.conditionals.graph.terms import as_guarded, requirements
+from pmx_samplers.conditionals.model import ModelGraph, Point, kind_of, names_of
+from pmx_samplers.errors import ImpossibleModelError
+
+_FEW_VALUES = 4
+_SPREADS = np.geomspace(1e-2, 1e12, 29)
+_REPEATS = 16  # rounding lets a singular matrix pass at a point, but not at so many around it
+
+_NOT_DEFINITE = "is singular, or not positive definite. Add a small positive diagonal to it"
+
+
+class _Condition(NamedTuple):
+    owner: Variable
+    holds: Variable
+    reads: list[Variable]
+    size: int  # of all that it reads
+
+
+class Conditions:
+    """What has to hold for the logps that read these variables to be finite."""
+
+    def __init__(self, graph: ModelGraph, rvs: Sequence[Variable]) -> None:
+        self._graph = graph
+        self._conditions: list[_Condition] = []
+        for owner in graph.owners_reading(rvs):
+            # A search can miss one value among many, or a window that a user has written. Steps
+            # meet both in their own variables anyway, since they evaluate such terms.
+            is_written = owner in graph.model.potentials or "CustomDist" in kind_of(owner)
+            for condition in dict.fromkeys(_conditions(graph.folded(owner))):
+                read = graph.parents([condition])
+                if not any("float" not in rv.dtype or (is_written and rv in rvs) for rv in read):
+                    size = sum(ops.size_of(graph.inputs[rv]) for rv in read)
+                    self._conditions.append(_Condition(owner, condition, read, size))
+
+    def require(self, point: Point, *, is_start: bool = False) -> None:
+        """Raise unless each condition holds at this point or at some other.
+
+        A search can miss the valid region of many values, and the user may yet start a chain in
+        it. So a condition on many is judged only where the point `is_start` of a chain.
+        """
+        judged = [c for c in self._conditions if is_start or c.size <= _FEW_VALUES]
+        with suppress(Exception):  # the usual case, in one pass
+            if all(map(np.all, self._graph.evaluate([c.holds for c in judged], point))):
+                return
+        for condition in judged:
+            if self._can_hold(condition, point):
+                continue
+            if cause := _cause(self._graph, condition.owner, point):
+                doubt = f". If some {names_of(condition.reads)} is valid, make that the `initval`"
+                raise ImpossibleModelError(
+                    f"{self._graph.describe(condition.owner)} has zero density whatever the "
+                    f"variables are: {cause}{doubt if condition.reads else ''}"
+                )
+
+    def _can_hold(self, condition: _Condition, point: Point) -> bool:
+        """Whether each element of the condition is true at some point."""
+        met, rng = self._holds(condition, point), np.random.default_rng(0)
+        for probe in self._probes(condition.reads, point, rng):
+            if met.all():
+                break
+            new = self._holds(condition, point | probe) & ~met
+            for _ in range(_REPEATS if new.any() else 0):
+                near = {name: x * rng.normal(1, 1e-9, np.shape(x)) for name, x in probe.items()}
+                new &= self._holds(condition, point | near)
+            met = met | new
+        return bool(met.all())
+
+    def _holds(self, condition: _Condition, point: Point) -> np.ndarray:
+        try:
+            return np.asarray(self._graph.evaluate([condition.holds], point)[0], dtype=bool)
+        except Exception:  # whether that is zero density is for `_cause` to say
+            return np.zeros(ops.shape_of(condition.holds), dtype=bool)
+
+    def _probes(
+        self, rvs: list[Variable], point: Point, rng: np.random.Generator
+    ) -> Iterator[Point]:
+        """Values at all distances from the point and from zero, on both sides."""
+        if not (names := [self._graph.inputs[rv].name for rv in rvs]):
+            return
+        yield {name: self._graph.point[name] for name in names}
+        for spread in _SPREADS:
+            moves = {name: rng.normal(0, spread, np.shape(point[name])) for name in names}
+            for origin, sign in [(1, 1), (1, -1), (0, 1), (0, -1)]:
+                yield {n: origin * np.nan_to_num(point[n]) + sign * x for n, x in moves.items()}
+
+
+def _conditions(logp: Variable) -> Iterator[Variable]:
+    """Arrays of fixed shape that are true throughout wherever a folded logp is finite."""
+    if guard := as_guarded(logp):
+        condition, holds, inner = guard
+        for part, truth in requirements(condition, holds):
+            yield _fixed(part if truth else pt.eq(part, 0))
+        yield from _conditions(inner)
+    elif isinstance(ops.op_of(logp), (Sum, *ops.RESHAPES)):
+        yield from _conditions(logp.owner.inputs[0])
+    elif isinstance(ops.scalar_op(logp), ps.Add | ps.Sub | ps.Neg):
+        for operand in logp.owner.inputs:
+            yield from _conditions(operand)
+    elif "float" in logp.dtype:
+        yield _fixed(abs(logp) < np.inf)
+
+
+def _fixed(condition: Variable) -> Variable:
+    return condition if ops.has_fixed_shape(condition) else condition.all()
+
+
+def _cause(graph: ModelGraph, owner: Variable, point: Point) -> str:
+    """Why the model's own logp is not finite at the point. Empty if it is, or fails otherwise."""
+    logps = [graph.logps[owner]]
+    with suppress(Exception):  # the step will meet this error itself, and report it
+        try:
+            evaluate_logps(logps, point)
+        except ParameterValueError as check:
+            return _failed_check(str(check))
+        except np.linalg.LinAlgError:
+            return f"a matrix among its parameters {_NOT_DEFINITE}"
+        [logp] = evaluate_logps(stabilised(logps), point)  # it may only have underflowed
+        if not np.isfinite(logp).all():
+            index = np.argwhere(~np.isfinite(np.atleast_1d(logp)))[0].tolist()
+            where = f" at {index}" if np.size(logp) > 1 else ""
+            return (
+                f"its logp is {np.atleast_1d(logp)[*index]}{where}. Look for data outside its "
+                "support, and for parameters that are 0, infinite or NaN"
+            )
+    return ""
+
+
+def _failed_check(requirement: str) -> str:
+    if "posdef" in requirement or "positive definite" in requirement:
+        return f"its {'precision' if 'precision' in requirement else 'covariance'} {_NOT_DEFINITE}"
+    return f"its parameters fail the check `{requirement}`. Correct them"
