@@ -15,13 +15,10 @@ from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 _SMALL_BLOCK = 4  # beyond this, RatioOfUniforms is seldom the best choice
 
 
-def other_steps(
-    graph: ModelGraph, refusal: BaseException | None, integrated: Sequence[Variable]
-) -> str:
-    """Which steps take the variables of a WrongStepError behind this refusal. Empty if none is."""
-    while refusal is not None and not isinstance(refusal, WrongStepError):
-        refusal = refusal.__context__
-    if refusal is None:
+def other_steps(graph: ModelGraph, error: Exception, integrated: Sequence[Variable]) -> str:
+    """Which steps fit, if the error is a WrongStepError or passes one on. Empty otherwise."""
+    refusal = error if isinstance(error, WrongStepError) else error.__context__
+    if not isinstance(refusal, WrongStepError):
         return ""
     steps = ", and ".join(_step_for(graph, rv) for rv in refusal.variables)
     if inside := [rv for rv in refusal.variables if rv in integrated]:
@@ -49,7 +46,7 @@ def _step_for(graph: ModelGraph, rv: Variable) -> str:
         try:
             found = changepoint_conditional(graph, [rv])
         except UnsupportedModelError as refusal:
-            return f"no step of this package for {name}, since {refusal}"
+            return f"another form of {name}: {refusal}"
         is_change = found.candidates.width > 2 and found.has_data_thresholds
         return f"{'ChangePointGibbs' if is_change else 'CategoricalGibbs'} for {name}"
     if _attempt(gaussian_conditional, graph, [rv]):
