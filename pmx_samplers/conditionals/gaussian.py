@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.graph.basic import Constant, Variable
 from scipy import sparse
 
@@ -15,8 +17,14 @@ from pmx_samplers.conditionals.graph.ops import NoRule, equals, positions, shape
 from pmx_samplers.conditionals.graph.quadratic import Product, QuadraticForms
 from pmx_samplers.conditionals.graph.reads import find_reads, own_elements
 from pmx_samplers.conditionals.layout import Layout, find_layout
-from pmx_samplers.conditionals.model import ModelGraph, kind_of, names_of
+from pmx_samplers.conditionals.model import ModelGraph, names_of, whole_of
+from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
+
+_GAUSSIAN = (
+    *(pm.Normal, pm.LogNormal, pm.MvNormal, PrecisionMvNormal),
+    *(pm.CAR, pm.ICAR, RandomWalkRV, AutoRegressiveRV),
+)
 
 
 @dataclass(frozen=True)
@@ -59,8 +67,7 @@ def _not_gaussian(
 
 def is_gaussian(rv: Variable) -> bool:
     """Whether the variable's distribution can be Gaussian in its value or its mean."""
-    kinds = "Normal LogNormal MvNormal PrecisionMvNormal CAR ICAR RandomWalk AR"
-    return kind_of(rv).split()[-1] in kinds.split()
+    return isinstance(whole_of(rv).owner.op, _GAUSSIAN)
 
 
 class _Assembly:

@@ -186,11 +186,15 @@ def _input(name: str | None, dtype: str, value: Any) -> Variable:
     return pt.TensorType(wide, np.shape(value))(name)
 
 
+def whole_of(rv: Variable) -> Variable:
+    """The variable that PyMC has split into this and its missing entries, or else itself."""
+    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+
+
 def kind_of(rv: Variable) -> str:
     """A variable's distribution as it is named in messages."""
-    if isinstance(rv.owner.op, PartialObservedRV):
-        return f"partly observed {distribution_name(rv.owner.inputs[0])}"
-    return distribution_name(rv)
+    whole = whole_of(rv)
+    return ("" if whole is rv else "partly observed ") + distribution_name(whole)
 
 
 def names_of(rvs: Iterable[Variable]) -> str:

@@ -7,6 +7,7 @@ So each logp is split into conditions, and one is held against the model only if
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from pmx_samplers.conditionals.check import evaluate_logps, stabilised
 from pmx_samplers.conditionals.graph import ops
 from pmx_samplers.conditionals.graph.terms import as_guarded, requirements
 from pmx_samplers.conditionals.model import ModelGraph, Point, kind_of, names_of
-from pmx_samplers.errors import ImpossibleModelError
+from pmx_samplers.errors import ImpossibleModelError, UnsupportedModelError
 
 _FEW_VALUES = 4
 _SPREADS = np.geomspace(1e-2, 1e12, 29)
@@ -33,7 +34,7 @@ class _Condition(NamedTuple):
     owner: Variable
     holds: Variable
     reads: list[Variable]
-    size: int  # of all that it reads
+    size: float  # of the space to search, in continuous values
 
 
 class Conditions:
@@ -43,14 +44,17 @@ class Conditions:
         self._graph = graph
         self._conditions: list[_Condition] = []
         for owner in graph.owners_reading(rvs):
-            # A search can miss one value among many, or a window that a user has written. Steps
-            # meet both in their own variables anyway, since they evaluate such terms.
             is_written = owner in graph.model.potentials or "CustomDist" in kind_of(owner)
-            for condition in dict.fromkeys(_conditions(graph.folded(owner))):
-                read = graph.parents([condition])
-                if not any("float" not in rv.dtype or (is_written and rv in rvs) for rv in read):
-                    size = sum(ops.size_of(graph.inputs[rv]) for rv in read)
-                    self._conditions.append(_Condition(owner, condition, read, size))
+            for holds in dict.fromkeys(_conditions(graph.folded(owner))):
+                reads = graph.parents([holds])
+                discrete = [rv for rv in reads if "float" not in rv.dtype]
+                # A search can miss one integer among many, or a window that a user has written.
+                # The variable's own step evaluates such a term, and reports it.
+                if (reads and reads == discrete) or (is_written and set(reads) & {*rvs, *discrete}):
+                    continue
+                size = np.inf if discrete else sum(ops.size_of(graph.inputs[rv]) for rv in reads)
+                self._conditions.append(_Condition(owner, holds, reads, size))
+        self._conditions.sort(key=lambda condition: condition.size)
 
     def require(self, point: Point, *, is_start: bool = False) -> None:
         """Raise unless each condition holds at this point or at some other.
@@ -67,7 +71,8 @@ class Conditions:
                 continue
             if cause := _cause(self._graph, condition.owner, point):
                 doubt = f". If some {names_of(condition.reads)} is valid, make that the `initval`"
-                raise ImpossibleModelError(
+                is_sure = condition.size <= _FEW_VALUES
+                raise (ImpossibleModelError if is_sure else UnsupportedModelError)(
                     f"{self._graph.describe(condition.owner)} has zero density whatever the "
                     f"variables are: {cause}{doubt if condition.reads else ''}"
                 )
@@ -80,12 +85,14 @@ class Conditions:
                 break
             new = self._holds(condition, point | probe) & ~met
             for _ in range(_REPEATS if new.any() else 0):
-                near = {name: x * rng.normal(1, 1e-9, np.shape(x)) for name, x in probe.items()}
-                new &= self._holds(condition, point | near)
+                near = {n: x * rng.normal(1, 1e-9, np.shape(x)) for n, x in (point | probe).items()}
+                new &= self._holds(condition, near)
             met = met | new
         return bool(met.all())
 
     def _holds(self, condition: _Condition, point: Point) -> np.ndarray:
+        for x in (self._graph.inputs[rv] for rv in condition.reads if "float" not in rv.dtype):
+            point = point | {x.name: np.clip(np.round(point[x.name]), *self._graph.ranges(x))}
         try:
             return np.asarray(self._graph.evaluate([condition.holds], point)[0], dtype=bool)
         except Exception:  # whether that is zero density is for `_cause` to say
@@ -98,10 +105,17 @@ class Conditions:
         if not (names := [self._graph.inputs[rv].name for rv in rvs]):
             return
         yield {name: self._graph.point[name] for name in names}
-        for spread in _SPREADS:
-            moves = {name: rng.normal(0, spread, np.shape(point[name])) for name in names}
-            for origin, sign in [(1, 1), (1, -1), (0, 1), (0, -1)]:
+        # Moved all at once, one variable would overflow before another has gone far enough.
+        groups = [rvs, *([rv] for rv in rvs if rvs[1:])]
+        for spread, origin, group in product(_SPREADS, (1, 0), groups):
+            moves = {self._graph.inputs[rv].name: self._move(rv, spread, rng) for rv in group}
+            for sign in (1, -1):
                 yield {n: origin * np.nan_to_num(point[n]) + sign * x for n, x in moves.items()}
+
+    def _move(self, rv: Variable, spread: float, rng: np.random.Generator) -> np.ndarray | float:
+        # On a log scale, elements far apart would leave a matrix nothing but its rounding errors.
+        apart = min(spread, 1) if self._graph.model.rvs_to_transforms[rv] else spread
+        return rng.normal(rng.normal(0, spread), apart, ops.shape_of(self._graph.inputs[rv]))
 
 
 def _conditions(logp: Variable) -> Iterator[Variable]:

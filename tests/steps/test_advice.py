@@ -313,6 +313,14 @@ REASONS = {
         lambda: pm.Poisson("y", pm.HalfNormal("x"), observed=COUNTS),
         r"no Gibbs step takes its HalfNormal prior; NUTS suits the model better than rejection\.",
     ),
+    "mvnormal": (
+        lambda: pm.Poisson("y", pt.exp(pm.MvNormal("x", cov=np.eye(6))), observed=COUNTS),
+        r"the logp of 'y' \(Poisson\) is not Gaussian in 'x'\.",
+    ),
+    "partly observed": (
+        lambda: pm.MvNormal("y", cov=np.eye(6) / pm.Gamma("x", 2, 1, shape=6), observed=GAPPED),
+        r".*\(partly observed MultivariateNormal\).*",
+    ),
     "car": (
         lambda: pm.Poisson("y", pt.exp(car(W)), observed=COUNTS),
         r"the logp of 'y' \(Poisson\) is not Gaussian in 'x'\.",

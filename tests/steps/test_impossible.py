@@ -92,6 +92,19 @@ def test_new_observations_outside_the_support():
         step.step(point)
 
 
+@pytest.mark.parametrize("collapsed", [False, True])
+def test_a_negative_count_beside_a_change_point(collapsed):
+    with pm.Model() as model:
+        k, rates = pm.DiscreteUniform("k", 0, 2), pm.Gamma("rates", 2, 1, shape=2)
+        pm.Poisson("y", rates[(np.arange(4) > k) * 1], observed=[4, -1, 2, 3])
+        if collapsed:
+            step = pmxs.ChangePointGibbs(k, integrate_out=rates, compile_kwargs=PLAIN)
+        else:
+            step = pmxs.ConjugateGibbs(rates, compile_kwargs=PLAIN)
+    with pytest.raises(pmxs.UnsupportedModelError, match=r"'y' \(Poisson\).*-inf at \[1\]"):
+        run_steps([step], model, 1)
+
+
 INDEFINITE = np.array([[1.0, 2], [2, 1]])
 
 
@@ -187,6 +200,26 @@ def test_a_model_that_is_valid_only_away_from_its_initial_point(size):
         [step], model, 300, start=model.initial_point() | {"s": np.full(size, 1e6 + 1)}
     )
     assert_mean(draws["x"], size / (size + 1))
+
+
+def test_a_start_that_only_a_far_change_point_repairs():
+    t = np.arange(1000)
+    with pm.Model() as model:
+        k, x = pm.DiscreteUniform("k", 0, 999), pm.Exponential("x", 1)
+        pm.Poisson("y", pt.switch(t > k, x, 0), observed=(t > 0) * 1)
+        steps = [
+            pmxs.ChangePointGibbs(k, compile_kwargs=PLAIN),
+            pmxs.ConjugateGibbs(x, compile_kwargs=PLAIN),
+        ]
+    assert set(run_steps(steps, model, 5)["k"]) == {0}
+
+
+def test_auto_steps_does_not_raise_where_the_user_may_know_a_valid_start():
+    with pm.Model():
+        precision = pmxs.Tridiagonal(pm.Normal("diagonal", shape=30), 0)
+        z = pm.Bernoulli("z", 0.5)
+        pmxs.PrecisionMvNormal("y", z, precision=precision, observed=np.ones(30))
+        assert pmxs.auto_steps() == []
 
 
 def test_what_a_step_does_not_read_or_can_do_without_is_not_held_against_it():
