@@ -153,3 +153,12 @@ def test_a_leaf_kernel_has_no_runtime_to_allocate_with():
     assert numba.njit(allocates)() == 0
     with pytest.raises(numba.TypingError):
         native.leaf_kernel(allocates)()
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_a_partly_observed_variable_keeps_its_whole_as_first_input():
+    with pm.Model() as model:
+        pm.MvNormal("y", cov=np.eye(2), observed=np.array([1.0, np.nan]))
+    node = model["y_observed"].owner
+    assert isinstance(node.op, _compat.PartialObservedRV)
+    assert isinstance(node.inputs[0].owner.op, pm.MvNormal)

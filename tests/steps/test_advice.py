@@ -291,8 +291,8 @@ REASONS = {
         lambda: pm.Bernoulli("y", logit_p=pm.Normal("x"), observed=COUNTS > 2),
         r"the logp of 'y' \(Bernoulli\) is not Gaussian in 'x'; NUTS suits.*",
     ),
-    "volatility": (lambda: normal(0, pt.exp(walk())), r".*'y' \(Normal\).*passes through exp\."),
-    "scale": (lambda: normal(0, pm.Normal("x", 5)), ".*it is a scale.*"),
+    "volatility": (lambda: normal(0, pt.exp(walk())), r".*'y' \(Normal\).*it is in a scale.*"),
+    "curve": (lambda: normal(pt.exp(walk())), r".*'y' \(Normal\).*passes through exp\."),
     "bound": (
         lambda: pm.Potential("p", pt.switch(pm.Normal("x") > -1, 0, -np.inf)),
         r".*'p' \(Potential\).*it is bounded;.*",

@@ -15,11 +15,6 @@ from pmx_samplers.conditionals.graph.expand import MAX_ENTRIES, as_scalar, spell
 from pmx_samplers.conditionals.graph.fold import Folder
 from pmx_samplers.conditionals.graph.ops import NoRule, shape_of, size_of
 
-_OBSTACLES = {
-    ps.Mul: "its elements are multiplied by each other",
-    ps.TrueDiv: "it is a scale, or another divisor",
-}
-
 
 @dataclass(frozen=True)
 class Affine:
@@ -128,9 +123,7 @@ class AffineForms:
                 factor = self._one / inputs[1]
             if factor is not None:
                 return self._times(self.broadcast(moving[0], shape), self._fold(factor), shape)
-        for operand in moving:  # blame the first operation in the way
-            self(operand)
-        raise NoRule(variable, _OBSTACLES.get(type(scalar)))
+        raise NoRule(variable)
 
     def _times(self, form: Affine, factor: Variable, shape: tuple[int, ...]) -> Affine:
         if (scalar := as_scalar(factor)) is not None:

@@ -156,5 +156,9 @@ def _obstacle(variable: Variable) -> str:
         variable = lost[0]
     if type(op_of(variable)).__module__.startswith("pytensor.sparse"):
         return "it meets a sparse matrix, which is not read; pass that as a dense array"
+    if isinstance(scalar_op(variable), ps.Mul):
+        return "its elements are multiplied by each other"
+    if isinstance(scalar_op(variable), ps.TrueDiv):
+        return "it is in a scale, or another divisor"
     operation = str(scalar_op(variable) or op_of(variable) or variable)
     return f"it passes through {operation.split('{')[0].lower()}"

@@ -106,7 +106,7 @@ class QuadraticForms:
             is_bound = any(ops.equals(branch, -np.inf) for branch in inputs[1:])
             raise NoRule(variable, "it is bounded" if is_bound else "it chooses a branch")
         else:
-            self.affine(variable)  # raises, and names the first operation in the way
+            raise NoRule(variable)
         for operand, factor in parts:
             if operand in self._varying:
                 full = pt.broadcast_to(weights * factor, shape_of(variable))
