@@ -7,9 +7,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.dependence import Colouring, colour_terms
+from pmx_samplers.conditionals.graph.ops import Varying
+from pmx_samplers.conditionals.graph.rounding import with_failures
 from pmx_samplers.conditionals.model import ModelGraph, Term, kind_of
 from pmx_samplers.conditionals.program import Program
 from pmx_samplers.errors import WrongStepError
+from pmx_samplers.kernels.density import Density
 
 
 def require_continuous(rvs: Sequence[Variable], step: str) -> None:
@@ -20,6 +23,12 @@ def require_continuous(rvs: Sequence[Variable], step: str) -> None:
                 f"{step} samples continuous variables, and '{rv.name}' is discrete ({kind_of(rv)})",
                 [rv],
             )
+
+
+def strict(graph: ModelGraph, rvs: Sequence[Variable], terms: Sequence[Term]) -> list[Term]:
+    """The terms, with NaN wherever values of these variables leave them mere rounding."""
+    varying = Varying(graph.inputs[rv] for rv in rvs)
+    return [Term(term.owner, with_failures(term.logp, varying, graph.fold)) for term in terms]
 
 
 def total(graph: ModelGraph, terms: Sequence[Term]) -> Variable:
@@ -33,12 +42,18 @@ def total(graph: ModelGraph, terms: Sequence[Term]) -> Variable:
     return graph.fold(pt.switch(impossible, -np.inf, pt.add(*sums)))
 
 
+def density_of(program: Program, axes: np.ndarray) -> Density:
+    """A program from its `state` to ``outputs[0]``, as the rejection kernels take it."""
+    return Density(program.handle, program.state, program.outputs[0], axes, np.zeros(1, int))
+
+
 def block_density(graph: ModelGraph, rvs: Sequence[Variable]) -> Program:
     """A program whose ``outputs[0][0]`` is the log density of its `state`, Jacobians included."""
-    return Program(graph, [[total(graph, graph.terms(rvs))]], rvs)
+    return Program(graph, [[total(graph, strict(graph, rvs, graph.terms(rvs)))]], rvs)
 
 
 def element_densities(graph: ModelGraph, rv: Variable) -> tuple[Program, Colouring]:
     """A program whose ``outputs[0]`` holds addends of the logp, and which element reads which."""
     terms, colouring = colour_terms(graph, [rv], graph.terms([rv]))
-    return Program(graph, [[pt.cast(term.logp, "float64") for term in terms]], [rv]), colouring
+    addends = [pt.cast(term.logp, "float64") for term in strict(graph, [rv], terms)]
+    return Program(graph, [addends], [rv]), colouring

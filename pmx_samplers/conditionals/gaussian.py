@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -18,6 +19,7 @@ from pmx_samplers.conditionals.graph.quadratic import Product, QuadraticForms
 from pmx_samplers.conditionals.graph.reads import find_reads, own_elements
 from pmx_samplers.conditionals.layout import Layout, find_layout
 from pmx_samplers.conditionals.model import ModelGraph, names_of, whole_of
+from pmx_samplers.conditionals.rows import Square, stacked, stiff_squares
 from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 
@@ -31,13 +33,16 @@ _GAUSSIAN = (
 class GaussianConditional:
     """The variables, laid end to end and put in `layout.order`, are N(Ω⁻¹α, Ω⁻¹).
 
-    `precision` is the storage of Ω in that layout, and `location` is α.
+    `precision` is the storage of Ω in that layout, and `location` is α. `rows` has the fields of
+    `kernels.stiff.Rows`: the same once more, with the `squares` kept apart from the rest.
     """
 
     rvs: Sequence[Variable]
     layout: Layout
     precision: Variable
     location: Variable
+    squares: Sequence[Square]
+    rows: tuple[Any, ...]
 
 
 def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> GaussianConditional:
@@ -47,7 +52,7 @@ def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> Gaussian
     products = []
     for term in graph.terms(rvs):
         try:
-            products += assembly.forms(term.logp)
+            products += [(term.owner, product) for product in assembly.forms(term.logp)]
         except NoRule as obstacle:
             raise _not_gaussian(graph, rvs, term.owner, obstacle) from None
     return assembly.assemble(products)
@@ -74,17 +79,29 @@ class _Assembly:
     """Σ w·(l₀ + l′x)(r₀ + r′x) gives Ω = −Σ w·(lr′ + rl′) and α = Σ w·(r₀l + l₀r)."""
 
     def __init__(self, graph: ModelGraph, rvs: Sequence[Variable]) -> None:
-        self.rvs, self.fold = rvs, graph.fold
+        self.graph, self.rvs, self.fold = graph, rvs, graph.fold
         self.inputs = [graph.inputs[rv] for rv in rvs]
         self.size = sum(map(size_of, self.inputs))
         self.forms = QuadraticForms(self.inputs, graph.fold)
 
-    def assemble(self, products: list[Product]) -> GaussianConditional:
+    def assemble(self, owned: list[tuple[Variable, Product]]) -> GaussianConditional:
+        products = [product for _, product in owned]
         pattern = sum(
             map(self.pattern, products), sparse.eye_array(self.size, dtype=bool, format="csr")
         )
         layout = find_layout((pattern + pattern.T).tocsr())
         self.require_room(layout.size)
+        squares = stiff_squares(self.graph, self.forms.affine, owned, self.size)
+        apart = [square.product for square in squares]
+        rest = self.summed([p for p in products if not any(p is x for x in apart)], layout)
+        rows = (
+            *stacked(self.graph, squares, layout),
+            *(rest if apart else [self.fold(np.zeros(0))] * 2),
+        )
+        return GaussianConditional(self.rvs, layout, *self.summed(products, layout), squares, rows)
+
+    def summed(self, products: list[Product], layout: Layout) -> tuple[Variable, Variable]:
+        """The storage of Ω, and α."""
         precisions, locations = [np.zeros(layout.size)], [np.zeros(self.size + 1)]
         for product in products:
             left, right = self.sides(product)
@@ -107,7 +124,7 @@ class _Assembly:
         precision, location = (
             self.fold(pt.add(*x) if x[1:] else x[0]) for x in (precisions, locations)
         )
-        return GaussianConditional(self.rvs, layout, precision, self.fold(location[:-1]))
+        return precision, self.fold(location[:-1])
 
     def sides(self, product: Product) -> tuple[Affine, Affine]:
         left = self.forms.affine.broadcast(product.left, _shape(product))

@@ -6,23 +6,24 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.density import total
+from pmx_samplers.conditionals.density import strict, total
 from pmx_samplers.conditionals.gaussian import GaussianConditional, gaussian_conditional
 from pmx_samplers.conditionals.graph.ops import positions
 from pmx_samplers.conditionals.model import ModelGraph, names_of
 from pmx_samplers.conditionals.program import Program
+from pmx_samplers.conditionals.rows import without
 from pmx_samplers.distributions.ops import BandedOp
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.kernels import bordered
 
 
 class BorderedMean(BandedOp):
-    """(bands, coupling, corner, α) → Ω⁻¹α and log det Ω, which is +inf unless Ω is definite."""
+    """(bands, coupling, corner, α, *rows) → Ω⁻¹α, and log det Ω plus the rows' squares there."""
 
-    kernel = bordered.mean_and_log_determinant
+    kernel = bordered.marginal
 
     def shapes(self, *input_shapes: tuple) -> list[tuple]:
-        return [input_shapes[-1], ()]
+        return [input_shapes[3], ()]
 
 
 def integrable(
@@ -41,14 +42,19 @@ def marginal_density(
 ) -> Program:
     """As `block_density`, of p(θ | y) ∝ p(θ, x*, y) / p(x* | θ, y) with x* the conditional mean.
 
-    The denominator is then det(Ω)^½, but for a constant.
+    The denominator is then det(Ω)^½, but for a constant. The kernel adds the stiff squares, since
+    x* is too coarse for them.
     """
-    layout = gaussian.layout
-    mean, log_determinant = BorderedMean()(*layout.split(gaussian.precision), gaussian.location)
+    fold, layout = graph.fold, gaussian.layout
+    mean, rest = BorderedMean()(
+        *layout.split(gaussian.precision), gaussian.location, *gaussian.rows
+    )
     ranks, start, at_mean = np.argsort(layout.order), 0, {}
     for x in (graph.inputs[rv] for rv in gaussian.rvs):
         at_mean[x] = mean[ranks[positions(x, start)]]
         start += positions(x).size
-    joint = graph.fold.substitute(total(graph, graph.terms([*rvs, *gaussian.rvs])), at_mean)
-    logp = pt.switch(log_determinant < np.inf, joint - 0.5 * log_determinant, -np.inf)
-    return Program(graph, [[graph.fold(logp)]], rvs)
+    terms = [without(graph, term, gaussian.squares) for term in graph.terms([*rvs, *gaussian.rvs])]
+    joint = fold.substitute(total(graph, strict(graph, rvs, terms)), at_mean)
+    return Program(
+        graph, [[fold(pt.switch(pt.eq(joint, -np.inf), joint, joint - 0.5 * rest))]], rvs
+    )

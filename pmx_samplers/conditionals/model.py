@@ -65,8 +65,7 @@ class ModelGraph:
             )
         names = [value.name for value in model.value_vars]
         if point is None or not all(name in point for name in names):
-            with COMPILING:
-                point = {**_initial_point(model), **(point or {})}
+            point = {**self.usual_point, **(point or {})}
         self.point: Point = {name: np.array(point[name]) for name in names}
 
         values = {rv: model.rvs_to_values[rv] for rv in model.free_RVs}
@@ -80,6 +79,12 @@ class ModelGraph:
         replacements = {values[rv]: new for rv, new in self.inputs.items()} | self.observations
         self.fold = Folder(replacements, model.check_bounds)
         self.ranges = Ranges(self._range_of_input)
+
+    @cached_property
+    def usual_point(self) -> Point:
+        """Where PyMC starts a chain, unless `pm.sample` is given `initvals`."""
+        with COMPILING:
+            return _initial_point(self.model)
 
     @cached_property
     def logps(self) -> dict[Variable, Variable]:

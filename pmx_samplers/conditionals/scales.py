@@ -8,12 +8,14 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers._compat import default_transform
 from pmx_samplers.conditionals.model import ModelGraph
+from pmx_samplers.kernels.density import ANGLE, plain_axes
 
 # These map each element to log(x − lower) − log(upper − x), less the term of an infinite end.
 _LOGARITHMIC = ("log", "logodds", "interval")
+_OVERFLOW = 300.0  # on such a scale, a little further out a square overflows or vanishes
 
-OVERFLOW = 300.0
-"""On a logarithmic scale, a mode this far out is only where a square overflows or vanishes."""
+CIRCULAR = "circular"
+"""The transform that wraps the real line around a circle, and so repeats the density for ever."""
 
 
 @dataclass(frozen=True)
@@ -32,10 +34,14 @@ class Scale:
         """Whether the unconstrained value is the log of a distance to the ends, or of two."""
         return self.transform in _LOGARITHMIC
 
-    @property
-    def limit(self) -> float:
-        """How far out on the unconstrained scale a true mode can lie."""
-        return OVERFLOW if self.logarithmic else np.inf
+    def axes(self) -> np.ndarray:
+        """The unconstrained elements, as the rejection kernels take them."""
+        axes = plain_axes(self.lower.size)
+        if self.logarithmic:
+            axes["limit"] = _OVERFLOW
+        elif self.transform == CIRCULAR:
+            axes[["kind", "lower", "upper"]] = ANGLE, -np.pi, np.pi
+        return axes
 
     def unconstrained(self, x: np.ndarray) -> np.ndarray:
         """Rows of points, one for each element, on the unconstrained scale."""
@@ -57,6 +63,8 @@ def scale_of(graph: ModelGraph, rv: Variable) -> Scale:
         images = graph.expressions([transform.backward(end, *rv.owner.inputs) for end in far])
         with np.errstate(all="ignore"):
             ends = graph.evaluate(images, graph.point)
+    elif getattr(transform, "name", None) == CIRCULAR:
+        ends = [np.full(value.shape, -np.pi), np.full(value.shape, np.pi)]
     lower, upper = np.minimum(*ends).ravel(), np.maximum(*ends).ravel()
     return Scale(lower, upper, used and (used.name or type(used).__name__))
 

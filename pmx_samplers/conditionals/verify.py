@@ -1,4 +1,4 @@
-"""Check the compiled conjugate, Gaussian and marginal conditionals against the model's logp."""
+"""Check the compiled densities and closed forms against the model's logp."""
 
 from collections.abc import Sequence
 
@@ -14,7 +14,36 @@ from pmx_samplers.conditionals.model import ModelGraph, Point
 from pmx_samplers.conditionals.program import Block, Program
 from pmx_samplers.kernels.banded import matvec
 from pmx_samplers.kernels.bordered import mean_and_log_determinant
+from pmx_samplers.kernels.callback import run
 from pmx_samplers.kernels.conjugate import BETA, DIRICHLET, GAMMA, NORMAL
+from pmx_samplers.kernels.density import Density
+
+
+def verify_density(
+    graph: ModelGraph,
+    rvs: Sequence[Variable],
+    program: Program,
+    density: Density,
+    elements: np.ndarray,
+) -> None:
+    """Compare `density`, of these `elements` of the program's state, with the model's logp."""
+    check, block = LogpCheck(graph, rvs), Block(graph, rvs, program.state)
+    for base in check.points():
+        points, values = [dict(base) for _ in range(3)], []
+        for point in points:
+            program.load(base)
+            nudge = check.rng.uniform(-0.3, 0.3, density.point.size)
+            density.point[:] = program.state[elements] + nudge
+            run(density.handle)
+            block.store(point)
+            values.append(sum(density.value.tolist()))
+        _compare_where_defined(check, points, values)
+
+
+def _compare_where_defined(check: LogpCheck, points: list[Point], values: list[float]) -> None:
+    """A step never draws from a NaN, which may stand where the model's logp is mere rounding."""
+    if defined := np.flatnonzero(~np.isnan(values)).tolist():
+        check.compare([points[i] for i in defined], [values[i] for i in defined])
 
 
 def verify_conjugate(
@@ -56,7 +85,7 @@ def verify_gaussian(graph: ModelGraph, conditional: GaussianConditional, program
     """`program` gives the storage of Ω, and α."""
     check, layout = LogpCheck(graph, conditional.rvs), conditional.layout
     for point in check.points():
-        precision, location = program(point)
+        precision, location, *_ = program(point)
         points, origin = check.around(point), _ordered(graph, conditional, point)
         slope = location - _times(layout, precision, origin)  # differences keep the digits
         moves = [_ordered(graph, conditional, p) - origin for p in points]
@@ -74,7 +103,7 @@ def verify_marginal(
     check, layout = LogpCheck(graph, [*rvs, *conditional.rvs]), conditional.layout
     points, densities = [], []
     for point in check.around(graph.point):
-        precision, location = program(point)
+        precision, location, *_ = program(point)
         bands, coupling, corner = layout.split(precision)
         mean, log_determinant = mean_and_log_determinant(bands, coupling, corner, location)
         x = _ordered(graph, conditional, point) - mean
@@ -82,8 +111,7 @@ def verify_marginal(
             given = 0.5 * (log_determinant - x @ _times(layout, precision, x))
             points.append(point)
             densities.append(marginal(point)[0][0] + given)
-    if points:
-        check.compare(points, densities)
+    _compare_where_defined(check, points, densities)
 
 
 def _ordered(graph: ModelGraph, conditional: GaussianConditional, point: Point) -> np.ndarray:

@@ -68,6 +68,18 @@ def log_determinant(bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
+def strict_log_determinant(bands: np.ndarray) -> np.ndarray:
+    """log det Ω. If there is none, NaN where a slightly larger diagonal gives one, else −inf."""
+    value = log_determinant(bands)[0]
+    if value.item() > -np.inf:
+        return value
+    firmer = bands.astype(np.float64)
+    for t in range(firmer.shape[1]):
+        firmer[0, t] *= 1.0 + 1e-8
+    return np.array(np.nan if _factorize(firmer)[1] == banded.POSITIVE_DEFINITE else -np.inf)
+
+
+@kernel
 def log_determinant_gradient(factor: np.ndarray) -> np.ndarray:
     """∂ log det Ω / ∂ bands: the bands of Ω⁻¹, doubled where an entry stands for two."""
     gradient = banded.inverse_bands(_plain(factor))

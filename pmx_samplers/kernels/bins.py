@@ -8,8 +8,8 @@ density that has moved far from the grid.
 
 import numpy as np
 
-from pmx_samplers.kernels.callback import run
-from pmx_samplers.kernels.density import Density
+from pmx_samplers.kernels.density import Density, borrowed, evaluate
+from pmx_samplers.kernels.failure import sought
 from pmx_samplers.kernels.native import kernel
 from pmx_samplers.kernels.piecewise import PATROL, Bins, make_bins, tail_scale, width
 
@@ -30,14 +30,12 @@ def fit_bins(density: Density, grid: np.ndarray, splits: int, tolerance: float) 
     for lane in range(lanes):
         edges[lane, 0], edges[lane, 1], counts[lane] = -np.inf, np.inf, 2
         values[lane, 0] = values[lane, 1] = -np.inf
+    density, x = borrowed(density), np.empty(lanes)
     for node in range(grid.shape[1]):
         for lane in range(lanes):
-            density.point[lane] = grid[lane, node]
-        run(density.handle)
-        for lane in range(lanes):
-            counts[lane] = _insert(
-                edges[lane], values[lane], counts[lane], grid[lane, node], density.value[lane]
-            )
+            x[lane] = grid[lane, node]
+        for lane, value in enumerate(evaluate(density, x)):
+            counts[lane] = _insert(edges[lane], values[lane], counts[lane], x[lane], value)
 
     unsettled = np.full(lanes, True)
     for split in range(splits + 1):
@@ -47,14 +45,12 @@ def fit_bins(density: Density, grid: np.ndarray, splits: int, tolerance: float) 
                 _fit_heights(own, values[lane], heights[lane], grid[lane])
                 worst, wasted = _waste(own, values[lane], heights[lane], tolerance**-2)
                 unsettled[lane] = wasted > tolerance and split < splits
-                density.point[lane] = _middle(own, worst)
+                x[lane] = _middle(own, worst)
         if not unsettled.any():
             break
-        run(density.handle)
-        for lane in range(lanes):
+        for lane, value in enumerate(evaluate(density, x)):
             if unsettled[lane]:
-                x, value = density.point[lane], density.value[lane]
-                count = _insert(edges[lane], values[lane], counts[lane], x, value)
+                count = _insert(edges[lane], values[lane], counts[lane], x[lane], value)
                 # A bin that floating point cannot halve ends the refinement.
                 unsettled[lane], counts[lane] = count > counts[lane], count
     return _packed(edges, heights, counts)
@@ -70,7 +66,7 @@ def _insert(edges: np.ndarray, values: np.ndarray, count: int, x: float, value: 
         return count
     for i in range(count, place, -1):
         edges[i], values[i] = edges[i - 1], values[i - 1]
-    edges[place], values[place] = x, value if value < np.inf else -np.inf
+    edges[place], values[place] = x, sought(value)
     return count + 1
 
 

@@ -3,13 +3,21 @@
 The border's marginal has the precision S = D − CB⁻¹C′. Given the border, the rest has B. With q
 border elements all of it costs O(T(b + q)² + q³). `bands` is B and `corner` is D, both in lower
 band form, and `coupling` is C.
+
+Where that loses too many digits, `stiff` does the work from the `Rows` that Ω was summed from.
 """
+
+from typing import Any
 
 import numpy as np
 
-from pmx_samplers.kernels import banded
+from pmx_samplers.kernels import banded, stiff
 from pmx_samplers.kernels.banded import POSITIVE_DEFINITE
 from pmx_samplers.kernels.native import generator, kernel
+from pmx_samplers.kernels.stiff import Rows
+
+_EPSILON = float(np.finfo(np.float64).eps)
+_ROUNDING = 1e-6  # what the log density may lose, if there is a better way
 
 
 @kernel
@@ -42,27 +50,24 @@ def _solve(
     corner: np.ndarray,
     location: np.ndarray,
     noise: np.ndarray,
-    x: np.ndarray,
-) -> tuple[float, int]:
-    """Write the draw for this noise to x, or the mean if it is empty.
+    tolerance: float,
+) -> tuple[np.ndarray, float, int]:
+    """The draw for this noise, or the mean if it is empty; log det Ω; the row that fails, if any.
 
-    Returns log det Ω, and POSITIVE_DEFINITE or the row that fails.
+    A row fails if its pivot is at most `tolerance` times its diagonal entry.
     """
-    border, length = coupling.shape
-    factor, failure = banded.factorize(bands)
+    (border, length), x = coupling.shape, np.zeros(location.size)
+    factor, failure = _factorize(bands, bands[0], tolerance)
     if failure != POSITIVE_DEFINITE:
-        return np.inf, failure
+        return x, np.nan, failure
     log_determinant = banded.log_determinant(factor)
     for t in range(length):
         x[t] = location[t]
     if border:
         schur, pull = _eliminate(factor, coupling, corner, location)
-        small, failure = banded.factorize(schur)
-        for i in range(border):  # the subtraction leaves rounding where S is singular
-            if failure == POSITIVE_DEFINITE and small[i, 0] < 4e-16 * x.size * corner[0, i]:
-                failure = i
+        small, failure = _factorize(schur, corner[0], tolerance)
         if failure != POSITIVE_DEFINITE:
-            return np.inf, length + failure
+            return x, np.nan, length + failure
         log_determinant += banded.log_determinant(small)
         _finish(small, pull, noise[length:])
         for i in range(border):
@@ -70,7 +75,22 @@ def _solve(
             for t in range(length):
                 x[t] -= coupling[i, t] * pull[i]
     _finish(factor, x[:length], noise[:length])
-    return log_determinant, POSITIVE_DEFINITE
+    return x, log_determinant, POSITIVE_DEFINITE
+
+
+@kernel
+def _factorize(bands: np.ndarray, diagonal: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
+    factor, failure = banded.factorize(bands)
+    for t in range(diagonal.size if failure == POSITIVE_DEFINITE else 0):
+        if factor[t, 0] <= tolerance * diagonal[t]:
+            return factor, t
+    return factor, failure
+
+
+@kernel
+def _tolerance(size: int, has_rows: bool) -> float:
+    """Summing leaves an error of about `size`·ε times its diagonal entry in a pivot."""
+    return size * _EPSILON * (1.0 / _ROUNDING if has_rows else 2.0)
 
 
 @kernel
@@ -82,14 +102,30 @@ def _finish(factor: np.ndarray, x: np.ndarray, noise: np.ndarray) -> None:
         banded.solve_in_place(factor, x)
 
 
-@kernel
 def mean_and_log_determinant(
     bands: np.ndarray, coupling: np.ndarray, corner: np.ndarray, location: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Ω⁻¹α and log det Ω, which is NaN unless Ω gives them to several digits."""
+    return _solve(bands, coupling, corner, location, np.empty(0), 1e-8)[:2]
+
+
+@kernel
+def marginal(
+    bands: np.ndarray, coupling: np.ndarray, corner: np.ndarray, location: np.ndarray, *parts: Any
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Ω⁻¹α and log det Ω; the latter is +inf unless Ω is positive definite."""
-    mean = np.zeros(location.size)
-    log_determinant, _ = _solve(bands, coupling, corner, location, np.empty(0), mean)
-    return mean, np.array(log_determinant)
+    """The mean Ω⁻¹α, and log det Ω plus the rows' weighted squares there; NaN if that fails.
+
+    `parts` are the fields of `Rows`.
+    """
+    rows, none = Rows(*parts), np.empty(0)
+    tolerance = _tolerance(location.size, rows.weights.size > 0)
+    mean, log_determinant, failure = _solve(bands, coupling, corner, location, none, tolerance)
+    squares, is_coarse = stiff.sum_of_squares(rows, mean), False
+    for t in range(bands.shape[1]):  # whether the mean's last digit shows in standard deviations
+        is_coarse |= bands[0, t] * mean[t] * mean[t] > (_ROUNDING / _EPSILON) ** 2
+    if rows.weights.size and (failure != POSITIVE_DEFINITE or is_coarse):
+        mean, log_determinant, squares, _ = stiff.solve(rows, len(bands), len(corner), none)
+    return mean, np.array(log_determinant + squares)
 
 
 @kernel
@@ -98,16 +134,39 @@ def draw(
     coupling: np.ndarray,
     corner: np.ndarray,
     location: np.ndarray,
+    has_rows: bool,
     order: np.ndarray,
     values: np.ndarray,
     stream: np.ndarray,
 ) -> int:
-    """Draw N(Ω⁻¹α, Ω⁻¹) into ``values[order]``. Return −1, or the element at which that fails."""
-    rng = generator(stream)
-    noise, x = np.empty(order.size), np.empty(order.size)
-    for t in range(order.size):
+    """Draw N(Ω⁻¹α, Ω⁻¹) into ``values[order]``. Return −1, or the element at which that fails.
+
+    If it `has_rows` for `draw_stiff` to take over from, it fails before many digits are lost.
+    """
+    noise, tolerance = _noise(order.size, stream), _tolerance(order.size, has_rows)
+    x, _, failure = _solve(bands, coupling, corner, location, noise, tolerance)
+    return _stored(x, failure, order, values)
+
+
+@kernel
+def draw_stiff(
+    rows: Rows, width: int, border: int, order: np.ndarray, values: np.ndarray, stream: np.ndarray
+) -> int:
+    """The same from the rows, for a band of this `width`."""
+    x, _, _, failure = stiff.solve(rows, width, border, _noise(order.size, stream))
+    return _stored(x, failure, order, values)
+
+
+@kernel
+def _noise(size: int, stream: np.ndarray) -> np.ndarray:
+    rng, noise = generator(stream), np.empty(size)
+    for t in range(size):
         noise[t] = rng.standard_normal()
-    _, failure = _solve(bands, coupling, corner, location, noise, x)
+    return noise
+
+
+@kernel
+def _stored(x: np.ndarray, failure: int, order: np.ndarray, values: np.ndarray) -> int:
     if failure != POSITIVE_DEFINITE:
         return order[failure]
     for t in range(order.size):

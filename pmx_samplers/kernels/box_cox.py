@@ -5,19 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from pmx_samplers.kernels.density import EXCEEDED, Density, EnvelopeError, from_original
-from pmx_samplers.kernels.native import stream_of
-from pmx_samplers.kernels.ratio_of_uniforms import Envelope, draw_points
+from pmx_samplers.kernels.box_search import trial_draws
+from pmx_samplers.kernels.density import POWER, Density, EnvelopeError, from_original
+from pmx_samplers.kernels.ratio_of_uniforms import Envelope
 
-_PILOT_DRAWS = 4000
-_PILOT_PROPOSALS = 100_000
+_PILOT = (4000, 100_000)  # draws and proposals
 _POWERS = (-2.0, 2.0)
 
 
-def requested_powers(box_cox: Any, positive: np.ndarray) -> np.ndarray:
-    """A user's `box_cox` as a power for each coordinate: NaN for none, and 0 for "auto"."""
+def set_powers(axes: np.ndarray, box_cox: Any, kinds: np.ndarray) -> None:
+    """Write a user's `box_cox` to `axes`, with 0 for "auto".
+
+    `kinds` has the kind that each axis gets with a power; PLAIN if it has no lower bound.
+    """
+    positive = kinds >= POWER
     if isinstance(box_cox, str) and box_cox == "auto":
-        return np.where(positive, 0.0, np.nan)
+        box_cox = [0.0 if x else None for x in positive]
     try:
         powers = np.broadcast_to(np.array(box_cox, dtype=float), positive.shape)
     except (TypeError, ValueError):
@@ -27,16 +30,17 @@ def requested_powers(box_cox: Any, positive: np.ndarray) -> np.ndarray:
             f'box_cox must be "auto", a finite power, or a power or None for each of the '
             f"{positive.size} coordinates, not {box_cox!r}."
         )
-    if (wrong := np.flatnonzero(~positive & ~np.isnan(powers))).size:
+    given = ~np.isnan(powers)  # NumPy reads None as NaN
+    if (wrong := np.flatnonzero(given & ~positive)).size:
         raise ValueError(
             f"box_cox needs a lower bound, and coordinate {wrong[0]} has none. "
             'Give it the power None, or pass box_cox="auto".'
         )
-    return powers
+    axes["kind"][given], axes["power"][given] = kinds[given], powers[given]
 
 
 def choose_powers(density: Density, start: np.ndarray, search: Callable[..., Envelope]) -> Envelope:
-    """Replace each power in ``density.axes``, 0 on entry, by a better one. Returns the envelope.
+    """Replace each power in ``density.axes`` by a good one. Returns the envelope.
 
     The powers maximise the likelihood that a pilot sample, drawn on the log scale, is normal once
     transformed. They are kept if their envelope is smaller than that of the logs. `start` is on
@@ -45,9 +49,10 @@ def choose_powers(density: Density, start: np.ndarray, search: Callable[..., Env
     from scipy import optimize
 
     axes = density.axes
-    chosen = ~np.isnan(axes["power"])
+    axes["power"] = 0.0
+    chosen = axes["kind"] >= POWER
     of_logs = search(density, [from_original(axes, start)])
-    pilot = _pilot(density, of_logs)
+    pilot = np.vstack([of_logs.center, *trial_draws(density, of_logs, *_PILOT)])
     if not chosen.any() or len(pilot) < 10 * start.size:
         return of_logs
 
@@ -66,19 +71,6 @@ def choose_powers(density: Density, start: np.ndarray, search: Callable[..., Env
         pass  # a power that suits the body may leave a pole, which the log never does
     axes["power"][chosen] = 0.0
     return of_logs
-
-
-def _pilot(density: Density, envelope: Envelope) -> np.ndarray:
-    rng = np.random.default_rng(0)
-    z = np.empty(envelope.center.size)
-    draws = np.empty((_PILOT_DRAWS, z.size))
-    count, budget, outcome = 0, _PILOT_PROPOSALS, EXCEEDED
-    while outcome == EXCEEDED and count < len(draws):  # a rough sample will do
-        outcome, good, used, _ = draw_points(
-            density, envelope, draws[count:], z, budget, stream_of(rng)
-        )
-        count, budget = count + good + (outcome == EXCEEDED), budget - used
-    return draws[:count]
 
 
 def _log_spread(powers: np.ndarray, centered: np.ndarray, chosen: np.ndarray) -> float:

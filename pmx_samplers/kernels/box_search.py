@@ -10,11 +10,13 @@ infinite, and calls for a larger r. Trial draws then look for what the search ha
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Real
 
 import numpy as np
 
 from pmx_samplers.kernels.density import EXCEEDED, Density, EnvelopeError
+from pmx_samplers.kernels.failure import UndefinedError
 from pmx_samplers.kernels.native import stream_of
 from pmx_samplers.kernels.ratio_of_uniforms import Envelope, draw_points
 from pmx_samplers.kernels.survey import FARTHEST, Survey, minimize
@@ -59,19 +61,26 @@ def find_envelope(
                     raise EnvelopeError(_complaint(survey, r))
                 return _envelope(survey, r or 1.0, margin, within=_CUT_OFF)
             envelope = _envelope(survey, chosen, margin)
-            if _survives_trial(survey, envelope):
+            count = _TRIAL_DRAWS * survey.center.size
+            if not (exceeded := trial_draws(density, envelope, count, 10 * count)[:-1]):
                 break
+            for run in exceeded:  # for the next push to start from
+                survey.look(survey.standardize(run[-1]))
         return envelope
 
 
-def _survives_trial(survey: Survey, envelope: Envelope) -> bool:
-    """Draw a little. A point outside the box joins the survey, for the next push to start from."""
-    rng, z = np.random.default_rng(1), np.empty(survey.center.size)
-    points = np.empty((_TRIAL_DRAWS * z.size, z.size))
-    outcome = draw_points(survey.density, envelope, points, z, 10 * len(points), stream_of(rng))[0]
-    if outcome == EXCEEDED:
-        survey.look(z)
-    return outcome != EXCEEDED
+def trial_draws(density: Density, envelope: Envelope, count: int, budget: int) -> list[np.ndarray]:
+    """Up to `count` draws, in runs. Each run but the last ends with a point above the envelope."""
+    rng, runs, outcome = np.random.default_rng(1), [], EXCEEDED
+    with suppress(UndefinedError):
+        while outcome == EXCEEDED:
+            points = np.empty((count, envelope.center.size))
+            outcome, good, used, _ = draw_points(
+                density, envelope.boxes, points, budget, stream_of(rng)
+            )
+            runs.append(points[: good + (outcome == EXCEEDED)])
+            count, budget = count - len(runs[-1]), budget - used
+    return runs
 
 
 def _choose_r(survey: Survey, ladder: Sequence[float]) -> float | None:
@@ -118,11 +127,11 @@ def _push_sides(survey: Survey, r: float) -> None:
     """Push out each side from the best point seen, and from the other modes nearest to it."""
     z, values = survey.seen()
     v = images(z, values, survey.peak, r)
+    modes = [np.abs(z - survey.standardize(x.center)).max(axis=1).argmin() for x in survey.modes]
     for axis in range(z.shape[1]):
         for sign in (-1.0, 1.0):
             reach = sign * v[:, axis]
-            modes = sorted(survey.other_modes, key=reach.__getitem__, reverse=True)
-            for start in {int(reach.argmax()), *modes[:2]}:
+            for start in {reach.argmax(), *sorted(modes[1:], key=reach.__getitem__)[-2:]}:
                 if reach[start] > 0.0:
                     minimize(_shortfall, z[start], 1e-4, survey, r, axis, sign)
 

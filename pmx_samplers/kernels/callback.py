@@ -1,9 +1,10 @@
 """How a kernel calls a function that it does not know, such as a model's logp.
 
 A callback is a C function ``int f(intptr_t *handle)`` that reads and writes arrays which its
-caller also holds, and returns 0 on success. Its *handle* is an array whose first entry is the
-function's address; the rest belongs to the function. Kernels take the handle as data, so each is
-compiled once for all models, and runs compiled and plain Python functions alike.
+caller also holds. It returns 0 on success, 1 if it failed at this input, and 2 if it must not be
+called again, as after Ctrl-C. Its *handle* is an array whose first entry is the function's
+address; the rest belongs to the function. Kernels take the handle as data, so each is compiled
+once for all models, and runs compiled and plain Python functions alike.
 """
 
 import ctypes
@@ -20,6 +21,9 @@ SIGNATURE = types.intc(types.CPointer(types.intp))
 
 NOTHING = np.zeros(1, dtype=np.intp)
 """The handle of a callback that has nothing to do."""
+
+ARITHMETIC = (ArithmeticError, ValueError)
+"""What Python raises where NumPy would give NaN, and for a singular matrix."""
 
 
 class CallbackError(RuntimeError):
@@ -48,14 +52,23 @@ class PythonCallback:
             except GeneratorExit:
                 return
             except BaseException as error:  # no exception can cross a C frame
-                self.error, status = error, 1
+                self.error, status = error, 1 if isinstance(error, ARITHMETIC) else 2
+
+
+@kernel
+def attempt(handle: np.ndarray) -> bool:
+    """Call the callback behind `handle`. False if it failed at this input."""
+    check_interrupt()
+    status = call_first_entry(handle) if handle[0] else 0
+    if status > 1:
+        raise CallbackError
+    return status == 0
 
 
 @kernel
 def run(handle: np.ndarray) -> None:
-    """Call the callback behind `handle`."""
-    check_interrupt()
-    if handle[0] and call_first_entry(handle):
+    """Call the callback behind `handle`, which has to succeed."""
+    if not attempt(handle):
         raise CallbackError
 
 

@@ -7,18 +7,19 @@ f. The envelope must be positive wherever f is, and must not depend on x.
 
 from typing import Any
 
+import numpy as np
+
 from pmx_samplers.kernels.native import kernel
 
-_STICKY = 3.0  # holds a chain for some e³ draws
+State = tuple[np.ndarray, np.ndarray]
+"""A point, and its log density in each lane."""
+
+Report = tuple[float, int, int, int]
+"""Of a move: the largest log max(1, f/h) at its start; the numbers of proposals, of lanes in which
+an end lay above h, and of lanes that got no draw."""
 
 
 @kernel
-def accepts(rng: Any, current: float, proposed: float, starting: bool) -> bool:
-    """Whether to move, given log f/h at the current and at the proposed point.
-
-    Any point will do for `starting` a chain, so one that would hold it for long is given up.
-    """
-    if starting and current > _STICKY:
-        return True
-    handicap = max(current, 0.0) - max(proposed, 0.0)
-    return handicap <= 0.0 or rng.standard_exponential() > handicap
+def accepts(rng: Any, current: float, proposed: float) -> bool:
+    """Whether to move, given log max(1, f/h) at the current and at the proposed point."""
+    return proposed >= current or rng.standard_exponential() > current - proposed

@@ -7,21 +7,27 @@ about half a standard deviation, whatever the scales and correlations, and see p
 
 import numpy as np
 
-from pmx_samplers.kernels.density import Density, log_density_along
+from pmx_samplers.kernels.density import Density, borrowed, evaluate, to_original
+from pmx_samplers.kernels.failure import sought
 from pmx_samplers.kernels.native import kernel
+
+# How a climb ended: on a hilltop; at a wall, a jump or nothing; or out where numbers overflow.
+SMOOTH, ROUGH, ENDLESS = range(3)
 
 _SPACING = 0.5
 _IDEAL_FALL = 0.5 * _SPACING**2  # of a standard normal's log density, over that spacing
 _TOLERATED = 8.0  # a fall may be this many times more or less than ideal
 _RESIZES = 200
+_ENDLESS = 1e40  # the growth of a column over which a proper density would have fallen
 _NEWTON_STEPS = 60
 _SETTLED = 0.1  # a gain in log density that is not worth another step
 
 
 @kernel
 def _height(density: Density, start: np.ndarray, step: np.ndarray, t: float) -> float:
-    value = log_density_along(density, start, step, t)
-    return value if value < np.inf else -np.inf
+    w = start.copy()
+    _advance(w, step, t)
+    return sought(evaluate(density, w)[0])
 
 
 @kernel
@@ -36,15 +42,19 @@ def _fit_column(
 ) -> tuple[float, float, float]:
     """Resize `column` until the density falls measurably over it, walking uphill meanwhile.
 
-    Returns the log density at `center` and on either side. The sides are NaN if no size fits.
+    Returns the log density at `center` and on either side. A side beyond a cliff is −inf.
     """
-    trend = 0
+    trend, last_fall, cliff = 0, np.inf, np.inf
     for _ in range(_RESIZES):
         ahead = _height(density, center, column, _SPACING)
         behind = _height(density, center, column, -_SPACING)
-        best = max(ahead, behind)
-        fall = peak - (best if min(ahead, behind) == -np.inf else 0.5 * (ahead + behind))
+        best, fall = max(ahead, behind), peak - 0.5 * (ahead + behind)
         ideal = max(_IDEAL_FALL, 1e-12 * abs(peak))  # a smaller fall would drown in rounding
+        if fall > max(0.7 * last_fall, ideal * _TOLERATED) and peak - best < ideal:
+            cliff, trend = min(cliff, fall), 0  # one side falls as far, however near it comes
+        if min(ahead, behind) <= peak - cliff:
+            ahead, behind = (ahead, -np.inf) if ahead > behind else (-np.inf, behind)
+            fall = peak - best
         if ideal / _TOLERATED <= fall <= ideal * _TOLERATED:
             return peak, ahead, behind
         wanted = 1 if fall < ideal else -1
@@ -52,12 +62,12 @@ def _fit_column(
             _advance(center, column, _SPACING if ahead > behind else -_SPACING)
             peak, trend = best, 0
         elif wanted == -trend:  # a flat top that ends in a cliff
-            return peak, ahead, behind
+            break
         else:
             trend = wanted
-        stretch = 2.0 if wanted > 0 else max(np.sqrt(ideal / fall), 0.25)
-        _advance(column, column, stretch - 1.0)
-    return peak, np.nan, np.nan
+        last_fall = fall if wanted < 0 and fall < np.inf else np.inf
+        _advance(column, column, 1.0 if wanted > 0 else max(np.sqrt(ideal / fall), 0.25) - 1.0)
+    return peak, -np.inf, -np.inf
 
 
 @kernel
@@ -109,31 +119,35 @@ def _search_line(density: Density, center: np.ndarray, step: np.ndarray, peak: f
 
 
 @kernel
-def approach_mode(density: Density, center: np.ndarray, columns: np.ndarray) -> float:
-    """Move `center` close to a local mode, and fit `columns`, the rows of F′, to the shape there.
+def approach_mode(
+    density: Density, start: np.ndarray, guess: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float, int]:
+    """A point near the mode above `start`, the rows of F′ there, its log density, and the ending.
 
-    Returns the log density at `center`: −inf if the start had none, NaN if no mode was reached.
-    `columns` starts lower triangular and stays so.
+    `guess` is lower triangular, and so are the rows. A `start` without density is not moved.
     """
-    d = center.size
+    density, d, center, columns = borrowed(density), start.size, start.copy(), guess.copy()
     slope, falls, curvature = np.empty(d), np.empty(d), np.empty((d, d))
-    peak = _height(density, center, center, 0.0)
-    if peak == -np.inf:
-        return peak
-    for _ in range(_NEWTON_STEPS):
-        before = peak
+    peak, step = _height(density, center, center, 0.0), np.empty(d)
+    for _ in range(_NEWTON_STEPS if peak > -np.inf else 0):
+        before, ending = peak, SMOOTH
         for i in range(d):
             peak, ahead, behind = _fit_column(density, center, columns[i], peak)
-            if np.isnan(ahead):
-                return np.nan
+            if not 0 < columns[i, i] < _ENDLESS * max(guess[i, i], 1.0) or _overflows(
+                density, center
+            ):
+                return center, guess.copy(), peak, ENDLESS
             falls[i] = 2.0 * peak - ahead - behind
-            smooth = 0.0 < falls[i] < np.inf
-            slope[i] = (ahead - behind) / (2.0 * _SPACING) if smooth else 0.0
-            curvature[i, i] = falls[i] / _SPACING**2 if smooth else 1.0
+            if 0.0 < falls[i] < np.inf:
+                slope[i], curvature[i, i] = (
+                    (ahead - behind) / (2 * _SPACING),
+                    falls[i] / _SPACING**2,
+                )
+            else:
+                slope[i], curvature[i, i], ending = 0.0, 1.0, ROUGH
         if peak > before + _SETTLED:
             continue  # the center has moved from under the earlier differences
 
-        step = np.empty(d)
         for i in range(d):
             for j in range(i):
                 for k in range(d):
@@ -156,5 +170,13 @@ def approach_mode(density: Density, center: np.ndarray, columns: np.ndarray) -> 
                         step[k] = t * columns[i, k]
                     peak = _search_line(density, center, step, peak)
         if peak <= before + _SETTLED:
-            return peak
-    return np.nan
+            return center, columns, peak, ending
+    return center, guess.copy(), peak, ROUGH
+
+
+@kernel
+def _overflows(density: Density, w: np.ndarray) -> bool:
+    for i in range(w.size):
+        if not abs(to_original(density.axes[i], w[i])[0]) < density.axes[i]["limit"]:
+            return True
+    return False

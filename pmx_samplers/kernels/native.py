@@ -163,6 +163,14 @@ def check_interrupt(_: Any) -> Any:
     return types.none(), build
 
 
+def entry(compiled: Any, *examples: Any) -> Callable[..., Any]:
+    """A kernel compiled now, and called without type dispatch, which takes longer than a draw.
+
+    Its arguments must have the types and the layout of the `examples`: nothing checks that.
+    """
+    return compiled.compile(tuple(map(numba.typeof, examples)))
+
+
 def bind(compiled: Any, *arguments: Any) -> Callable[[], Any]:
     """A kernel with all its arguments fixed, compiled now, and called without type dispatch."""
-    return partial(compiled.compile(tuple(map(numba.typeof, arguments))), *arguments)
+    return partial(entry(compiled, *arguments), *arguments)

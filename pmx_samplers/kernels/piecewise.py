@@ -14,22 +14,18 @@ from typing import NamedTuple
 import numpy as np
 
 from pmx_samplers.kernels.alias import alias_table, draw_alias
-from pmx_samplers.kernels.callback import run
-from pmx_samplers.kernels.density import (
-    COVERED,
-    EXCEEDED,
-    EXHAUSTED,
-    UNDEFINED,
-    Density,
-    borrowed,
-    unowned,
-)
+from pmx_samplers.kernels.correction import Report, State, accepts
+from pmx_samplers.kernels.density import Density, borrowed, evaluate, unowned
+from pmx_samplers.kernels.failure import vetted
 from pmx_samplers.kernels.native import generator, kernel
 
 MAX_BINS = 1_000_000
 """The most bins in one envelope."""
 PATROL = 0.002
 """The share of proposals that may go where no density was seen, in case there is some."""
+
+_ATTEMPTS = 500  # in a chain
+_SUSPICIOUS = 2.0  # a log excess beyond which rounding noise is ruled out first
 
 
 class Bins(NamedTuple):
@@ -81,7 +77,7 @@ def make_bins(edges: np.ndarray, heights: np.ndarray, squeezes: np.ndarray) -> B
 
 
 @kernel
-def log_height(edges: np.ndarray, heights: np.ndarray, i: int, x: float) -> float:
+def _log_height(edges: np.ndarray, heights: np.ndarray, i: int, x: float) -> float:
     """The log of the envelope at `x`, which lies in bin `i`."""
     if edges[i + 1] - edges[i] < np.inf:
         return heights[i]
@@ -99,53 +95,89 @@ def _point_in(edges: np.ndarray, i: int, uniform: float) -> float:
 
 
 @kernel
-def draw_points(
-    density: Density,
-    bins: Bins,
-    points: np.ndarray,
-    excess: np.ndarray,
-    attempts: int,
-    budget: int,
-    stream: np.ndarray,
-) -> tuple[int, int, int]:
-    """Fill the rows of `points` with draws from min(f, h), until one is not COVERED in every lane.
+def log_envelope(bins: Bins, x: np.ndarray) -> np.ndarray:
+    """The log of each lane's envelope at `x`."""
+    heights = np.empty(x.size)
+    for lane, edges in enumerate(bins.edges):
+        i = min(np.searchsorted(edges, x[lane], side="right"), edges.size - 1) - 1
+        heights[lane] = _log_height(edges, bins.heights[lane], i, x[lane])
+    return heights
 
-    Returns the last outcome, the number of covered rows and the number of proposals. A row gets
-    `attempts` rounds, and none starts once `budget` is spent. For the last row, `excess` holds
-    log max(1, f/h): NaN where f is undefined, and −inf where nothing was accepted.
+
+@kernel
+def tops(density: Density, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
+    """The height of each lane's weightiest bin, and whether that lies short of overflow."""
+    peaks, bounded = np.empty(len(bins.edges)), np.empty(len(bins.edges), np.bool_)
+    for lane, edges in enumerate(bins.edges):
+        most = -np.inf
+        for i, height in enumerate(bins.heights[lane]):
+            if height + np.log(width(edges, i)) > most:
+                most, peaks[lane] = height + np.log(width(edges, i)), height
+                bounded[lane] = abs(edges[max(i, 1)]) < density.axes[lane]["limit"]
+    return peaks, bounded
+
+
+@kernel
+def draw_points(
+    density: Density, bins: Bins, points: np.ndarray, attempts: int, budget: int, stream: np.ndarray
+) -> tuple[int, int, np.ndarray, np.ndarray]:
+    """Fill the rows of `points` with draws from min(f, h), until one is not covered in every lane.
+
+    A row gets `attempts` rounds, and none starts once `budget` is spent. Returns the numbers of
+    covered rows and of proposals; and for the last row tried, which lanes got a point, and log f
+    there unless it was squeezed. That may be a failure, which is the caller's to vet.
     """
     rng = generator(stream)
     edges, heights, squeezes = unowned(bins.edges), unowned(bins.heights), unowned(bins.squeezes)
     thresholds, aliases = unowned(bins.thresholds), unowned(bins.aliases)
-    handle, point, value, _ = borrowed(density)
-    lanes, proposals = excess.size, 0
+    density, points, lanes, proposals = borrowed(density), unowned(points), len(edges), 0
     ceiling, level = np.empty(lanes), np.empty(lanes)
+    drawn, values = np.zeros(lanes, np.bool_), np.full(lanes, -np.inf)
     for row in range(len(points)):
-        excess[:] = -np.inf
-        outcome, waiting = COVERED, lanes
+        drawn[:], covered, waiting = False, True, lanes
         for _ in range(min(attempts, budget - proposals)):
             proposals += waiting
             for lane in range(lanes):
-                if excess[lane] == -np.inf:
+                if not drawn[lane]:
                     i = draw_alias(thresholds[lane], aliases[lane], rng.random())
-                    x = points[row, lane] = point[lane] = _point_in(edges[lane], i, rng.random())
+                    x = points[row, lane] = _point_in(edges[lane], i, rng.random())
                     level[lane] = rng.random()
-                    ceiling[lane] = log_height(edges[lane], heights[lane], i, x)
+                    ceiling[lane] = _log_height(edges[lane], heights[lane], i, x)
                     if level[lane] < squeezes[lane, i]:
-                        excess[lane], waiting = 0.0, waiting - 1
+                        drawn[lane], waiting = True, waiting - 1
             if waiting:
-                run(handle)
-                for lane in range(lanes):
-                    ratio = value[lane] - ceiling[lane]
-                    if excess[lane] != -np.inf or np.exp(ratio) <= level[lane]:
-                        continue
-                    excess[lane], waiting = 0.0, waiting - 1
-                    if not ratio < np.inf:
-                        outcome, excess[lane] = UNDEFINED, np.nan
-                    elif ratio > 0.0:
-                        outcome, excess[lane] = max(outcome, EXCEEDED), ratio
+                for lane, value in enumerate(evaluate(density, points[row])):
+                    if not (drawn[lane] or np.exp(value - ceiling[lane]) <= level[lane]):
+                        drawn[lane], values[lane], waiting = True, value, waiting - 1
+                        covered &= value <= ceiling[lane]
             if not waiting:
                 break
-        if waiting or outcome != COVERED:
-            return (max(outcome, EXHAUSTED) if waiting else outcome), row, proposals
-    return COVERED, len(points), proposals
+        if waiting or not covered:
+            return row, proposals, drawn, values
+    return len(points), proposals, drawn, values
+
+
+@kernel
+def transition(
+    density: Density, bins: Bins, state: State, moved: State, stream: np.ndarray
+) -> Report:
+    """Write to `moved` an exact move from `state`: a draw in each lane, and its correction."""
+    (x, values), y = state, np.empty((1, state[0].size))
+    _, proposals, drawn, found = draw_points(density, bins, y, _ATTEMPTS, _ATTEMPTS, stream)
+    (peaks, bounded), heights = tops(density, bins), log_envelope(bins, y[0])
+    doubted = np.empty(x.size, np.bool_)
+    for lane in range(x.size):
+        drawn[lane] &= bounded[lane]
+        found[lane] = found[lane] if drawn[lane] else -np.inf
+        doubted[lane] = found[lane] > heights[lane] + _SUSPICIOUS
+    found, own = vetted(density, x, peaks, y[0], found, doubted), log_envelope(bins, x)
+    rng, worst, exceeded = generator(stream), 0.0, 0
+    for lane in range(x.size):
+        moved[0][lane], moved[1][lane] = x[lane], values[lane]
+        if found[lane] > -np.inf:
+            current = max(0.0, values[lane] - own[lane])
+            proposed = max(0.0, found[lane] - heights[lane])
+            worst, exceeded = max(worst, current), exceeded + (current + proposed > 0.0)
+            if accepts(rng, current, proposed):
+                moved[0][lane], moved[1][lane] = y[0, lane], found[lane]
+    return worst, proposals, exceeded, x.size - drawn.sum()

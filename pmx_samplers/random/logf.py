@@ -10,7 +10,8 @@ import numpy as np
 from numba.extending import is_jitted
 
 from pmx_samplers.kernels.callback import SIGNATURE, CallbackError, PythonCallback
-from pmx_samplers.kernels.density import Density, plain_axes
+from pmx_samplers.kernels.density import POWER, Density, plain_axes, restored
+from pmx_samplers.kernels.failure import UndefinedError
 from pmx_samplers.kernels.native import pointer_to
 
 Function = Callable[[Any], Any]
@@ -19,15 +20,13 @@ Function = Callable[[Any], Any]
 class Logf:
     """`function` of one point, a float if `scalar`, behind the callback of `density`.
 
-    An arithmetic error counts as NaN, as it would in NumPy: ``math.exp`` raises where ``np.exp``
-    overflows. The last one is kept in `failure`, to be the cause of a complaint about that NaN.
+    An arithmetic error is a failure like NaN, since ``math.exp`` raises where ``np.exp`` overflows.
     """
 
     def __init__(self, function: Function, dimension: int = 1, scalar: bool = True) -> None:
         if not callable(function):
             raise TypeError(f"logf must be a function of one point, not {type(function).__name__}.")
         self.function, self.scalar = function, scalar
-        self.failure: Exception | None = None
         self._point, self._value = np.zeros(dimension), np.zeros(1)
         self._python = PythonCallback(self._evaluate)
         handle = self._python.handle
@@ -35,13 +34,21 @@ class Logf:
             self._compiled = _compile(function, scalar)
             buffers = (self._point.ctypes.data, dimension, self._value.ctypes.data)
             handle = np.array([self._compiled.address, *buffers], dtype=np.intp)
-        self.density = Density(handle, self._point, self._value, plain_axes(dimension))
+        axes, failures = plain_axes(dimension), np.zeros(1, int)
+        self.density = Density(handle, self._point, self._value, axes, failures)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.function, self._point.size, self.scalar), self.density.axes
 
     def __setstate__(self, axes: np.ndarray) -> None:
-        self.density.axes[:] = axes
+        own = self.density.axes
+        if "kind" in (axes.dtype.names or ()):
+            own[:] = axes
+        else:  # format 1 had NaN for no power
+            own[["lower", "upper"]], powered = axes[["lower", "upper"]], ~np.isnan(axes["power"])
+            own["kind"][powered] = POWER
+            for name in ("power", "origin"):
+                own[name][powered] = axes[name][powered]
 
     def __call__(self, point: np.ndarray) -> float:
         """The log density at `point`, a vector, with nothing that the function raises caught."""
@@ -60,12 +67,16 @@ class Logf:
                 yield
         except CallbackError:
             raise self._python.error from None  # type: ignore[misc]
+        except UndefinedError as failure:
+            [point] = restored(self.density.axes, failure.args[1][None])
+            raise ValueError(
+                f"logf is NaN or +inf at {point[0] if self.scalar else point}, or mere rounding, "
+                "so the density is undefined or unbounded there. Give bounds that leave this "
+                "point out, or return -inf where the density is zero."
+            ) from self._python.error
 
     def _evaluate(self) -> None:
-        try:
-            self._value[0] = self(self._point)
-        except (ArithmeticError, ValueError) as error:
-            self._value[0], self.failure = np.nan, error
+        self._value[0] = self(self._point)
 
 
 def change_of_variables(logf: Function, to_x: Function, log_jacobian: Function) -> Function:
@@ -100,7 +111,7 @@ def _compile(function: Function, scalar: bool) -> Any:
         try:
             value[:] = function(argument(point))
         except Exception:
-            value[0] = np.nan
+            return 1
         return 0
 
     return numba.cfunc(SIGNATURE)(callback)

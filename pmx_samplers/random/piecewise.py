@@ -7,12 +7,20 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmx_samplers.kernels.density import MAX_ATTEMPTS, checked_bounds, log_densities
+from pmx_samplers.kernels.density import (
+    COVERED,
+    EXCEEDED,
+    EXHAUSTED,
+    MAX_ATTEMPTS,
+    checked_bounds,
+    evaluate_rows,
+)
+from pmx_samplers.kernels.failure import UndefinedError
 from pmx_samplers.kernels.piecewise import MAX_BINS, PATROL, checked_bins, draw_points, make_bins
 from pmx_samplers.kernels.pooling import Profile
 from pmx_samplers.random import plots
 from pmx_samplers.random.logf import Function, Logf
-from pmx_samplers.random.rejection import RejectionSampler, undefined_error
+from pmx_samplers.random.rejection import RejectionSampler
 from pmx_samplers.random.table import Table
 
 _SCAN_CELLS = 10_000
@@ -156,15 +164,20 @@ class PiecewiseRejectionSampler(RejectionSampler):
         self._bins = make_bins(edges[None], heights[None], squeezes[None])
 
     def _fill(self, draws: np.ndarray, budget: int, stream: np.ndarray) -> tuple[int, int, int]:
-        density, excess = self._logf.density, np.empty(1)
-        return draw_points(density, self._bins, draws, excess, MAX_ATTEMPTS, budget, stream)
+        density = self._logf.density
+        good, proposals, [drawn], _ = draw_points(
+            density, self._bins, draws, MAX_ATTEMPTS, budget, stream
+        )
+        return COVERED if good == len(draws) else EXCEEDED if drawn else EXHAUSTED, good, proposals
 
     def _finish(self, draws: np.ndarray, shape: tuple[int, ...]) -> Any:
         return draws.reshape(shape)[()]
 
 
 def _checked_values(logf: Logf, nodes: np.ndarray) -> np.ndarray:
-    values = log_densities(logf.density, np.ascontiguousarray(nodes).reshape(-1, 1))
-    if (undefined := nodes[~(values < np.inf)]).size:
-        raise undefined_error(undefined[0]) from logf.failure
+    """A finite interval has no far tails, so no failure is excused."""
+    points = np.ascontiguousarray(nodes).reshape(-1, 1)
+    values = evaluate_rows(logf.density, points)[:, 0]
+    if (failed := points[~(values < np.inf)]).size:
+        raise UndefinedError(0, failed[0])
     return values

@@ -8,19 +8,21 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pmx_samplers.kernels.arrays import real_array
-from pmx_samplers.kernels.box_cox import choose_powers, requested_powers
+from pmx_samplers.kernels.box_cox import choose_powers, set_powers
 from pmx_samplers.kernels.box_search import checked_r, find_envelope
 from pmx_samplers.kernels.density import (
+    PLAIN,
+    POWER,
     checked_bounds,
+    evaluate,
     from_original,
-    log_densities,
-    log_density,
-    restore,
+    restored,
 )
 from pmx_samplers.kernels.ratio_of_uniforms import MAX_DIMENSION, draw_points, standardize
 from pmx_samplers.random import plots
 from pmx_samplers.random.logf import Function, Logf, change_of_variables
 from pmx_samplers.random.rejection import RejectionSampler
+from pmx_samplers.random.support import positive_coordinates
 
 
 class Box(NamedTuple):
@@ -127,12 +129,13 @@ class RatioOfUniformsSampler(RejectionSampler):
     @property
     def box_cox(self) -> np.ndarray:
         """The Box–Cox power of each coordinate; NaN where there is none."""
-        return self._logf.density.axes["power"].copy()
+        axes = self._logf.density.axes
+        return np.where(axes["kind"] == POWER, axes["power"], np.nan)
 
     @property
     def mode(self) -> Any:
         """The point x at the highest mode on the sampling scale."""
-        center = restore(self._logf.density.axes, np.array([self._envelope.center]))
+        center = restored(self._logf.density.axes, np.array([self._envelope.center]))
         return self._finish(center, ())
 
     @property
@@ -163,7 +166,7 @@ class RatioOfUniformsSampler(RejectionSampler):
                 draws, logf = self._finish(draws, (size,)).reshape(size, -1), self._log_original
             else:
                 axes = self._logf.density.axes
-                z = [standardize(self._envelope, from_original(axes, x)) for x in draws]
+                z = [standardize(*self._envelope[:2], from_original(axes, x)) for x in draws]
                 draws, logf = np.array(z) * self._units(), self._log_sampled
             if names is None:
                 letter, d = "x" if scale == "original" else "z", draws.shape[1]
@@ -186,18 +189,11 @@ class RatioOfUniformsSampler(RejectionSampler):
         axes = self._logf.density.axes
         if box_cox is None:
             return
-        for i in np.flatnonzero(axes["lower"] == -np.inf).tolist():
-            if self._is_positive(start, i):
-                axes["origin"][i] = 0.0
         bounded = axes["lower"] > -np.inf
         axes["origin"][bounded] = axes["lower"][bounded]
-        axes["power"] = requested_powers(box_cox, ~np.isnan(axes["origin"]))
-
-    def _is_positive(self, start: np.ndarray, i: int) -> bool:
-        """Whether `logf` itself rules out negative values of coordinate `i`."""
-        probes = np.tile(start, (161, 1))
-        probes[:, i] *= -np.geomspace(1e-8, 1e8, len(probes))
-        return start[i] > 0 and not np.isfinite(log_densities(self._logf.density, probes)).any()
+        if not bounded.all():
+            bounded |= positive_coordinates(self._logf.density, start)
+        set_powers(axes, box_cox, np.where(bounded, POWER, PLAIN))
 
     def _cover(self, point: np.ndarray | None) -> None:
         if point is not None:
@@ -207,9 +203,10 @@ class RatioOfUniformsSampler(RejectionSampler):
         self._envelope = self._search(density, starts, margin=self._margin)
 
     def _fill(self, draws: np.ndarray, budget: int, stream: np.ndarray) -> tuple[int, int, int]:
-        density, z = self._logf.density, np.empty(draws.shape[1])
-        outcome, good, proposals, _ = draw_points(density, self._envelope, draws, z, budget, stream)
-        restore(density.axes, draws[: good + 1])
+        density, boxes = self._logf.density, self._envelope.boxes
+        outcome, good, proposals, _ = draw_points(density, boxes, draws, budget, stream)
+        if (density.axes["kind"] != PLAIN).any():
+            draws[: good + 1] = restored(density.axes, draws[: good + 1])
         return outcome, good, proposals
 
     def _finish(self, draws: np.ndarray, shape: tuple[int, ...]) -> Any:
@@ -226,7 +223,7 @@ class RatioOfUniformsSampler(RejectionSampler):
 
     def _log_sampled(self, point: np.ndarray) -> float:
         w = self._envelope.center + (point / self._units()) @ self._envelope.columns
-        return log_density(self._logf.density, w)
+        return evaluate(self._logf.density, w)[0]
 
     def _log_original(self, point: np.ndarray) -> float:
         axes = self._logf.density.axes

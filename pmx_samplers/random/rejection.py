@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pmx_samplers.kernels.density import COVERED, EXCEEDED, MAX_ATTEMPTS, UNDEFINED
+from pmx_samplers.kernels.density import COVERED, EXCEEDED, MAX_ATTEMPTS
 from pmx_samplers.kernels.native import stream_of
 from pmx_samplers.random.batches import Size, shape_of_draws
 from pmx_samplers.random.logf import Logf
@@ -88,8 +88,6 @@ class RejectionSampler(ABC):
                 f"The envelope was exceeded {_MAX_RESTARTS} times in one batch, last at "
                 f"{draws[good]}. Is the density unbounded there, or logf random?"
             )
-        if outcome == UNDEFINED:
-            raise undefined_error(draws[good]) from self._logf.failure
         if outcome != COVERED and (proposals < budget or good == 0):
             raise ValueError(
                 f"None of {min(proposals, MAX_ATTEMPTS):,} proposals in a row was accepted. "
@@ -105,11 +103,3 @@ class RejectionSampler(ABC):
             rows["enlargements"] = self._enlargements
         lines = [f"  {name:<17}{value}" for name, value in rows.items()]
         return "\n".join([type(self).__name__, *lines])
-
-
-def undefined_error(point: Any) -> ValueError:
-    """The complaint about a log density that is neither finite nor −inf at `point`."""
-    return ValueError(
-        f"logf is NaN or +inf at {point}, so the density is undefined or unbounded there. "
-        "Give bounds that leave this point out, or return -inf where the density is zero."
-    )

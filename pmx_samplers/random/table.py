@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from pmx_samplers.kernels.arrays import real_array
 from pmx_samplers.kernels.callback import SIGNATURE
-from pmx_samplers.kernels.native import kernel, pointer_to
+from pmx_samplers.kernels.native import c_function, kernel, pointer_to
 from pmx_samplers.random.logf import Logf
 
 
@@ -81,4 +81,4 @@ def _evaluate(handle: Any) -> int:
 @functools.cache
 def _callback() -> Any:
     """One callback for all tables: its handle says where the table is."""
-    return numba.cfunc(SIGNATURE)(_evaluate)
+    return c_function(_evaluate, SIGNATURE)

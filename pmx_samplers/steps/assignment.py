@@ -13,10 +13,12 @@ from pmx_samplers.conditionals.threads import filtered
 from pmx_samplers.errors import ImpossibleModelError
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.steps.plan import Choice, Key, Plan
+from pmx_samplers.steps.rejection import RejectionStep
 
 _log = logging.getLogger("pmx_samplers")
 
 _TRIAL_SWEEPS = 3
+_LONG_TRIAL = 300  # where it shows the true posterior, and no conditional at an initial point
 
 
 @dataclass
@@ -83,7 +85,8 @@ def _build(
         step.set_rng(np.random.default_rng(0))
         point = graph.point
         with filtered("ignore"):
-            for _ in range(_TRIAL_SWEEPS):
+            is_whole = len(step.vars) == len(point) and isinstance(step, RejectionStep)
+            for _ in range(_LONG_TRIAL if is_whole else _TRIAL_SWEEPS):
                 point, _ = step.step(point)
         step.set_rng(None)
         built[choice.key] = step

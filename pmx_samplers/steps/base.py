@@ -15,6 +15,7 @@ from pmx_samplers.conditionals.advice import imputed_beside, other_steps
 from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
 from pmx_samplers.conditionals.possible import Conditions
 from pmx_samplers.conditionals.program import Program
+from pmx_samplers.conditionals.starts import Scatter
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
 from pmx_samplers.kernels.callback import CallbackError
 from pmx_samplers.kernels.native import stream_of
@@ -42,6 +43,10 @@ class Update:
         """Replace entries of the point. The arrays that were in it are not to be written to."""
         raise NotImplementedError
 
+    def restore(self, learned: Any) -> None:
+        """Take up a saved `learned`, which an earlier release may have written."""
+        self.learned = learned
+
     def refresh(self) -> None:
         """Follow new observations of the same shape."""
         for program in self.programs:
@@ -49,12 +54,12 @@ class Update:
 
 
 @contextmanager
-def explained(update: Update) -> Iterator[None]:
+def explained(*programs: Program) -> Iterator[None]:
     """Turn a kernel's bare CallbackError into the exception that the model's graph raised."""
     try:
         yield
     except CallbackError:
-        for program in update.programs:
+        for program in programs:
             program.raise_cause()
         raise
 
@@ -63,6 +68,7 @@ def explained(update: Update) -> Iterator[None]:
 class ExactStepState(StepMethodState):
     tune: bool
     learned: list[Any]
+    at_start: bool = False
 
 
 class ExactStep(BlockedStep):
@@ -78,6 +84,7 @@ class ExactStep(BlockedStep):
 
     _state_class = ExactStepState
     _integrate_out: Variables | None = None  # set by a step that collapses, before `__init__`
+    at_start = False  # whether the next point is the first of a chain
 
     def __init__(
         self,
@@ -99,7 +106,7 @@ class ExactStep(BlockedStep):
         self._compile_kwargs = compile_kwargs
         self.vars = [self._model.rvs_to_values[rv] for rv in self._rvs + self._integrated]
         self.blocked = blocked
-        self.tune = True
+        self.tune = self.at_start = True
         self._stream = np.zeros(4, dtype=np.uintp)
         self.rng = get_random_generator(rng)
         self._mention_imputed(self._assemble(initial_point))
@@ -120,14 +127,29 @@ class ExactStep(BlockedStep):
                 break
         if not self._started:
             self._start(point)
+        sweep = self._first_sweep if self.at_start else self._sweep
+        return sweep(point), [self._stats()]
+
+    def _first_sweep(self, start: Point) -> Point:
+        """Sweep from a scattered point. An exact draw forgets its own start, so what it reads is
+        scattered too, but for this draw alone: those variables belong to other steps."""
+        self.at_start = False
+        scattered = self._scatter(start, self.rng, others=True) if self.tune else start
+        drawn = self._sweep(scattered)
+        point = start | {value.name: drawn[value.name] for value in self.vars}
+        if all(point[name] is drawn[name] for name in point) or self._scatter.is_fit(point, start):
+            return point
+        return self._sweep(self._scatter(start, self.rng, others=False))
+
+    def _sweep(self, point: Point) -> Point:
         point = dict(point)
         try:
             for update in self._updates:
                 update.draw(point)
         except CallbackError:
-            with self._naming(), explained(update):  # entered only now: that takes a microsecond
+            with self._naming(), explained(*update.programs):  # late: it takes a microsecond
                 raise
-        return point, [self._stats()]
+        return point
 
     def set_rng(self, rng: Any) -> None:
         """Start a chain: draw from this generator, and forget what the last chain learned."""
@@ -135,7 +157,7 @@ class ExactStep(BlockedStep):
         if self._extent != _extent_of(self._model):
             self._assemble(None)
         self._follow_data()
-        self.tune, self._started = True, False
+        self.tune, self.at_start, self._started = True, True, False
         self.learned = [None] * len(self._updates)
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
@@ -161,7 +183,7 @@ class ExactStep(BlockedStep):
     def learned(self, states: list[Any]) -> None:
         if len(states) == len(self._updates):  # else new data has changed the plan
             for update, state in zip(self._updates, states, strict=True):
-                update.learned = state
+                update.restore(state)
 
     def _assemble(self, point: Mapping[str, Any] | None) -> ModelGraph:
         graph = ModelGraph(self._model, point, self._compile_kwargs)
@@ -173,6 +195,7 @@ class ExactStep(BlockedStep):
         discrete = [
             graph.inputs[rv] for rv in read + self._rvs + self._integrated if "int" in rv.dtype
         ]
+        self._scatter = Scatter(graph, self._rvs + self._integrated, read)
         self._ranges = {x.name: graph.ranges(x) for x in discrete}
         self._point, self._extent = graph.point, _extent_of(self._model)
         self._frozen = {data: data.get_value() for data in graph.fold.frozen_data}
@@ -226,6 +249,7 @@ class ExactStep(BlockedStep):
             self._conditions.require(self._point)
             for update in self._updates:
                 update.refresh()
+            self._scatter.refresh()
             self._observed = now
         self._watch()
 
@@ -243,7 +267,7 @@ class ExactStep(BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         # Compiled code and addresses mean nothing in another process. The disk cache has the code.
-        dropped = ("_updates", "_conditions", "_watched", "_frozen", "_observed")
+        dropped = ("_updates", "_conditions", "_scatter", "_watched", "_frozen", "_observed")
         kept = {name: value for name, value in vars(self).items() if name not in dropped}
         current = all(storage[0] is value for storage, value in self._watched)
         return kept | {"learned": self.learned, "_point": self._point if current else None}

@@ -97,7 +97,7 @@ class OrderedUpdate(DiscreteUpdate):
         series, count = order.chains.members.shape
         self._cells = np.empty((series, count + 1, order.width + 1))
         self._fit()
-        with explained(self):
+        with explained(*self.programs):
             self._check(self.weights_at)
             self.refresh()
 

@@ -38,7 +38,7 @@ class CollapsedUpdate(DiscreteUpdate):
         self._never_changes = is_alone and parents <= set(conditional.conjugate.rvs)
         self._tabulated: Sweep | None = None
         self._fit()
-        with explained(self):
+        with explained(*self.programs):
             self._check(self.weights_at)
             self.refresh()
 

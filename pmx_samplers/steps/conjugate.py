@@ -112,7 +112,7 @@ class ConjugateUpdate(Update):
             )
         else:
             self._draw = bind(kernels.draw_parameters, self.contributions, self.parameters, stream)
-        with explained(self):
+        with explained(*self.programs):
             verify_conjugate(graph, conditional, self.program)
 
     def draw(self, point: Point) -> None:

@@ -5,19 +5,25 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.density import require_continuous
+from pmx_samplers.conditionals.density import density_of, element_densities, require_continuous
 from pmx_samplers.conditionals.model import ModelGraph
-from pmx_samplers.conditionals.scales import Scale, scale_of
+from pmx_samplers.conditionals.scales import CIRCULAR, Scale, scale_of
+from pmx_samplers.conditionals.verify import verify_density
 from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.kernels.bin_method import BinMethod
 from pmx_samplers.kernels.density import checked_bounds
+from pmx_samplers.kernels.lanes import lanes_of
 from pmx_samplers.kernels.piecewise import checked_bins
 from pmx_samplers.steps.arguments import Variables
-from pmx_samplers.steps.base import Update
-from pmx_samplers.steps.bin_updates import ElementUpdate
+from pmx_samplers.steps.base import Update, explained
 from pmx_samplers.steps.rejection import RejectionStep
+from pmx_samplers.steps.rejection_update import RejectionUpdate
 
 _MAX_CELLS = 20_000_000  # elements × bins of a variable: under 2 GB in all
 _EXTRA_BINS = 400  # an element's tuning history, and the bins that learning and refinement add
+_SCAN_NODES_PER_BIN = 20
+_SCAN_NODES_IN_ALL = 500_000  # shared by the elements of a long vector
+_COLOURS_CHECKED = 3
 
 
 class PiecewiseRejection(RejectionStep):
@@ -25,11 +31,12 @@ class PiecewiseRejection(RejectionStep):
 
     The envelope is a step function on PyMC's unconstrained scale, whose worst bins are halved,
     with two infinite bins that fall like 1/x², so that no tail is cut off. A Metropolis–Hastings
-    correction [1]_ follows each draw: a bin that is too low costs mixing and never correctness.
+    correction follows each draw: a bin that is too low costs mixing and never correctness.
     Elements that are independent given the rest share each evaluation of the logp.
 
     If a conditional reads no other variable, its envelope is built once from a fine scan.
-    Otherwise it is rebuilt in each sweep, from nodes that are frozen after tuning.
+    Otherwise it is rebuilt in each sweep, from nodes that are frozen after tuning. Slice moves,
+    which need no bins, reach what a scan has missed.
 
     Parameters
     ----------
@@ -43,14 +50,9 @@ class PiecewiseRejection(RejectionStep):
     **options
         PyMC's usual `model`, `rng`, `initial_point`, `compile_kwargs` and `blocked`.
 
-    Notes
-    -----
-    The sampler stats are ``proposals``, ``envelope_exceeded`` and ``stalled``.
-
-    References
-    ----------
-    .. [1] Tierney (1994), Markov chains for exploring posterior distributions, Annals of
-       Statistics 22, 1701–1728, section 2.3.4.
+    See Also
+    --------
+    RatioOfUniforms : For the sampler stats, the correction and the slice moves.
     """
 
     name = "piecewise_rejection"
@@ -80,18 +82,32 @@ class PiecewiseRejection(RejectionStep):
                     f"elements × (bins + {_EXTRA_BINS}) ≤ {_MAX_CELLS:,}; lower bins, or use NUTS"
                 )
             if size:
-                scale = scale_of(graph, rv)
-                interval = self._interval(rv, scale)
-                updates.append(
-                    ElementUpdate(self, graph, rv, scale, interval, self._bins, self._stream)
-                )
+                updates.append(self._update(graph, rv, size))
         return updates
 
-    def _interval(self, rv: Variable, scale: Scale) -> np.ndarray:
-        """A row for each element: the ends of its equal bins, or NaN where one is infinite."""
+    def _update(self, graph: ModelGraph, rv: Variable, size: int) -> Update:
+        """One variable, drawn a colour at a time."""
+        scale = scale_of(graph, rv)
+        even, bounded = self._even_nodes(rv, scale)
+        program, colouring = element_densities(graph, rv)
+        moving = bool(program.parents) or colouring.count > 1
+        count = max(min(_SCAN_NODES_PER_BIN * self._bins, _SCAN_NODES_IN_ALL // size), 100)
+        scan = (20.0 if scale.logarithmic else 1e8, count)
+        whole, reads, parts = density_of(program, scale.axes()), colouring.reads.tocsc(), []
+        for colour in range(colouring.count):
+            own = np.flatnonzero(colouring.colours == colour)
+            lanes = lanes_of(whole, reads, own)
+            if colour < _COLOURS_CHECKED:
+                with explained(program):
+                    verify_density(graph, [rv], program, lanes, own)
+            parts.append((BinMethod(lanes, moving, even[own], bounded[own], *scan), own))
+        return RejectionUpdate(self, graph, [rv], program, parts, self._stream)
+
+    def _even_nodes(self, rv: Variable, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
+        """For each element the edges of equal bins, unconstrained, and whether it has any."""
         lower, upper = scale.lower, scale.upper
         if self._bounds is not None:
-            if scale.transform and not scale.logarithmic:
+            if scale.transform not in (None, CIRCULAR) and not scale.logarithmic:
                 raise UnsupportedModelError(
                     f"bounds cannot be carried through the {scale.transform} transform of "
                     f"'{rv.name}'; leave them out"
@@ -99,4 +115,9 @@ class PiecewiseRejection(RejectionStep):
             lower, upper = np.maximum(lower, self._bounds[0]), np.minimum(upper, self._bounds[1])
             if np.any(lower >= upper):
                 raise ValueError(f"bounds lie outside the support of '{rv.name}'")
-        return np.where(np.isfinite(upper - lower), [lower, upper], np.nan).T
+        inside = 0.01 / self._bins
+        fractions = np.clip(np.linspace(0.0, 1.0, self._bins + 1), inside, 1.0 - inside)
+        bounded = np.isfinite(upper - lower)
+        with np.errstate(all="ignore"):
+            nodes = scale.unconstrained(lower[:, None] + np.outer(upper - lower, fractions))
+        return np.where(bounded[:, None], nodes, 0.0), bounded

@@ -9,6 +9,7 @@ from pmx_samplers.conditionals.verify import verify_gaussian
 from pmx_samplers.kernels import bordered
 from pmx_samplers.kernels.callback import run
 from pmx_samplers.kernels.native import bind
+from pmx_samplers.kernels.stiff import Rows
 from pmx_samplers.steps.base import ExactStep, Update, explained
 
 
@@ -48,20 +49,33 @@ class GaussianUpdate(Update):
 
     def __init__(self, graph: ModelGraph, conditional: GaussianConditional, stream: np.ndarray):
         self._block = Block(graph, conditional.rvs)
-        self.program = Program(graph, [[conditional.precision], [conditional.location]])
+        order, ranks, *parts = conditional.rows
+        expressions = (conditional.precision, conditional.location, *parts)
+        self.program = Program(graph, [[x] for x in expressions])
         self.programs = [self.program]
         self._layout = layout = conditional.layout
-        precision, location = self.program.outputs
-        arguments = (*layout.split(precision), location, layout.order, self._block.buffer, stream)
+        precision, location, coefficients, *others = self.program.outputs
+        rows = Rows(order, ranks, coefficients.reshape(ranks.shape), *others)
+        self._has_rows, target = (
+            bool(conditional.squares),
+            (layout.order, self._block.buffer, stream),
+        )
         self._evaluate = bind(run, self.program.handle)
-        self._draw = bind(bordered.draw, *arguments)
-        with explained(self):
+        self._draw = bind(
+            bordered.draw, *layout.split(precision), location, self._has_rows, *target
+        )
+        self._stiff = (rows, layout.bandwidth + 1, layout.border, *target)
+        with explained(*self.programs):
             verify_gaussian(graph, conditional, self.program)
 
     def draw(self, point: Point) -> None:
         self.program.load(point)
         self._evaluate()
         failure = self._draw()
+        if failure >= 0 and self._has_rows:
+            failure = bordered.draw_stiff(
+                *self._stiff
+            )  # few models need it, so it is compiled late
         if failure >= 0:
             raise np.linalg.LinAlgError(
                 "the conditional precision is not finite and positive definite, at the row of "

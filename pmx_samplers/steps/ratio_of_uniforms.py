@@ -7,21 +7,22 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.density import block_density, require_continuous
+from pmx_samplers.conditionals.density import block_density, density_of, require_continuous
 from pmx_samplers.conditionals.marginal import integrable, marginal_density
 from pmx_samplers.conditionals.model import ModelGraph, names_of
 from pmx_samplers.conditionals.scales import is_positive, scale_of
-from pmx_samplers.conditionals.verify import verify_marginal
+from pmx_samplers.conditionals.verify import verify_density, verify_marginal
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.kernels.box_cox import requested_powers
+from pmx_samplers.kernels.box_cox import set_powers
+from pmx_samplers.kernels.box_method import BoxMethod
 from pmx_samplers.kernels.box_search import checked_r
-from pmx_samplers.kernels.density import plain_axes
+from pmx_samplers.kernels.density import PLAIN, POWER, POWER_OF_EXP
 from pmx_samplers.kernels.ratio_of_uniforms import MAX_DIMENSION
 from pmx_samplers.steps.arguments import Variables
 from pmx_samplers.steps.base import Update, explained
-from pmx_samplers.steps.box_updates import BoxOptions, FixedBox, MovingBox
 from pmx_samplers.steps.precision import GaussianUpdate
-from pmx_samplers.steps.rejection import RejectionStep, check_density
+from pmx_samplers.steps.rejection import RejectionStep
+from pmx_samplers.steps.rejection_update import RejectionUpdate
 
 _COMFORTABLE_DIMENSION = 6  # a normal accepts 4% here
 
@@ -35,7 +36,8 @@ class RatioOfUniforms(RejectionStep):
 
     If the conditional reads no other variable, the box is found once by a global search, and the
     draws are independent. Otherwise each sweep finds the mode by Newton's method from a start
-    frozen after tuning, and carries there a standardised box learned in tuning.
+    frozen after tuning, and carries there a standardised box learned in tuning. Modes far apart
+    get a box each. Slice moves [3]_, which need no box, reach what a search has missed.
 
     Parameters
     ----------
@@ -56,7 +58,8 @@ class RatioOfUniforms(RejectionStep):
 
     Notes
     -----
-    The sampler stats are ``proposals``, ``envelope_exceeded`` and ``stalled``.
+    The sampler stats are ``proposals``, ``envelope_exceeded``, ``stalled`` and
+    ``failed_evaluations``.
 
     References
     ----------
@@ -64,6 +67,7 @@ class RatioOfUniforms(RejectionStep):
        ratio-of-uniforms method, Statistics and Computing 1, 129–133.
     .. [2] Tierney (1994), Markov chains for exploring posterior distributions, Annals of
        Statistics 22, 1701–1728, section 2.3.4.
+    .. [3] Neal (2003), Slice sampling, Annals of Statistics 31, 705–767.
     """
 
     name = "ratio_of_uniforms"
@@ -88,36 +92,31 @@ class RatioOfUniforms(RejectionStep):
         require_continuous(self._rvs, "RatioOfUniforms")
         sizes = [graph.point[graph.inputs[rv].name].size for rv in self._rvs]
         _check_dimension(sum(sizes), self._rvs)
-        options = BoxOptions(
-            r=self._r,
-            rotate=self._rotate,
-            axes=self._axes(graph, sizes),
-            choose_powers=isinstance(self._box_cox, str),
-            limits=np.repeat([scale_of(graph, rv).limit for rv in self._rvs], sizes),
-        )
-        gaussian = integrable(graph, self._rvs, self._integrated) if self._integrated else None
-        if gaussian:
+        axes, elements, blocks = self._axes(graph, sizes), np.arange(sum(sizes)), []
+        if self._integrated:
+            gaussian = integrable(graph, self._rvs, self._integrated)
             program = marginal_density(graph, self._rvs, gaussian)
+            blocks.append(GaussianUpdate(graph, gaussian, self._stream))
+            with explained(program, blocks[0].program):
+                verify_marginal(graph, self._rvs, program, gaussian, blocks[0].program)
         else:
             program = block_density(graph, self._rvs)
-        kind = MovingBox if program.parents else FixedBox
-        update = kind(self, graph, self._rvs, program, options, self._stream)
-        if gaussian:
-            block = GaussianUpdate(graph, gaussian, self._stream)
-            with explained(update):
-                verify_marginal(graph, self._rvs, program, gaussian, block.program)
-            return [update, block]
-        with explained(update):
-            check_density(graph, self._rvs, program, update.density, slice(None))
-        return [update]
+            with explained(program):
+                verify_density(graph, self._rvs, program, density_of(program, axes), elements)
+        density = density_of(program, axes)
+        chooses = isinstance(self._box_cox, str)
+        method = BoxMethod(density, bool(program.parents), self._r, self._rotate, chooses)
+        parts = [(method, elements)]
+        return [RejectionUpdate(self, graph, self._rvs, program, parts, self._stream), *blocks]
 
     def _axes(self, graph: ModelGraph, sizes: list[int]) -> np.ndarray:
-        axes = plain_axes(sum(sizes))
+        axes = np.concatenate([scale_of(graph, rv).axes() for rv in self._rvs])
         if self._box_cox is not None:
             positive = np.repeat([is_positive(graph, rv) for rv in self._rvs], sizes)
             bare = np.repeat([graph.model.rvs_to_transforms[rv] is None for rv in self._rvs], sizes)
-            axes["power"] = requested_powers(self._box_cox, positive)
-            axes["origin"][positive & bare] = axes["lower"][positive & bare] = 0.0
+            axes["lower"][positive & bare] = 0.0
+            kinds = np.where(positive, np.where(bare, POWER, POWER_OF_EXP), PLAIN)
+            set_powers(axes, self._box_cox, kinds)
         return axes
 
 

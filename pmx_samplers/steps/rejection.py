@@ -1,21 +1,23 @@
 """What the rejection steps share: their sampler stats, and a warning when they mix badly."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
-from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.check import LogpCheck
-from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
-from pmx_samplers.conditionals.program import Block, Program
-from pmx_samplers.kernels.callback import run
-from pmx_samplers.kernels.density import EXCEEDED, EXHAUSTED, Density
+from pmx_samplers.conditionals.model import ModelGraph, names_of
+from pmx_samplers.kernels.correction import Report
 from pmx_samplers.steps.base import ExactStep
 
 _FREQUENT = 0.1  # the share of draws after tuning that may need the correction or stall
 _EVIDENCE = 50  # such draws before a warning
+_UNEVENTFUL = {
+    "proposals": 0,
+    "envelope_exceeded": False,
+    "stalled": False,
+    "failed_evaluations": 0,
+}
 
 
 class RejectionStep(ExactStep):
@@ -25,10 +27,11 @@ class RejectionStep(ExactStep):
         "proposals": (np.int64, []),
         "envelope_exceeded": (bool, []),
         "stalled": (bool, []),
+        "failed_evaluations": (np.int64, []),
     }
     _advice: str  # what to do about an envelope that fits badly
 
-    _proposals = _outcomes = 0  # in this sweep; a bit for each outcome
+    _sweep_stats: dict[str, Any]
     _draws = _troubled = 0  # in this chain, since tuning
     _warned = False
 
@@ -38,25 +41,28 @@ class RejectionStep(ExactStep):
         self._draws = self._troubled = 0
         self._warned = False
 
-    def report(self, outcome: int, proposals: int, draws: int = 1, troubled: int = 1) -> None:
-        """Count an update's `draws`. If the worst `outcome` is not COVERED, `troubled` were not."""
-        self._proposals += proposals
+    def report(self, draws: int, report: Report, failures: np.ndarray) -> None:
+        """Count an update's `draws`, and what they took. The counter of `failures` is cleared."""
+        _, proposals, exceeded, stalled = report
+        stats = self._sweep_stats
+        stats["proposals"] += proposals
         if not self.tune:
             self._draws += draws
-        if outcome:
-            self._outcomes |= 1 << outcome
-            if not self.tune:
-                self._troubled += troubled
-                self._warn_if_frequent()
+        if exceeded or stalled or failures[0]:
+            stats["envelope_exceeded"] |= exceeded > 0
+            stats["stalled"] |= stalled > 0
+            stats["failed_evaluations"] += int(failures[0])
+            failures[0] = 0
+            self._troubled += 0 if self.tune else exceeded + stalled
+            self._warn_if_frequent()
 
     def _stats(self) -> dict[str, Any]:
-        stats = {
-            "proposals": self._proposals,
-            "envelope_exceeded": self._outcomes & 1 << EXCEEDED > 0,
-            "stalled": self._outcomes & 1 << EXHAUSTED > 0,
-        }
-        self._proposals = self._outcomes = 0
+        stats, self._sweep_stats = self._sweep_stats, _UNEVENTFUL.copy()
         return stats
+
+    def _assemble(self, point: Mapping[str, Any] | None) -> ModelGraph:
+        self._sweep_stats = _UNEVENTFUL.copy()
+        return super()._assemble(point)
 
     def _warn_if_frequent(self) -> None:
         if self._warned or self._troubled < max(_EVIDENCE, _FREQUENT * self._draws):
@@ -68,33 +74,3 @@ class RejectionStep(ExactStep):
             f"posterior but may mix slowly, so check its ESS and R-hat. {self._advice}",
             stacklevel=2,
         )
-
-
-def search_origin(graph: ModelGraph) -> Point:
-    """The point to search from. PyMC's own guess can be NaN, as for a truncation far in a tail."""
-    return {name: np.where(np.isfinite(x), x, 0) for name, x in graph.point.items()}
-
-
-def check_density(
-    graph: ModelGraph, rvs: Sequence[Variable], program: Program, density: Density, elements: Any
-) -> None:
-    """Compare `density`, of these `elements` of the program's state, with the model's logp."""
-    check, block = LogpCheck(graph, rvs), Block(graph, rvs, program.state)
-    for base in check.points():
-        points, values = [dict(base) for _ in range(3)], []
-        for point in points:
-            program.load(base)
-            nudge = check.rng.uniform(-0.3, 0.3, density.point.size)
-            density.point[:] = program.state[elements] + nudge
-            run(density.handle)
-            block.store(point)
-            values.append(sum(density.value.tolist()))
-        check.compare(points, values)
-
-
-def undefined_logp(name: str, value: Any) -> ValueError:
-    """The complaint about a logp that is neither finite nor −inf where the density matters."""
-    return ValueError(
-        f"the model's logp is NaN or +inf at {name} = {value} (unconstrained scale). Give the "
-        "variable a prior whose support leaves out such values, or make the logp -inf there"
-    )

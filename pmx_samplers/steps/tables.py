@@ -158,7 +158,7 @@ class ColourUpdate(DiscreteUpdate):
             self._pointwise = _no_addends(1)
             self._tabulate = program
         self._fit()
-        with explained(self):
+        with explained(*self.programs):
             self.refresh()
             self._check(self.weights_at)
 
@@ -193,7 +193,7 @@ class OneAtATimeUpdate(DiscreteUpdate):
         super().__init__(graph, conditional, stream)
         self._joint = self._program([Term(conditional.rvs[0], total(graph, conditional.pointwise))])
         self._fit()
-        with explained(self):
+        with explained(*self.programs):
             self._check(self.weights_at)
 
     def weights_at(self, point: Point, element: int) -> np.ndarray:

@@ -114,6 +114,16 @@ def test_auto_leaves_real_coordinates_alone():
     assert_distribution(x[:, 1], stats.gamma(0.5).cdf)
 
 
+@pytest.mark.parametrize(
+    "inside, share",
+    [(lambda x: x[0] < x[1], 0.25), (lambda x: abs(x[1] - x[0] - 0.5) < 0.01, 0.3618)],
+    ids=["ordered", "a thin strip"],
+)
+def test_auto_does_not_guess_the_support_from_one_line(inside, share):
+    sampler = Sampler(lambda x: -0.5 * x @ x if inside(x) else -np.inf, [0.5, 1.0], box_cox="auto")
+    assert_share(sampler.rvs(3000, rng=1)[:, 1] < 0, share)
+
+
 @pytest.mark.parametrize("m, share", [(10, 0.7500), (4, 0.7386)])
 @pytest.mark.parametrize("side", ["left", "right"])
 def test_two_modes_are_found_from_either_side(m, share, side):

@@ -157,7 +157,7 @@ def check_continuous(update, logp, point, rng):
     points = [scattered(point, [name], rng) for _ in range(4)]
     values = [p[name].ravel() for p in points]
     if isinstance(update, GaussianUpdate):
-        precision, location = dense_precision(update._layout, *update.programs[0](point))
+        precision, location = dense_precision(update._layout, *update.programs[0](point)[:2])
         ours = [location @ x - x @ precision @ x / 2 for x in values]
     else:
         update.program.load(point)

@@ -14,6 +14,7 @@ from scipy import special, stats
 
 import pmx_samplers as pmxs
 from pmx_samplers.kernels.piecewise import make_bins
+from pmx_samplers.kernels.ratio_of_uniforms import Envelope
 from tests.densities import assert_coagulation, assert_distribution, assert_share
 from tests.helpers import PLAIN, assert_geweke, assert_mean, run_steps
 
@@ -86,14 +87,14 @@ def test_two_modes(Step, m, share, side):
 
 def shrink_to_the_small_mode(step):
     """Spoil the envelope of `two_modes(4)`, in a way that no later search repairs."""
-    update = step._updates[0]
+    [update] = step._updates
+    [found] = update.found
     if isinstance(step, pmxs.PiecewiseRejection):
-        scan = update.keepers[0].scan
-        heights = scan.heights - 3.0 * (scan.edges[:, :-1] > 2)
-        update.learned = [{"bins": make_bins(scan.edges, heights, scan.squeezes), "repairs": 0}]
+        heights = found.heights - 3.0 * (found.edges[:, :-1] > 2)
+        spoiled = make_bins(found.edges, heights, found.squeezes)
     else:
-        box = {"center": np.zeros(1), "columns": np.eye(1), "sides": np.array([[-1.05], [1.05]])}
-        update.learned = update.envelope._replace(peak=0.0, **box)
+        spoiled = Envelope(np.zeros(1), np.eye(1), 0.0, np.array([[-1.05], [1.05]]), 0.5).boxes
+    update.learned = [{"envelope": spoiled, "sweeps": 1, "trouble": 0.0}]
 
 
 def chain(step, point, count):
@@ -116,7 +117,7 @@ def test_an_envelope_that_is_too_small_costs_mixing_only(Step):
     assert len(caught) == 1
     assert_mean(x > 2, 0.7386)
     assert_mean(x, 3.0)
-    assert sampler_stats["envelope_exceeded"][abs(x - 4) < 1].all()
+    assert sampler_stats["envelope_exceeded"][1:][abs(x[:-1] - 4) < 1].all()
     assert not sampler_stats["stalled"].any()
 
 
@@ -137,12 +138,14 @@ def test_a_moving_envelope_that_is_too_small(Step, monkeypatch):
     model = two_modes(4, shifted=True)
     step = Step("x", model=model, rng=1)
     step.stop_tuning()
-    update = step._updates[0]
+    [update] = step._updates
+    [found] = update.found
     if Step is pmxs.RatioOfUniforms:
-        update.envelope.sides[:] /= 3
+        spoiled = found._replace(sides=found.sides / 3)
     else:
-        monkeypatch.setattr("pmx_samplers.steps.bin_updates._QUICK", (0, 1.0))
-        update.keepers[0].grid = np.array([[-3.0, -2.0, 0.0, 1.0, 1.5]])
+        monkeypatch.setattr("pmx_samplers.kernels.bin_method._QUICK", (0, 1.0))
+        spoiled = found._replace(grid=np.array([[-3.0, -2.0, 0.0, 1.0, 1.5]]))
+    update.learned = [{"envelope": spoiled, "sweeps": 1, "trouble": 0.0}]
     with pytest.warns(UserWarning, match="'x' was exceeded"):
         x, sampler_stats = chain(step, model.initial_point(), 60_000)
     assert sampler_stats["envelope_exceeded"].mean() > 0.2

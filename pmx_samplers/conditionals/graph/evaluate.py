@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import lru_cache, reduce
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pytensor.scalar as ps
@@ -12,7 +13,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
 from pmx_samplers._compat import GATHERS, SCATTERS, inline
 from pmx_samplers.conditionals.graph.ops import Varying, indexed_axes, reduces_a_scalar
@@ -36,10 +37,14 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
             return [np.array(function(*inputs), dtype=node.outputs[0].dtype)]
     if reduces_a_scalar(node):
         return [np.array(inputs[0], dtype=node.outputs[0].dtype)]
-    blank = _blank(node.op, *(tuple(x.type for x in side) for side in (node.inputs, node.outputs)))
+    is_plain = isinstance(node.op, Elemwise | DimShuffle | CAReduce)
+    if (blank := _BLANKS.get(node)) is None:
+        types = (tuple(x.type for x in side) for side in (node.inputs, node.outputs))
+        # Other Ops may equal one that computes something else.
+        blank = _BLANKS[node] = (_shared_blank if is_plain else _blank)(node.op, *types)
     if isinstance(node.op, OpFromGraph):  # its own `perform` would compile the inner graph
         return evaluate(inline(blank), dict(zip(blank.inputs, inputs, strict=True)))
-    if isinstance(node.op, Elemwise | DimShuffle):  # most nodes: a thunk costs more than they do
+    if is_plain:  # most nodes: a thunk costs more than they do
         cells: list[list[Any]] = [[None] for _ in blank.outputs]
         with np.errstate(all="ignore"):
             blank.op.perform(blank, list(inputs), cells)
@@ -52,13 +57,16 @@ def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
     return [storage[y][0] for y in blank.outputs]
 
 
-@lru_cache(maxsize=4096)
 def _blank(op: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> Apply:
     """A node of our own, since Ops leave notes on the nodes that they run."""
     node = Apply(op, [kind() for kind in inputs], [kind() for kind in outputs])
     if isinstance(op, Elemwise):
         op.prepare_node(node, None, None, "py")
     return node
+
+
+_shared_blank = lru_cache(maxsize=4096)(_blank)
+_BLANKS: WeakKeyDictionary[Apply, Apply] = WeakKeyDictionary()
 
 
 def evaluate(outputs: Sequence[Variable], given: Mapping[Variable, Any]) -> list[Any]:

@@ -23,12 +23,14 @@ class Product:
     """The addends ``scale * weights * left * right``, all broadcast together.
 
     `left` and `right` are affine in the inputs. The rest is free of them, and `scale` is a scalar.
+    Where they are the same, `square` is the array that multiplies them.
     """
 
     left: Variable
     right: Variable
     weights: Variable
     scale: Variable
+    square: Variable | None = None
 
 
 class QuadraticForms:
@@ -84,7 +86,8 @@ class QuadraticForms:
             for factor in moving:
                 self.affine(factor)
             full = pt.broadcast_to(pt.mul(weights, self._one, *free), shape_of(variable))
-            yield Product(moving[0], moving[1], self._fold(full), scale)
+            square = variable if moving[0] is moving[1] else None
+            yield Product(moving[0], moving[1], self._fold(full), scale, square)
             return
 
         if isinstance(scalar, ps.Add) or (
@@ -137,7 +140,8 @@ class QuadraticForms:
         k, t = np.nonzero(possible & (getattr(self._fold(bands), "data", 1) != 0))
         entries = pt.shape_padright(weights) * bands[k, t] * np.where(k > 0, 2.0, 1.0)
         parts = (residual[..., t], residual[..., t + k], entries, scale * factor)
-        return Product(*map(self._fold, parts))
+        left, right, weights, scale = map(self._fold, parts)
+        return Product(left, right, weights, scale, variable if left is right else None)
 
 
 def _factored(array: Variable, one: Variable) -> tuple[Variable, Variable]:
