@@ -1,0 +1,189 @@
+"""Densities that defeat a search, with their quantiles by quadrature, and the verdict on a run.
+
+All are one formula. Its numbers are a model's observations, so one compiled graph serves them all.
+"""
+
+import warnings
+from dataclasses import dataclass
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import integrate
+
+import pmx_samplers as pmxs
+from tests.helpers import run_steps
+
+SETTINGS = ("alone", "block", "sweep", "label", "carried")
+"""x has no partner; one in its own step; one in another; a discrete one; one that shifts it."""
+
+BINS = 10
+
+
+@dataclass(frozen=True)
+class Target:
+    """A density of z = x / `unit`, and a partner w ~ N(bend·s, exp(funnel·s)), s = 8 tanh(z/8).
+
+    Each of three hills is exp(−|u|^power), or (1 + u²)^power if that is negative, times its
+    `masses` over its width. The log density jumps by `jumps` at `places`, and has a cosine of the
+    `ripple` amplitude and frequency. With a `terrace`, z is rounded down to its multiples first.
+    """
+
+    centers: tuple = (0.3, 0.3, 0.3)
+    widths: tuple = (1.0, 1.0, 1.0)
+    powers: tuple = (2.0, 2.0, 2.0)
+    masses: tuple = (1.0, 1.0, 1.0)
+    places: tuple = (0.0, 0.0, 0.0)
+    jumps: tuple = (0.0, 0.0, 0.0)
+    ripple: tuple = (0.0, 1.0)
+    terrace: float = 0.0
+    walls: tuple = (-np.inf, np.inf)
+    unit: float = 1.0
+    bend: float = 0.5
+    funnel: float = 0.0
+
+    @property
+    def numbers(self):
+        return np.hstack(list(vars(self).values()))
+
+    def quantiles(self):
+        """The inner edges of BINS bins of equal mass."""
+        grids = [c + w * np.sinh(np.linspace(-25, 25, 40_001)) for c, w in self._hills()]
+        grids += [np.linspace(-60, 60, 200_001)]
+        grids += [[x - 1e-9, x + 1e-9] for x in (*self.places, *self.walls) if np.isfinite(x)]
+        z = np.unique(np.hstack(grids))
+        with np.errstate(all="ignore"):
+            logf = log_density(np, self.numbers, z[:, None])
+        cumulative = integrate.cumulative_trapezoid(np.exp(logf - logf.max()), z, initial=0)
+        return np.interp(np.arange(1, BINS) / BINS, cumulative / cumulative[-1], z)
+
+    def _hills(self):
+        return zip(self.centers, self.widths, strict=True)
+
+
+def log_density(xp, numbers, z):
+    """In NumPy or PyTensor; `z` has a last axis of length 1."""
+    centers, widths, powers, masses, places, jumps = (numbers[i : i + 3] for i in range(0, 18, 3))
+    amplitude, frequency, terrace, lower, upper = (numbers[i] for i in range(18, 23))
+    u = (xp.where(terrace > 0, xp.floor(z / terrace) * terrace, z) - centers) / widths
+    hills = xp.where(powers > 0, -(xp.abs(u) ** powers), powers * xp.log1p(u * u))
+    hills, z = hills + xp.log(masses / widths), z[..., 0]
+    logf = xp.logaddexp(xp.logaddexp(hills[..., 0], hills[..., 1]), hills[..., 2])
+    logf += (jumps * (z[..., None] > places)).sum(axis=-1) + amplitude * xp.cos(frequency * z)
+    return xp.where((lower < z) & (z < upper), logf, -np.inf)
+
+
+TARGETS = {
+    "jumps": Target(widths=(3, 3, 3), places=(-1, 0.5, 2), jumps=(4, -3.5, 0.7)),
+    "kinks": Target(centers=(-1, 0.4, 3), widths=(0.5, 0.2, 1), powers=(1, 0.6, 1)),
+    "plateaus": Target(widths=(2, 2, 2), terrace=0.7),
+    "a flat top": Target(widths=(50, 50, 50), powers=(40, 40, 40), bend=0.1),
+    "walls": Target(centers=(3, 3, 3), walls=(-0.5, 0.8)),
+    "modes": Target(centers=(-9, 0.5, 14), widths=(0.3, 1, 2), masses=(1, 0.5, 2), bend=0.1),
+    "narrow modes": Target(centers=(-2, 2, 2), widths=(1e-4, 3e-4, 3e-4), bend=0.1),
+    "periodic": Target(widths=(8, 8, 8), ripple=(6, 3), bend=0.1),
+    "heavy tails": Target(powers=(-0.8, -0.8, -0.8), bend=0.1),
+    "a funnel": Target(widths=(4, 4, 4), bend=0, funnel=0.5),
+    "tiny": Target(centers=(-3, 0.5, 4), unit=1e-12),
+    "huge": Target(centers=(-3, 0.5, 4), unit=1e12),
+    "tiny jumps": Target(widths=(2, 2, 2), terrace=0.7, walls=(-2, 9), unit=1e-12),
+    "huge modes": Target(centers=(-9, 0.5, 14), widths=(0.3, 1, 2), unit=1e12, bend=0.1),
+}
+
+
+def random_target(rng):
+    """Any of the difficulties, each with a chance of about a third."""
+
+    def maybe(hard, plain):
+        return hard if rng.random() < 0.35 else plain
+
+    width = 10 ** rng.uniform(-0.5, 0.7)
+    widths = maybe(width * 10 ** rng.uniform(-2, 0, 3), np.full(3, width))
+    return Target(
+        centers=tuple(maybe(rng.normal(0, 8, 3), np.full(3, rng.normal()))),
+        widths=tuple(widths),
+        powers=tuple(maybe(rng.choice([-2, -1, -0.8, 0.6, 1, 2, 8], 3), np.full(3, 2.0))),
+        masses=tuple(rng.uniform(0.3, 1, 3)),
+        places=tuple(rng.normal(0, 2, 3)),
+        jumps=tuple(maybe(rng.normal(0, 3, 3), np.zeros(3))),
+        ripple=(maybe(rng.uniform(1, 8), 0.0), rng.uniform(1, 10)),
+        terrace=maybe(widths.min() * rng.uniform(0.2, 1.5), 0.0),
+        walls=(maybe(-rng.exponential(3), -np.inf), maybe(rng.exponential(3), np.inf)),
+        unit=maybe(10 ** rng.uniform(-12, 12), 1.0),
+        bend=maybe(rng.uniform(0, 1), 0.1),
+        funnel=maybe(rng.uniform(-0.5, 0.5), 0.0),
+    )
+
+
+def _logp(numbers, x, w, setting):
+    z = x / numbers[23] - (w if setting == "carried" else 0.0)
+    logp = log_density(pt, numbers, z[None])
+    if setting in ("block", "sweep"):
+        s = 8 * pt.tanh(z / 8)
+        logp += -0.5 * (w - numbers[24] * s) ** 2 * pt.exp(-2 * numbers[25] * s) - numbers[25] * s
+    return logp
+
+
+def build(target, setting):
+    with pm.Model() as model:
+        numbers = pm.Flat("held", observed=pm.Data("numbers", target.numbers))
+        x, w = pm.Flat("x"), 0.0 if setting in ("alone", "label") else pm.Flat("w")
+        if setting == "label":
+            pm.Bernoulli("w", 0.5 + 0.4 * pt.tanh(x / numbers[23]), initval=0)
+        pm.Potential("target", _logp(numbers, x, w, setting))
+    return model
+
+
+class Partner:
+    """The rest of a sweep, in closed form: it draws w, or moves w and x together."""
+
+    def __init__(self, target, setting):
+        self.target, self.setting = target, setting
+
+    def set_rng(self, rng):
+        self.rng = rng
+
+    def stop_tuning(self):
+        pass
+
+    def step(self, point):
+        target, noise = self.target, self.rng.normal(size=())
+        if self.setting == "label":
+            chance = 0.5 + 0.4 * np.tanh(point["x"] / target.unit)
+            return point | {"w": np.array(self.rng.random() < chance, int)}, []
+        if self.setting == "carried":
+            return {"x": point["x"] + target.unit * (noise - point["w"]), "w": noise}, []
+        s = 8 * np.tanh(point["x"] / target.unit / 8)
+        return point | {"w": target.bend * s + np.exp(target.funnel * s) * noise}, []
+
+
+def verdict(make_step, target, setting, seed=0, chains=4, count=1000, tune=300):
+    """Whether a run is right, refused, flagged by R-hat or wrong; and the distances or reason."""
+    model = build(target, setting)
+    others = [Partner(target, setting)] if setting not in ("alone", "block") else []
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            steps = [*make_step(["x", "w"] if setting == "block" else ["x"], model), *others]
+            if not any(model.rvs_to_values[model["x"]] in getattr(s, "vars", ()) for s in steps):
+                return "refused", "x is left to PyMC"
+            start = model.initial_point()
+            runs = [run_steps(steps, model, count, [seed, i], start, tune) for i in range(chains)]
+    except ValueError as error:
+        if isinstance(error, pmxs.UnsupportedModelError) or "has not faded" in str(error):
+            return "refused", str(error)
+        raise
+    z = [run["x"] / target.unit - (run["w"] if setting == "carried" else 0) for run in runs]
+    return judge(np.array(z), target.quantiles())
+
+
+def judge(draws, quantiles):
+    """Compare each chain with bins of equal mass, by total variation."""
+    bins = np.searchsorted(quantiles, draws)
+    shares = np.array([np.bincount(x, minlength=BINS) for x in bins]) / draws.shape[1]
+    distances = 0.5 * np.abs(shares - 1 / BINS).sum(axis=1)
+    # Chance leaves a distance of (1.2 ± 0.3)/√ESS. No chain, however slow, may be off by a fifth.
+    sizes = [min(az.ess(x[None], method="mean"), az.ess(x[None] % 2, method="mean")) for x in bins]
+    if np.all(distances < np.minimum(2.8 / np.sqrt(sizes), 0.2)):
+        return "right", distances
+    return "wrong" if az.rhat(draws) <= 1.05 else "flagged", distances
