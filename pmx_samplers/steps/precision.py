@@ -56,10 +56,8 @@ class GaussianUpdate(Update):
         self._layout = layout = conditional.layout
         precision, location, coefficients, *others = self.program.outputs
         rows = Rows(order, ranks, coefficients.reshape(ranks.shape), *others)
-        self._has_rows, target = (
-            bool(conditional.squares),
-            (layout.order, self._block.buffer, stream),
-        )
+        self._has_rows = bool(conditional.squares)
+        target = (layout.order, self._block.buffer, stream)
         self._evaluate = bind(run, self.program.handle)
         self._draw = bind(
             bordered.draw, *layout.split(precision), location, self._has_rows, *target
@@ -73,9 +71,8 @@ class GaussianUpdate(Update):
         self._evaluate()
         failure = self._draw()
         if failure >= 0 and self._has_rows:
-            failure = bordered.draw_stiff(
-                *self._stiff
-            )  # few models need it, so it is compiled late
+            # Few models need it, so it is compiled late.
+            failure = bordered.draw_stiff(*self._stiff)
         if failure >= 0:
             raise np.linalg.LinAlgError(
                 "the conditional precision is not finite and positive definite, at the row of "
