@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from scipy import integrate
 
 import pmx_samplers as pmxs
-from tests.helpers import run_steps
+from tests.helpers import Redraw, run_steps
 
 SETTINGS = ("alone", "block", "sweep", "label", "carried")
 """x has no partner; one in its own step; one in another; a discrete one; one that shifts it."""
@@ -82,6 +82,7 @@ TARGETS = {
     "walls": Target(centers=(3, 3, 3), walls=(-0.5, 0.8)),
     "modes": Target(centers=(-9, 0.5, 14), widths=(0.3, 1, 2), masses=(1, 0.5, 2), bend=0.1),
     "narrow modes": Target(centers=(-2, 2, 2), widths=(1e-4, 3e-4, 3e-4), bend=0.1),
+    "spikes": Target(centers=(-18, -10, 2), widths=(0.1, 0.007, 0.6), bend=0.1),
     "periodic": Target(widths=(8, 8, 8), ripple=(6, 3), bend=0.1),
     "heavy tails": Target(powers=(-0.8, -0.8, -0.8), bend=0.1),
     "a funnel": Target(widths=(4, 4, 4), bend=0, funnel=0.5),
@@ -135,33 +136,29 @@ def build(target, setting):
     return model
 
 
-class Partner:
-    """The rest of a sweep, in closed form: it draws w, or moves w and x together."""
+def partners(target, setting):
+    """The rest of a sweep, in closed form: it draws w, and may carry x along with it."""
 
-    def __init__(self, target, setting):
-        self.target, self.setting = target, setting
+    def label(point, rng):
+        return int(rng.random() < 0.5 + 0.4 * np.tanh(point["x"] / target.unit))
 
-    def set_rng(self, rng):
-        self.rng = rng
-
-    def stop_tuning(self):
-        pass
-
-    def step(self, point):
-        target, noise = self.target, self.rng.normal(size=())
-        if self.setting == "label":
-            chance = 0.5 + 0.4 * np.tanh(point["x"] / target.unit)
-            return point | {"w": np.array(self.rng.random() < chance, int)}, []
-        if self.setting == "carried":
-            return {"x": point["x"] + target.unit * (noise - point["w"]), "w": noise}, []
+    def bent(point, rng):
         s = 8 * np.tanh(point["x"] / target.unit / 8)
-        return point | {"w": target.bend * s + np.exp(target.funnel * s) * noise}, []
+        return rng.normal(target.bend * s, np.exp(target.funnel * s))
+
+    carried = [
+        Redraw("x", lambda point, _: point["x"] - target.unit * point["w"]),
+        Redraw("w", lambda _, rng: rng.normal()),
+        Redraw("x", lambda point, _: point["x"] + target.unit * point["w"]),
+    ]
+    steps = {"label": [Redraw("w", label)], "sweep": [Redraw("w", bent)], "carried": carried}
+    return steps.get(setting, [])
 
 
 def verdict(make_step, target, setting, seed=0, chains=4, count=1000, tune=300):
     """Whether a run is right, refused, flagged by R-hat or wrong; and the distances or reason."""
     model = build(target, setting)
-    others = [Partner(target, setting)] if setting not in ("alone", "block") else []
+    others = partners(target, setting)
     try:
         with warnings.catch_warnings(action="ignore"):
             steps = [*make_step(["x", "w"] if setting == "block" else ["x"], model), *others]

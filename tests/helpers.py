@@ -11,6 +11,22 @@ PLAIN = {"mode": "FAST_COMPILE"}
 """Steps then compile nothing, and their kernels call the graph through Python."""
 
 
+class Redraw:
+    """A step that the test writes as ``draw(point, rng)``, so that nothing is compiled."""
+
+    def __init__(self, name, draw):
+        self.name, self.draw = name, draw
+
+    def set_rng(self, rng):
+        self.rng = rng
+
+    def stop_tuning(self):
+        pass
+
+    def step(self, point):
+        return point | {self.name: np.asarray(self.draw(point, self.rng))}, []
+
+
 def sample(model, step, **options):
     """`pm.sample`, quiet and on one core unless told otherwise."""
     defaults = {"cores": 1, "chains": 1, "progressbar": False, "random_seed": 1}

@@ -193,8 +193,10 @@ class Block:
         inputs = [graph.inputs[rv] for rv in rvs]
         dtypes = [np.dtype(graph.model.rvs_to_values[rv].dtype) for rv in rvs]
         self.buffer: np.ndarray = _buffer(inputs) if buffer is None else buffer
-        names = [x.name for x in inputs]
-        self._parts = list(zip(names, _views(inputs, self.buffer), dtypes, strict=True))
+        self._parts = [  # with the dtype to cast to, if any: a plain copy is twice as fast
+            (x.name, view, None if dtype == view.dtype else dtype)
+            for x, view, dtype in zip(inputs, _views(inputs, self.buffer), dtypes, strict=True)
+        ]
 
     def load(self, point: Mapping[str, Any]) -> None:
         """Copy the values out of a point."""
@@ -204,7 +206,7 @@ class Block:
     def store(self, point: dict[str, np.ndarray]) -> None:
         """Put copies of the values into the point, in the dtypes that PyMC expects."""
         for name, view, dtype in self._parts:
-            point[name] = view.astype(dtype)
+            point[name] = view.copy() if dtype is None else view.astype(dtype)
 
     def element_name(self, position: int) -> str:
         """An element as it is named in messages, such as 'z[2, 0]'."""

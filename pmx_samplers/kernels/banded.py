@@ -28,11 +28,24 @@ def factorize(bands: np.ndarray) -> tuple[np.ndarray, int]:
     A row fails if its pivot is not finite, or is no more than Tε times its diagonal entry: that is
     what rounding makes of the zero pivot of a singular matrix. The factor is then meaningless.
     """
+    return eliminate(bands, bands.shape[1] * _EPSILON, np.empty(0))
+
+
+@kernel
+def eliminate(bands: np.ndarray, tolerance: float, x: np.ndarray) -> tuple[np.ndarray, int]:
+    """`factorize` with this `tolerance` in place of Tε. Unless `x` is empty, x ← L⁻¹x as well."""
+    factor = np.empty((bands.shape[1], len(bands)))
+    if len(bands) == 2:
+        return factor, tridiagonal.factorize(bands, factor, tolerance, x)
+    failure = _factorize(bands, factor, tolerance)
+    if x.size:
+        forward_substitute(factor, x)
+    return factor, failure
+
+
+@kernel
+def _factorize(bands: np.ndarray, factor: np.ndarray, tolerance: float) -> int:
     width, length = bands.shape
-    factor = np.empty((length, width))
-    tolerance = length * _EPSILON
-    if width == 2:
-        return factor, tridiagonal.factorize(bands, factor, tolerance)
     for t in range(length):
         for k in range(width):
             factor[t, k] = bands[k, t] if t + k < length else 0.0
@@ -42,24 +55,24 @@ def factorize(bands: np.ndarray) -> tuple[np.ndarray, int]:
         for t in range(length):
             root = factor[t, 0]
             if t == stopped or not root * root > tolerance * abs(bands[0, t]):
-                return factor, t
+                return t
             factor[t, 0] = root * root
             below, scale = factor[t, 1:], 1.0 / root
             for k in range(below.size):
                 below[k] *= scale
-        return factor, POSITIVE_DEFINITE
+        return POSITIVE_DEFINITE
 
     for t in range(length):
         pivot = factor[t, 0]
         if not pivot > tolerance * abs(bands[0, t]):
-            return factor, t
+            return t
         reach = min(width, length - t)
         for k in range(1, reach):
             multiplier = factor[t, k] / pivot
             for i in range(k, reach):
                 factor[t + k, i - k] -= multiplier * factor[t, i]
             factor[t, k] = multiplier
-    return factor, POSITIVE_DEFINITE
+    return POSITIVE_DEFINITE
 
 
 @kernel
@@ -104,16 +117,6 @@ def back_substitute(factor: np.ndarray, x: np.ndarray) -> None:
 
 
 @kernel
-def solve(factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    """Ω⁻¹ rhs."""
-    x = np.empty(rhs.size)
-    for t in range(x.size):
-        x[t] = rhs[t]
-    solve_in_place(factor, x)
-    return x
-
-
-@kernel
 def solve_in_place(factor: np.ndarray, x: np.ndarray) -> None:
     """x ← Ω⁻¹x."""
     forward_substitute(factor, x)
@@ -133,19 +136,6 @@ def correlate(factor: np.ndarray, noise: np.ndarray) -> None:
         for t in range(row.size):
             row[t] *= scales[t]
         back_substitute(factor, row)
-
-
-@kernel
-def draw(factor: np.ndarray, location: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """A draw of N(Ω⁻¹α, Ω⁻¹) from standard normal ε: L′⁻¹(D⁻¹L⁻¹α + D^(−½)ε), α = `location`."""
-    x = np.empty(location.size)
-    for t in range(x.size):
-        x[t] = location[t]
-    forward_substitute(factor, x)
-    for t in range(x.size):
-        x[t] = (x[t] + np.sqrt(factor[t, 0]) * noise[t]) / factor[t, 0]
-    back_substitute(factor, x)
-    return x
 
 
 @kernel

@@ -21,14 +21,17 @@ _STATES = 24
 _LANDMARKS = 8
 _RUNGS = 40
 _NEIGHBOURHOOD = 1e4  # in widths of a hill
+_SPACING = 3.0  # of nodes that cannot miss a hill, likewise
 
 
 class Nodes(NamedTuple):
-    """What moving bins start from: a sorted `grid`, made of recent `states` and of `landmarks`."""
+    """What moving bins start from: a sorted `grid`, made of recent `states`, of `landmarks`, and
+    of so many `extra` nodes over both that the narrowest hill is seen wherever it goes."""
 
     grid: np.ndarray
     states: np.ndarray
     landmarks: np.ndarray
+    extra: int = 0
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,8 @@ class BinMethod:
     """A `Method` whose envelope is `Bins`, or if they move, the `Nodes` to fit them from.
 
     Lanes that are `bounded` have a row of `even` nodes. A scan takes `count` nodes at growing
-    distances from its start, out to ±`reach`; more around its hills, and among the even ones.
+    distances from its start, out to ±`reach`; more around and between its hills, and among
+    the even ones.
     """
 
     density: Density
@@ -61,7 +65,7 @@ class BinMethod:
         # An initial point is often degenerate, as when all effects start at their mean.
         levels = (np.arange(1, _STATES + 1) * 0.5 * (np.sqrt(5.0) - 1.0)) % 1.0  # evenly spread
         states = np.where(lost[:, None], x[:, None] + 4 * levels - 2, _quantiles(scan, levels))
-        return self._nodes(states, np.where(lost[:, None], x[:, None], _hills(scan)[0]))
+        return self._nodes(Nodes(x, states, np.where(lost[:, None], x[:, None], _hills(scan)[0])))
 
     def place(self, nodes: Nodes) -> tuple[Bins, int]:
         bins = fit_bins(self.density, nodes.grid, *_QUICK)
@@ -70,34 +74,36 @@ class BinMethod:
     @np.errstate(all="ignore")
     def surveyed(self, nodes: Nodes, x: np.ndarray) -> Nodes:
         scan, lost = self._scan(x)
-        return self._nodes(nodes.states, np.where(lost[:, None], nodes.landmarks, _hills(scan)[0]))
+        places, widths = _hills(scan)
+        needed = (np.ptp(places, axis=1) / (_SPACING * widths.min(axis=1)))[~lost].max(initial=0)
+        extra = int(min(self.count, needed)) if needed > self.even.shape[1] / 2 else 0
+        landmarks = np.where(lost[:, None], nodes.landmarks, places)
+        return self._nodes(nodes._replace(landmarks=landmarks, extra=extra))
 
     def repaired(self, envelope: Any, placed: Bins, x: np.ndarray, values: np.ndarray) -> Any:
         if self.moving:
             missed = values > log_envelope(placed, x) + 1.0
             landmarks = envelope.landmarks.copy()
             landmarks[missed, -1] = x[missed]
-            return self._nodes(envelope.states, landmarks) if missed.any() else envelope
-        if placed.heights.shape[1] > 4 * self.count + _MOST_BINS_ADDED:
+            return self._nodes(envelope._replace(landmarks=landmarks)) if missed.any() else envelope
+        if placed.heights.shape[1] > 5 * self.count + _MOST_BINS_ADDED:
             return placed
         nodes = np.column_stack([placed.edges[:, 1:-1], x])
         return fit_bins(self._short_of_noise(x), np.sort(nodes), *_THOROUGH)
 
     def followed(self, nodes: Nodes, placed: Bins, x: np.ndarray) -> Nodes:
-        return self._nodes(np.column_stack([nodes.states[:, 1:], x]), nodes.landmarks)
+        return self._nodes(nodes._replace(states=np.column_stack([nodes.states[:, 1:], x])))
 
     def line(self, envelope: Any, placed: Bins, x: np.ndarray, stream: np.ndarray) -> Line:
         low, middle, high = _quantiles(placed, np.array([0.16, 0.5, 0.84])).T
         unit = np.maximum(0.5 * (high - low), np.abs(np.spacing(middle)))
         return unit, (x - middle) / unit, tops(self.density, placed)[0]
 
-    def _nodes(self, states: np.ndarray, landmarks: np.ndarray) -> Nodes:
-        """Where a lane is not bounded, its even nodes span its states and half as much again."""
-        low, high = states.min(axis=1, keepdims=True), states.max(axis=1, keepdims=True)
-        span = np.maximum(high - low, 1e-9 * np.maximum(np.abs(high), 1e-100))
-        spread = low + span * np.linspace(-0.4, 1.4, self.even.shape[1])
-        even = np.where(self.bounded[:, None], self.even, spread)
-        return Nodes(np.sort(np.hstack([even, states, landmarks])), states, landmarks)
+    def _nodes(self, nodes: Nodes) -> Nodes:
+        """With a new grid. The even nodes of a lane that is not bounded lie around its states."""
+        seen = np.hstack([nodes.states, nodes.landmarks])
+        even = np.where(self.bounded[:, None], self.even, _around(nodes.states, self.even.shape[1]))
+        return nodes._replace(grid=np.sort(np.hstack([even, seen, _around(seen, nodes.extra)])))
 
     def _scan(self, x: np.ndarray) -> tuple[Bins, np.ndarray]:
         """Thorough bins, and for each lane whether its mass runs off into the tails."""
@@ -105,7 +111,8 @@ class BinMethod:
         # Whatever the units are, the first hills tell where to look, and how closely.
         places, units = _hills(fit_bins(density, nodes, *_THOROUGH))
         around = places[..., None] + units[..., None] * _ladder(_NEIGHBOURHOOD, self.count // 4)
-        nodes = np.hstack([nodes, around.reshape(x.size, -1)])
+        between = _around(np.hstack([places - 8 * units, places + 8 * units]), self.count)
+        nodes = np.hstack([nodes, around.reshape(x.size, -1), between])
         if self.bounded.any():
             parts = -(-self.count // (self.even.shape[1] - 1))
             fine = np.hstack([*np.linspace(self.even[:, :-1], self.even[:, 1:], parts + 1)])
@@ -125,6 +132,13 @@ class BinMethod:
                 onset, _ = noise_onset(self.density, x, step, values[0])
                 axes[end] = np.where(onset < 1.0, x + onset * step, axes[end])
         return self.density._replace(axes=axes)
+
+
+def _around(points: np.ndarray, count: int) -> np.ndarray:
+    """For each row, even nodes over its span and nearly as much again."""
+    low, high = points.min(axis=1, keepdims=True), points.max(axis=1, keepdims=True)
+    span = np.maximum(high - low, 1e-9 * np.maximum(np.abs(high), 1e-100))
+    return low + span * np.linspace(-0.4, 1.4, count)
 
 
 def _ladder(reach: float, count: int) -> np.ndarray:

@@ -21,18 +21,20 @@ _ROUNDING = 1e-6  # what the log density may lose, if there is a better way
 
 
 @kernel
-def _eliminate(
-    factor: np.ndarray, coupling: np.ndarray, corner: np.ndarray, location: np.ndarray
+def _border(
+    factor: np.ndarray, coupling: np.ndarray, corner: np.ndarray, x: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The bands of S, and the border's marginal location."""
+    """With B = LDL′, the rows of CL′⁻¹ and the bands of S. The band is eliminated from `x` too."""
     border, length = coupling.shape
-    schur, pull = np.zeros((border, border)), np.empty(border)
-    for i in range(border):
-        solved = banded.solve(factor, coupling[i])
-        pull[i] = location[length + i] - _dot(solved, location)
+    reduced, schur, scaled = coupling.copy(), np.zeros((border, border)), np.empty(length)
+    for i in range(border - 1, -1, -1):
+        banded.forward_substitute(factor, reduced[i])
+        for t in range(length):
+            scaled[t] = reduced[i, t] / factor[t, 0]
+        x[length + i] -= _dot(scaled, x)
         for k in range(border - i):
-            schur[k, i] = corner[k, i] - _dot(solved, coupling[i + k])
-    return schur, pull
+            schur[k, i] = corner[k, i] - _dot(scaled, reduced[i + k])
+    return reduced, schur
 
 
 @kernel
@@ -56,35 +58,26 @@ def _solve(
 
     A row fails if its pivot is at most `tolerance` times its diagonal entry.
     """
-    (border, length), x = coupling.shape, np.zeros(location.size)
-    factor, failure = _factorize(bands, bands[0], tolerance)
+    (border, length), x = coupling.shape, location.copy()
+    factor, failure = banded.eliminate(bands, tolerance, x[:length])
     if failure != POSITIVE_DEFINITE:
         return x, np.nan, failure
     log_determinant = banded.log_determinant(factor)
-    for t in range(length):
-        x[t] = location[t]
     if border:
-        schur, pull = _eliminate(factor, coupling, corner, location)
-        small, failure = _factorize(schur, corner[0], tolerance)
+        reduced, schur = _border(factor, coupling, corner, x)
+        small, failure = banded.eliminate(schur, tolerance, x[length:])
+        for i in range(border if failure == POSITIVE_DEFINITE else 0):
+            if small[i, 0] <= tolerance * corner[0, i]:
+                return x, np.nan, length + i
         if failure != POSITIVE_DEFINITE:
             return x, np.nan, length + failure
         log_determinant += banded.log_determinant(small)
-        _finish(small, pull, noise[length:])
+        _finish(small, x[length:], noise[length:])
         for i in range(border):
-            x[length + i] = pull[i]
             for t in range(length):
-                x[t] -= coupling[i, t] * pull[i]
+                x[t] -= reduced[i, t] * x[length + i]
     _finish(factor, x[:length], noise[:length])
     return x, log_determinant, POSITIVE_DEFINITE
-
-
-@kernel
-def _factorize(bands: np.ndarray, diagonal: np.ndarray, tolerance: float) -> tuple[np.ndarray, int]:
-    factor, failure = banded.factorize(bands)
-    for t in range(diagonal.size if failure == POSITIVE_DEFINITE else 0):
-        if factor[t, 0] <= tolerance * diagonal[t]:
-            return factor, t
-    return factor, failure
 
 
 @kernel
@@ -95,11 +88,12 @@ def _tolerance(size: int, has_rows: bool) -> float:
 
 @kernel
 def _finish(factor: np.ndarray, x: np.ndarray, noise: np.ndarray) -> None:
-    if noise.size:
-        for t, value in enumerate(banded.draw(factor, x, noise)):
-            x[t] = value
-    else:
-        banded.solve_in_place(factor, x)
+    """x ← L′⁻¹(D⁻¹x + D^(−½) noise)."""
+    for t in range(noise.size):
+        x[t] += np.sqrt(factor[t, 0]) * noise[t]
+    for t in range(x.size):
+        x[t] /= factor[t, 0]
+    banded.back_substitute(factor, x)
 
 
 def mean_and_log_determinant(

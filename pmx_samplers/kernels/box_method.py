@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from pmx_samplers.kernels.box_cox import choose_powers
 from pmx_samplers.kernels.box_search import find_envelope, images
 from pmx_samplers.kernels.density import Density, EnvelopeError, evaluate, from_original
 from pmx_samplers.kernels.mode import ENDLESS, SMOOTH, approach_mode
-from pmx_samplers.kernels.native import entry, generator, kernel
+from pmx_samplers.kernels.native import entry, generator, kernel, leaf_kernel
 from pmx_samplers.kernels.ratio_of_uniforms import Boxes, log_envelope, log_masses, standardize
 from pmx_samplers.kernels.slicing import Line
 from pmx_samplers.kernels.survey import Mode, Survey
@@ -71,10 +70,7 @@ class BoxMethod:
         return one._replace(sides=one.sides * np.maximum(_ROOM * found.sides / one.sides, 1.0))
 
     def place(self, boxes: Boxes) -> tuple[Boxes, int]:
-        if not self.moving:
-            return boxes, SMOOTH
-        centers, columns, peaks, ending = self._follow(self.density, *boxes[:3], self.rotate)
-        return Boxes(centers, columns, peaks, boxes.sides, boxes.r), ending
+        return self._climbed(boxes) if self.moving else (boxes, SMOOTH)
 
     @np.errstate(all="ignore")
     def surveyed(self, boxes: Boxes, x: np.ndarray) -> Boxes:
@@ -113,10 +109,15 @@ class BoxMethod:
     def line(self, boxes: Boxes, placed: Boxes, x: np.ndarray, stream: np.ndarray) -> Line:
         return _line(boxes.centers, boxes.columns, placed.peaks, x, stream)
 
+    def _climbed(self, boxes: Boxes) -> tuple[Boxes, int]:
+        centers, columns, peaks, sides, r = boxes
+        found = Boxes(centers.copy(), np.zeros(columns.shape), peaks.copy(), sides, r)
+        return found, self._climb(self.density, boxes, self.rotate, found)
+
     @functools.cached_property
-    def _follow(self) -> Callable[..., Any]:
-        examples = (np.empty((1,) * axes) for axes in (2, 3, 1))
-        return entry(_follow, self.density, *examples, self.rotate)
+    def _climb(self) -> Callable[..., int]:
+        example = Boxes(np.eye(1), np.ones((1, 1, 1)), np.ones(1), np.ones((2, 1)), 1.0)
+        return entry(_climb, self.density, example, self.rotate, example)
 
     def _standard(self, center: np.ndarray, columns: np.ndarray, r: float) -> Boxes:
         """The box of a normal."""
@@ -127,7 +128,7 @@ class BoxMethod:
     def _with_mode(self, boxes: Boxes, start: np.ndarray, columns: np.ndarray) -> Boxes:
         """`boxes` and one for the mode above `start`; themselves, if they reach that already."""
         headroom, placed = np.array([_HEADROOM]), self.place(boxes)[0]
-        *new, _ = self._follow(self.density, start[None], columns[None], headroom, self.rotate)
+        new = self._climbed(Boxes(start[None], columns[None], headroom, *boxes[3:]))[0][:3]
         [center], _, [peak] = new
         if peak <= log_envelope(placed, center)[0] + 0.5 or _is_known(*placed[:3], center):
             return boxes
@@ -147,26 +148,29 @@ def _weightiest(placed: Boxes, peaks: np.ndarray) -> Boxes:
     return Boxes(placed.centers[kept], placed.columns[kept], peaks[kept], *placed[3:])
 
 
+@leaf_kernel
+def _climb(density: Density, boxes: Boxes, rotate: bool, found: Boxes) -> int:
+    """Write to `found` the boxes on the modes above the centers. Returns the worst ending."""
+    worst = SMOOTH
+    for k in range(boxes.peaks.size):
+        worst = max(worst, _climb_from(density, boxes, k, rotate, found))
+    return worst
+
+
 @kernel
-def _follow(
-    density: Density, starts: np.ndarray, guesses: np.ndarray, headroom: np.ndarray, rotate: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """The centers, columns and peaks of boxes on the modes above `starts`; the worst ending."""
-    centers, columns = np.empty(starts.shape), np.zeros(guesses.shape)
-    peaks, worst = np.full(headroom.size, -np.inf), SMOOTH
-    for k in range(peaks.size):
-        center, shape, peak, ending = approach_mode(density, starts[k], guesses[k])
-        if ending != ENDLESS and not _is_known(centers, columns, peaks, center):
-            peaks[k] = peak + headroom[k]
-        worst = max(worst, ending)
-        for j in range(center.size):
-            centers[k, j] = center[j]
-            for i in range(j, center.size):
-                if rotate:
-                    columns[k, i, j] = shape[i, j]
-                else:  # only the marginal scales are kept
-                    columns[k, j, j] = np.hypot(columns[k, j, j], shape[i, j])
-    return centers, columns, peaks, worst
+def _climb_from(density: Density, boxes: Boxes, k: int, rotate: bool, found: Boxes) -> int:
+    centers, columns, peaks, _, _ = found
+    center, shape, peak, ending = approach_mode(density, boxes.centers[k], boxes.columns[k])
+    is_new = ending != ENDLESS and not _is_known(centers[:k], columns[:k], peaks[:k], center)
+    peaks[k] = peak + boxes.peaks[k] if is_new else -np.inf
+    for j in range(center.size):
+        centers[k, j] = center[j]
+        for i in range(j, center.size):
+            if rotate:
+                columns[k, i, j] = shape[i, j]
+            else:  # only the marginal scales are kept
+                columns[k, j, j] = np.hypot(columns[k, j, j], shape[i, j])
+    return ending
 
 
 @kernel

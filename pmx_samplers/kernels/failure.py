@@ -12,7 +12,7 @@ to it, and is an error otherwise.
 import numpy as np
 
 from pmx_samplers.kernels.density import Density, evaluate, evaluate_along, evaluate_rows
-from pmx_samplers.kernels.native import kernel
+from pmx_samplers.kernels.native import kernel, leaf_kernel
 
 FADED = 12.0
 """How far below its peak a log density is taken to have faded: a factor of 6·10⁻⁶."""
@@ -38,14 +38,18 @@ def sought_rows(density: Density, points: np.ndarray) -> np.ndarray:
     return np.where(values < np.inf, values, -np.inf)
 
 
+@leaf_kernel
+def defined_at(density: Density, x: np.ndarray, values: np.ndarray) -> None:
+    """Write to `values` the log densities at a chain's own state, where no failure is excused."""
+    for lane, value in enumerate(evaluate(density, x)):
+        if not value < np.inf:
+            _refuse(lane, x)
+        values[lane] = value
+
+
 @kernel
-def defined_at(density: Density, x: np.ndarray) -> np.ndarray:
-    """The log densities at a chain's own state, where no failure is excused."""
-    values = evaluate(density, x).copy()
-    for lane in range(values.size):
-        if not values[lane] < np.inf:
-            raise UndefinedError(lane, x)
-    return values
+def _refuse(lane: int, x: np.ndarray) -> None:
+    raise UndefinedError(lane, x.copy())
 
 
 @kernel
@@ -83,7 +87,7 @@ def vetted(
             alone[lane] = 1.0
             sound[lane] = evaluate_along(density, start, step, alone)[lane]
             if noisy[lane] or not sound[lane] < np.inf:
-                raise UndefinedError(lane, y)
+                _refuse(lane, y)
     return sound
 
 

@@ -35,13 +35,14 @@ def kernel(function: Function) -> Function:
 
     Never ``fastmath``, not even a caller's: LLVM would assume no −inf, and log weights have them.
     """
-    return _jit(function)
+    return _jit(function, _nrt=True)
 
 
 def leaf_kernel(function: Function) -> Function:
-    """A kernel that neither allocates nor returns an array, and so counts no references.
+    """A kernel that counts no references: it neither allocates an array nor gets a new one back.
 
-    Each view would otherwise cost atomic operations, which are most of a label's draw.
+    Each view would otherwise cost atomic operations, which are most of a label's draw, and each
+    array that Python passes in would cost an allocation.
     """
     return _jit(function, _nrt=False)
 

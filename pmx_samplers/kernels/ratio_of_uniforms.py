@@ -24,7 +24,7 @@ from pmx_samplers.kernels.density import (
     unowned,
 )
 from pmx_samplers.kernels.failure import vetted
-from pmx_samplers.kernels.native import generator, kernel
+from pmx_samplers.kernels.native import generator, kernel, leaf_kernel
 
 MAX_DIMENSION = 10
 """A normal accepts one proposal in 1,000 here, and less than half as many with each further one."""
@@ -124,7 +124,8 @@ def draw_points(
     top = shares.max()
     for k in range(shares.size):
         shares[k] = np.exp(shares[k] - top) + (shares[k - 1] if k else 0.0)
-    centers, columns, peaks, sides, r = _borrowed(boxes)
+    centers, columns, peaks = unowned(boxes.centers), unowned(boxes.columns), unowned(boxes.peaks)
+    sides, r = unowned(boxes.sides), boxes.r
     density, points = borrowed(density), unowned(points)
     d, proposals, value, z = points.shape[1], 0, -np.inf, np.empty(points.shape[1])
     for row in range(len(points)):
@@ -158,15 +159,15 @@ def draw_points(
     return COVERED, len(points), proposals, value
 
 
-@kernel
+@leaf_kernel
 def transition(
     density: Density, boxes: Boxes, state: State, moved: State, stream: np.ndarray
 ) -> Report:
     """Write to `moved` an exact move from `state`: a draw, and its correction."""
-    density, boxes, x, y = borrowed(density), _borrowed(boxes), unowned(state[0]), unowned(moved[0])
+    x, y = state[0], moved[0]
     height = log_envelope(boxes, x)[0]
     budget = _ATTEMPTS << x.size if height > -np.inf else 0
-    outcome, _, proposals, value = draw_points(density, boxes, y.reshape(1, -1), budget, stream)
+    outcome, _, proposals, value = draw_points(density, boxes, y[None], budget, stream)
     current = max(0.0, state[1][0] - height) if outcome != EXHAUSTED else 0.0
     proposed = value - log_envelope(boxes, y)[0] if outcome == EXCEEDED else 0.0
     if outcome == EXHAUSTED or not accepts(generator(stream), current, proposed):
@@ -175,9 +176,3 @@ def transition(
             y[i] = x[i]
     moved[1][0] = value
     return current, proposals, int(current + proposed > 0.0), int(outcome == EXHAUSTED)
-
-
-@kernel
-def _borrowed(boxes: Boxes) -> Boxes:
-    centers, columns, peaks, sides, r = boxes
-    return Boxes(unowned(centers), unowned(columns), unowned(peaks), unowned(sides), r)

@@ -42,12 +42,14 @@ class Rows(NamedTuple):
 @kernel
 def sum_of_squares(rows: Rows, x: np.ndarray) -> float:
     """The rows' weighted squares at `x`."""
-    residuals = rows.offsets.copy()
-    for slot in range(len(rows.ranks)):
-        ranks, coefficients = rows.ranks[slot], rows.coefficients[slot]
-        for i in range(residuals.size):
-            residuals[i] += coefficients[i] * x[np.uintp(ranks[i])]
-    return np.dot(rows.weights * residuals, residuals)
+    _, ranks, coefficients, offsets, weights, _, _ = rows
+    total = 0.0
+    for i in range(offsets.size):
+        residual = offsets[i]
+        for slot in range(len(ranks)):
+            residual += coefficients[slot, i] * x[np.uintp(ranks[slot, i])]
+        total += weights[i] * residual * residual
+    return total
 
 
 @kernel

@@ -10,10 +10,13 @@ from pmx_samplers.kernels.native import kernel
 
 
 @kernel
-def factorize(bands: np.ndarray, factor: np.ndarray, tolerance: float) -> int:
-    """lₜ = Ωₜ₊₁,ₜ / dₜ and dₜ₊₁ = Ωₜ₊₁,ₜ₊₁ − lₜ Ωₜ₊₁,ₜ. Return the failing row, or −1."""
+def factorize(bands: np.ndarray, factor: np.ndarray, tolerance: float, x: np.ndarray) -> int:
+    """lₜ = Ωₜ₊₁,ₜ / dₜ and dₜ₊₁ = Ωₜ₊₁,ₜ₊₁ − lₜ Ωₜ₊₁,ₜ. Return the failing row, or −1.
+
+    Unless `x` is empty, x ← L⁻¹x as well: that is free while each row waits for its division.
+    """
     length = bands.shape[1]
-    explained = 0.0
+    explained, carried = 0.0, 0.0
     for t in range(length):
         pivot = bands[0, t] - explained
         if not pivot > tolerance * abs(bands[0, t]):
@@ -22,6 +25,9 @@ def factorize(bands: np.ndarray, factor: np.ndarray, tolerance: float) -> int:
         multiplier = below / pivot
         explained = multiplier * below
         factor[t, 0], factor[t, 1] = pivot, multiplier
+        if x.size:
+            x[t] = solved = x[t] - carried
+            carried = multiplier * solved
     return -1
 
 

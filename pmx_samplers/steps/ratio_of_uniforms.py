@@ -96,14 +96,15 @@ class RatioOfUniforms(RejectionStep):
         if self._integrated:
             gaussian = integrable(graph, self._rvs, self._integrated)
             program = marginal_density(graph, self._rvs, gaussian)
+            density = density_of(program, axes)
             blocks.append(GaussianUpdate(graph, gaussian, self._stream))
             with explained(program, blocks[0].program):
                 verify_marginal(graph, self._rvs, program, gaussian, blocks[0].program)
         else:
             program = block_density(graph, self._rvs)
+            density = density_of(program, axes)
             with explained(program):
-                verify_density(graph, self._rvs, program, density_of(program, axes), elements)
-        density = density_of(program, axes)
+                verify_density(graph, self._rvs, program, density, elements)
         chooses = isinstance(self._box_cox, str)
         method = BoxMethod(density, bool(program.parents), self._r, self._rotate, chooses)
         parts = [(method, elements)]

@@ -30,7 +30,7 @@ from pmx_samplers.steps.rejection import RejectionStep
 # Sweeps from one slide to the next, so that they take about a tenth of the evaluations.
 _PERIOD_IF_FIXED, _PERIOD_IF_MOVING = 64, 16
 _FIRST_SLIDES = 5  # a start may lie far out, where an envelope would hold it
-_FOLLOW_EVERY = 16
+_FOLLOW_EVERY = 16  # it divides both periods
 _SURVEY_AT = 100  # the conditional at the initial point may have been of another shape
 _MEMORY = 128  # sweeps over which trouble is averaged in tuning
 _TROUBLED = 0.02
@@ -131,7 +131,7 @@ class RejectionUpdate(Update):
         method, density, state, stream = part.method, part.density, part.state, self._stream
         with explained(self._program):
             placed = method.place(envelope)[0] if part.moving else envelope
-        self._defined_at = entry(defined_at, density, state[0])
+        self._defined_at = entry(defined_at, density, *state)
         self._transition = entry(method.transition, density, placed, state, state, stream)
         rng = np.random.default_rng(0)
         line = method.line(envelope, placed, state[0], stream_of(rng))
@@ -141,14 +141,15 @@ class RejectionUpdate(Update):
         method, density, stream, state = part.method, part.density, self._stream, part.state
         # While the density stays the same, its value is known from the last move.
         if part.moving or part.last != start.tobytes():
-            x = from_original(density.axes, start) if part.warped else start
-            state = x, self._defined_at(density, x)
+            state = from_original(density.axes, start) if part.warped else start, state[1]
+            self._defined_at(density, *state)
         envelope, moved, part.last = chain["envelope"], part.spare, b""
         placed, ending = method.place(envelope) if part.moving else (envelope, SMOOTH)
         report = self._transition(density, placed, state, moved, stream)
         sweeps = chain["sweeps"] = chain["sweeps"] + 1
-        # Most sweeps under a fixed envelope skip this, which would take as long as their draw.
-        if part.moving or report[2] or report[3] or chain["trouble"] or sweeps % part.period == 1:
+        # Most sweeps skip this, which would take as long as their draw.
+        is_eventful = ending != SMOOTH or report[2] or report[3] or chain["trouble"]
+        if is_eventful or sweeps % _FOLLOW_EVERY < 2 or sweeps == _SURVEY_AT:
             for _ in range(self._slides(part, chain, ending, report)):
                 line = method.line(envelope, placed, moved[0], stream)
                 moved = self._slide(density, moved, line, stream)

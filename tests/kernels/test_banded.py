@@ -36,16 +36,17 @@ def test_every_kernel_matches_dense_algebra(bandwidth, length, scale, seed):
     assert banded.log_determinant(factor) == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-11)
     assert_close(banded.matvec(bands, x), matrix @ x)
     assert_close(banded.quadratic(bands, x), x @ matrix @ x)
-    assert_close(banded.solve(factor, x), np.linalg.solve(matrix, x))
+    banded.solve_in_place(factor, solved := x.copy())
+    assert_close(solved, np.linalg.solve(matrix, x))
+    banded.eliminate(bands, 0.0, reduced := x.copy())
+    lower = np.linalg.cholesky(matrix)
+    assert_close(reduced, np.linalg.solve(lower / np.diag(lower), x))
 
     inverse = banded.inverse_bands(factor)
     assert_close(dense(inverse), np.where(matrix != 0, np.linalg.inv(matrix), 0))
     assert not inverse[outside].any()
 
-    centred = np.linalg.solve(np.linalg.cholesky(matrix).T, noise.T).T
-    location = np.sqrt(scale) * x
-    draw = banded.draw(factor, location, noise[0])
-    assert_close(draw, np.linalg.solve(matrix, location) + centred[0])
+    centred = np.linalg.solve(lower.T, noise.T).T
     banded.correlate(factor, noise)
     assert_close(noise, centred)
     np.testing.assert_equal((bands, x), originals)

@@ -16,26 +16,10 @@ import pmx_samplers as pmxs
 from pmx_samplers.kernels.piecewise import make_bins
 from pmx_samplers.kernels.ratio_of_uniforms import Envelope
 from tests.densities import assert_coagulation, assert_distribution, assert_share
-from tests.helpers import PLAIN, assert_geweke, assert_mean, run_steps
+from tests.helpers import PLAIN, Redraw, assert_geweke, assert_mean, run_steps
 
 pytestmark = pytest.mark.filterwarnings("error:.*(envelope|RatioOfUniforms):UserWarning")
 both = pytest.mark.parametrize("Step", [pmxs.RatioOfUniforms, pmxs.PiecewiseRejection])
-
-
-class Redraw:
-    """A step for a variable whose conditional the test knows, so that nothing is compiled."""
-
-    def __init__(self, name, draw):
-        self.name, self.draw = name, draw
-
-    def set_rng(self, rng):
-        self.rng = rng
-
-    def stop_tuning(self):
-        pass
-
-    def step(self, point):
-        return point | {self.name: np.asarray(self.draw(point, self.rng))}, []
 
 
 def two_modes(m, start=-1.0, shifted=False):

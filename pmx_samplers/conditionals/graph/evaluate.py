@@ -1,9 +1,8 @@
 """Evaluate a graph in NumPy as it stands: nothing is rewritten and nothing is compiled."""
 
 import operator
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from functools import lru_cache, reduce
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial, reduce
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -23,60 +22,79 @@ from pmx_samplers.errors import OutOfBoundsError
 _VECTORISED: dict[type, Any] = {
     ps.Add: lambda *x: reduce(operator.add, x),
     ps.Mul: lambda *x: reduce(operator.mul, x),
-    ps.Cast: lambda x: x,
+    ps.Cast: np.array,
     ps.Clip: lambda x, low, high: np.where(x < low, low, np.minimum(x, high)),
-    ps.Second: lambda x, y: np.broadcast_arrays(x, y)[1],
+    ps.Second: lambda x, y: np.broadcast_arrays(x, y)[1].copy(),
     ps.Reciprocal: lambda x: 1.0 / x,
 }
+_PLAIN = (Elemwise, DimShuffle, CAReduce)
+
+Performer = Callable[..., Sequence[Any]]
+_PERFORMERS: WeakKeyDictionary[Apply, Performer] = WeakKeyDictionary()
 
 
-def perform(node: Apply, inputs: Sequence[Any]) -> list[Any]:
+@np.errstate(all="ignore")
+def perform(node: Apply, inputs: Sequence[Any]) -> Sequence[Any]:
     """The values of a node's outputs, given those of its inputs."""
-    if isinstance(node.op, Elemwise) and (function := _VECTORISED.get(type(node.op.scalar_op))):
-        with np.errstate(all="ignore"):
-            return [np.array(function(*inputs), dtype=node.outputs[0].dtype)]
-    if reduces_a_scalar(node):
-        return [np.array(inputs[0], dtype=node.outputs[0].dtype)]
-    is_plain = isinstance(node.op, Elemwise | DimShuffle | CAReduce)
-    if (blank := _BLANKS.get(node)) is None:
+    return _performer(node)(*inputs)
+
+
+def _performer(node: Apply) -> Performer:
+    if (performer := _PERFORMERS.get(node)) is None:
         types = (tuple(x.type for x in side) for side in (node.inputs, node.outputs))
         # Other Ops may equal one that computes something else.
-        blank = _BLANKS[node] = (_shared_blank if is_plain else _blank)(node.op, *types)
-    if isinstance(node.op, OpFromGraph):  # its own `perform` would compile the inner graph
-        return evaluate(inline(blank), dict(zip(blank.inputs, inputs, strict=True)))
-    if is_plain:  # most nodes: a thunk costs more than they do
-        cells: list[list[Any]] = [[None] for _ in blank.outputs]
-        with np.errstate(all="ignore"):
-            blank.op.perform(blank, list(inputs), cells)
-        return [cell[0] for cell in cells]
-    storage = {x: [value] for x, value in zip(blank.inputs, inputs, strict=True)}
-    storage |= {y: [None] for y in blank.outputs}
-    computed = {variable: [variable.owner is None] for variable in storage}
-    with np.errstate(all="ignore"):
-        blank.op.make_thunk(blank, storage, computed, [], impl="py")()
-    return [storage[y][0] for y in blank.outputs]
+        make = _shared if isinstance(node.op, _PLAIN) else _new_performer
+        performer = _PERFORMERS[node] = make(node.op, *types)
+    return performer
 
 
-def _blank(op: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> Apply:
-    """A node of our own, since Ops leave notes on the nodes that they run."""
+def _new_performer(op: Any, inputs: tuple[Any, ...], outputs: tuple[Any, ...]) -> Performer:
+    # A node of our own, since Ops leave notes on the nodes that they run.
     node = Apply(op, [kind() for kind in inputs], [kind() for kind in outputs])
-    if isinstance(op, Elemwise):
-        op.prepare_node(node, None, None, "py")
-    return node
+    if isinstance(op, OpFromGraph):  # its own `perform` would compile the inner graph
+        return lambda *x: evaluate(inline(node), dict(zip(node.inputs, x, strict=True)))
+    if function := _numpy_form(node):
+        return lambda *x: [np.asarray(function(*x), outputs[0].dtype)]
+    return partial(_by_op, node)
 
 
-_shared_blank = lru_cache(maxsize=4096)(_blank)
-_BLANKS: WeakKeyDictionary[Apply, Apply] = WeakKeyDictionary()
+_shared = lru_cache(maxsize=4096)(_new_performer)
 
 
+def _numpy_form(node: Apply) -> Callable[..., Any] | None:
+    """A function that does all that the Op's own `perform` would, in a fraction of its time."""
+    op: Any = node.op
+    if reduces_a_scalar(node):
+        return np.array
+    if not isinstance(op, Elemwise):
+        return None
+    op.prepare_node(node, None, None, "py")
+    is_fixed = all(None not in x.type.shape for x in node.inputs)  # else broadcasting is checked
+    is_direct = op.nfunc and op.nfunc_spec[1:] == (node.nin, 1) and not hasattr(node.tag, "sig")
+    return _VECTORISED.get(type(op.scalar_op), op.nfunc if is_fixed and is_direct else None)
+
+
+def _by_op(node: Apply, *inputs: Any) -> list[Any]:
+    cells: list[list[Any]] = [[None] for _ in node.outputs]
+    if isinstance(node.op, _PLAIN):  # a thunk costs more than they do
+        node.op.perform(node, list(inputs), cells)
+    else:
+        storage = {x: [value] for x, value in zip(node.inputs, inputs, strict=True)}
+        storage |= zip(node.outputs, cells, strict=True)
+        computed = {variable: [variable.owner is None] for variable in storage}
+        node.op.make_thunk(node, storage, computed, [], impl="py")()
+    return [cell[0] for cell in cells]
+
+
+@np.errstate(all="ignore")
 def evaluate(outputs: Sequence[Variable], given: Mapping[Variable, Any]) -> list[Any]:
     """The values of `outputs`. Intermediate arrays are released after their last use."""
     values = dict(given)
     nodes = [node for node in toposort(outputs, blockers=given) if node.outputs[0] not in given]
-    uses = Counter([*outputs, *(x for node in nodes for x in node.inputs)])
+    last_use = {x: node for node in nodes for x in node.inputs} | dict.fromkeys(outputs)
     for node in nodes:
         try:
-            results = perform(node, [_value(x, values) for x in node.inputs])
+            results = _performer(node)(*[_value(x, values) for x in node.inputs])
         except IndexError as error:
             slots = indexed_axes(node) if isinstance(node.op, GATHERS + SCATTERS) else ()
             if any(node.inputs[slot] in Varying(given) for slot in slots):
@@ -84,8 +102,7 @@ def evaluate(outputs: Sequence[Variable], given: Mapping[Variable, Any]) -> list
             raise
         values.update(zip(node.outputs, results, strict=True))
         for x in node.inputs:
-            uses[x] -= 1
-            if not uses[x]:
+            if last_use[x] is node:
                 values.pop(x, None)
     return [_value(output, values) for output in outputs]
 
