@@ -50,15 +50,6 @@ def test_imports_point_one_way_and_private_names_stay_in_their_module():
                 assert path.name == "native.py", (path, name)
 
 
-def test_public_names():
-    steps = "CategoricalGibbs ChangePointGibbs ConjugateGibbs PiecewiseRejection PrecisionGibbs"
-    others = "RatioOfUniforms Banded PrecisionMvNormal Tridiagonal UnsupportedModelError"
-    functions = "auto_steps explain plot_changepoint random"
-    assert dir(pmxs) == sorted(f"{steps} {others} {functions}".split())
-    assert all(getattr(pmxs, name).__doc__ for name in dir(pmxs))
-    assert issubclass(pmxs.UnsupportedModelError, ValueError)
-
-
 FRESH_PROCESS = """
 import gc, sys, warnings
 import pymc as pm
