@@ -5,15 +5,15 @@ import typing as _typing
 
 if _typing.TYPE_CHECKING:
     from pmx_samplers import random
+    from pmx_samplers.auto.assignment import auto_steps
+    from pmx_samplers.auto.explanation import explain
     from pmx_samplers.distributions.precision import Banded, Tridiagonal
     from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
     from pmx_samplers.errors import UnsupportedModelError
-    from pmx_samplers.plots import plot_changepoint
-    from pmx_samplers.steps.assignment import auto_steps
+    from pmx_samplers.plots.changepoint import plot_changepoint
     from pmx_samplers.steps.categorical import CategoricalGibbs
     from pmx_samplers.steps.changepoint import ChangePointGibbs
     from pmx_samplers.steps.conjugate import ConjugateGibbs
-    from pmx_samplers.steps.explanation import explain
     from pmx_samplers.steps.piecewise import PiecewiseRejection
     from pmx_samplers.steps.precision import PrecisionGibbs
     from pmx_samplers.steps.ratio_of_uniforms import RatioOfUniforms
@@ -47,9 +47,9 @@ _HOMES = {
     "RatioOfUniforms": "steps.ratio_of_uniforms",
     "Tridiagonal": "distributions.precision",
     "UnsupportedModelError": "errors",
-    "auto_steps": "steps.assignment",
-    "explain": "steps.explanation",
-    "plot_changepoint": "plots",
+    "auto_steps": "auto.assignment",
+    "explain": "auto.explanation",
+    "plot_changepoint": "plots.changepoint",
 }
 
 

@@ -9,7 +9,7 @@ import pytest
 from pytensor.compile.builders import OpFromGraph
 
 from pmx_samplers import _compat
-from pmx_samplers.kernels import native
+from pmx_samplers.kernels.bridge import native
 
 
 def value_of(x, **given):

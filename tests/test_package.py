@@ -1,6 +1,7 @@
 """The package as a whole: its names, its layers, its import, and Ctrl-C."""
 
 import ast
+import graphlib
 import signal
 import subprocess
 import sys
@@ -12,20 +13,12 @@ import pymc as pm
 import pytest
 
 import pmx_samplers as pmxs
-from pmx_samplers.kernels.callback import NOTHING, run
+from pmx_samplers.kernels.bridge.callback import NOTHING, run
 from tests.helpers import sample
 
 PACKAGE = Path(pmxs.__file__).parent
-LAYERS = [
-    "errors",
-    "kernels",
-    "_compat",
-    "distributions",
-    "conditionals",
-    "random",
-    "steps",
-    "plots",
-]
+FLOORS = "plots auto steps updates conditionals compiler graph random distributions _compat kernels"
+LAYERS = [*FLOORS.split(), "errors"][::-1]
 
 
 def imports_of(path):
@@ -48,6 +41,16 @@ def test_imports_point_one_way_and_private_names_stay_in_their_module():
                 assert layer == "_compat" or not private, (path, name)
             elif name[:2] == ["numba", "core"]:
                 assert path.name == "native.py", (path, name)
+
+
+def test_no_imports_go_in_a_circle():
+    paths = set(PACKAGE.rglob("*.py")) - set(PACKAGE.rglob("__init__.py"))
+    modules = {path.relative_to(PACKAGE.parent).with_suffix("").parts: path for path in paths}
+    imported = {
+        module: {tuple(name[:end]) for name in imports_of(path) for end in (None, -1)}
+        for module, path in modules.items()
+    }
+    assert set(graphlib.TopologicalSorter(imported).static_order()) >= set(modules)
 
 
 FRESH_PROCESS = """

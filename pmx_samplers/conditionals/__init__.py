@@ -1,1 +1,1 @@
-"""Graph analysis: from a model and a variable to its full conditional, or a refusal."""
+"""From a model and variables to their full conditional, or a refusal."""

@@ -5,12 +5,12 @@ from typing import Any
 
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.conjugate import conjugate_conditional
-from pmx_samplers.conditionals.discrete import changepoint_conditional
-from pmx_samplers.conditionals.gaussian import gaussian_conditional
-from pmx_samplers.conditionals.graph.ops import size_of
-from pmx_samplers.conditionals.model import ModelGraph, names_of
+from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
+from pmx_samplers.conditionals.discrete.conditional import changepoint_conditional
+from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
+from pmx_samplers.graph.model import ModelGraph, names_of
+from pmx_samplers.graph.ops import size_of
 
 _SMALL_BLOCK = 4  # beyond this, RatioOfUniforms is seldom the best choice
 

@@ -8,10 +8,10 @@ from pytensor.graph.basic import Variable
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pmx_samplers.conditionals.graph.ops import size_of
-from pmx_samplers.conditionals.graph.reads import find_reads, own_elements
-from pmx_samplers.conditionals.model import ModelGraph, Term
-from pmx_samplers.kernels.colouring import greedy_colours
+from pmx_samplers.graph.model import ModelGraph, Term
+from pmx_samplers.graph.ops import size_of
+from pmx_samplers.graph.reads import find_reads, own_elements
+from pmx_samplers.kernels.discrete.colouring import greedy_colours
 
 
 @dataclass(frozen=True)

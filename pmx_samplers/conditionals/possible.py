@@ -17,11 +17,11 @@ from pymc.logprob.utils import ParameterValueError
 from pytensor.graph.basic import Variable
 from pytensor.tensor.math import Sum
 
-from pmx_samplers.conditionals.check import evaluate_logps, stabilised
-from pmx_samplers.conditionals.graph import ops
-from pmx_samplers.conditionals.graph.terms import as_guarded, requirements
-from pmx_samplers.conditionals.model import ModelGraph, Point, kind_of, names_of
+from pmx_samplers.conditionals.logp_check import evaluate_logps, stabilised
 from pmx_samplers.errors import ImpossibleModelError, UnsupportedModelError
+from pmx_samplers.graph import ops
+from pmx_samplers.graph.model import ModelGraph, Point, kind_of, names_of
+from pmx_samplers.graph.terms import as_guarded, requirements
 
 _FEW_VALUES = 4
 _SPREADS = np.geomspace(1e-2, 1e12, 29)

@@ -6,8 +6,8 @@ from contextlib import suppress
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.model import ModelGraph, Point
 from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.graph.model import ModelGraph, Point
 
 _REACH = 2.0  # on the unconstrained scale of a transformed or flat variable
 _PRIOR_FALL = 1.0  # for each element: within about two of its prior's standard deviations

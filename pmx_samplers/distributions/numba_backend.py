@@ -1,15 +1,20 @@
-"""Tells PyTensor's Numba backend how to compile and cache the banded Ops."""
+"""Tells PyTensor's Numba backend how to compile and cache an Op that has a kernel."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from pmx_samplers._compat import numba_registration
-from pmx_samplers.distributions.ops import BandedOp
-from pmx_samplers.kernels.cache import identity
+from pmx_samplers.kernels.bridge.cache import identity
 
 
-@numba_registration()(BandedOp)
-def compile_banded_op(op: BandedOp, **_: Any) -> tuple[Callable[..., Any], int]:
+@functools.cache
+def register(op_class: type) -> None:
+    """Serve this class and its subclasses. The first call imports the backend, which is slow."""
+    numba_registration()(op_class)(compile_banded_op)
+
+
+def compile_banded_op(op: Any, **_: Any) -> tuple[Callable[..., Any], int]:
     """The Op's kernel, and its identity: PyTensor's own cache holds a copy of the machine code."""
     kernel = type(op).kernel
     return kernel, int(identity(kernel.__module__, kernel.__qualname__), 16)

@@ -5,7 +5,6 @@ whole batch, so it is factored once. Results are float64, whatever the inputs ar
 """
 
 from collections.abc import Callable, Sequence
-from importlib import import_module
 from typing import Any, ClassVar, Self
 
 import pytensor.tensor as pt
@@ -13,8 +12,9 @@ from pytensor.gradient import grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 
 from pmx_samplers._compat import PortableOp
-from pmx_samplers.kernels import banded_batches
-from pmx_samplers.kernels.arrays import read_only
+from pmx_samplers.distributions import numba_backend
+from pmx_samplers.kernels.bridge.arrays import read_only
+from pmx_samplers.kernels.gaussian import banded_batches
 
 Variables = Sequence[Variable]
 
@@ -26,8 +26,7 @@ class BandedOp(PortableOp):
     kernel: ClassVar[Callable[..., Any]]
 
     def __new__(cls) -> Self:
-        # PyTensor's Numba backend is slow to import, so it waits for an Op to be made or unpickled.
-        import_module("pmx_samplers.distributions.numba_backend")
+        numba_backend.register(BandedOp)  # not before an Op is made or unpickled
         return super().__new__(cls)
 
     def shapes(self, *input_shapes: tuple) -> list[tuple]:

@@ -16,8 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmx_samplers.kernels.callback import run
-from pmx_samplers.kernels.native import generator, kernel
+from pmx_samplers.kernels.bridge.callback import run
+from pmx_samplers.kernels.bridge.native import generator, kernel
 
 GAMMA, BETA, NORMAL, DIRICHLET = range(4)
 

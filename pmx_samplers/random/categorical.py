@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmx_samplers.kernels.arrays import read_only, real_array
-from pmx_samplers.kernels.categorical_rows import draw_rows
-from pmx_samplers.kernels.native import stream_of
+from pmx_samplers.kernels.bridge.arrays import read_only, real_array
+from pmx_samplers.kernels.bridge.native import stream_of
+from pmx_samplers.kernels.discrete.categorical_rows import draw_rows
 from pmx_samplers.random.batches import Size, shape_of_draws
 
 

@@ -9,10 +9,10 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
-from pmx_samplers.kernels.callback import SIGNATURE, CallbackError, PythonCallback
-from pmx_samplers.kernels.density import POWER, Density, plain_axes, restored
-from pmx_samplers.kernels.failure import UndefinedError
-from pmx_samplers.kernels.native import pointer_to
+from pmx_samplers.kernels.bridge.callback import SIGNATURE, CallbackError, PythonCallback
+from pmx_samplers.kernels.bridge.native import pointer_to
+from pmx_samplers.kernels.rejection.density import POWER, Density, plain_axes, restored
+from pmx_samplers.kernels.rejection.failure import UndefinedError
 
 Function = Callable[[Any], Any]
 

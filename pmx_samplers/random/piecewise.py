@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmx_samplers.kernels.density import (
+from pmx_samplers.kernels.rejection.density import (
     COVERED,
     EXCEEDED,
     EXHAUSTED,
@@ -15,10 +15,16 @@ from pmx_samplers.kernels.density import (
     checked_bounds,
     evaluate_rows,
 )
-from pmx_samplers.kernels.failure import UndefinedError
-from pmx_samplers.kernels.piecewise import MAX_BINS, PATROL, checked_bins, draw_points, make_bins
-from pmx_samplers.kernels.pooling import Profile
-from pmx_samplers.random import plots
+from pmx_samplers.kernels.rejection.failure import UndefinedError
+from pmx_samplers.kernels.rejection.piecewise import (
+    MAX_BINS,
+    PATROL,
+    checked_bins,
+    draw_points,
+    make_bins,
+)
+from pmx_samplers.kernels.rejection.pooling import Profile
+from pmx_samplers.random import overlays
 from pmx_samplers.random.logf import Function, Logf
 from pmx_samplers.random.rejection import RejectionSampler
 from pmx_samplers.random.table import Table
@@ -114,7 +120,7 @@ class PiecewiseRejectionSampler(RejectionSampler):
         self, size: int = 20_000, rng: np.random.Generator | int | None = None, *, ax: Any = None
     ) -> Any:
         """Plot the envelope, the density and a histogram of `size` new draws. Returns the axes."""
-        plots.pyplot()
+        overlays.pyplot()
         draws = self.rvs(size, rng)
         with self._lock, self._logf.running():
             grid = np.linspace(self._edges[0], self._edges[-1], 2001)
@@ -123,7 +129,7 @@ class PiecewiseRejectionSampler(RejectionSampler):
         top = values.max()
         density, heights = np.exp(values - top), np.exp(self._bins.heights[0] - top)
         total = np.trapezoid(density, nodes)
-        return plots.envelope_and_draws(
+        return overlays.envelope_and_draws(
             self._edges, heights / total, nodes, density / total, draws, ax
         )
 

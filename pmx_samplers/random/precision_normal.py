@@ -7,9 +7,13 @@ from numpy.typing import ArrayLike
 
 from pmx_samplers.distributions.bands import finite
 from pmx_samplers.distributions.precision import Banded
-from pmx_samplers.kernels.arrays import read_only, real_array
-from pmx_samplers.kernels.banded_batches import checked_factor, draw_centred, solve_factored
-from pmx_samplers.kernels.native import stream_of
+from pmx_samplers.kernels.bridge.arrays import read_only, real_array
+from pmx_samplers.kernels.bridge.native import stream_of
+from pmx_samplers.kernels.gaussian.banded_batches import (
+    checked_factor,
+    draw_centred,
+    solve_factored,
+)
 from pmx_samplers.random.batches import Size, shape_of_draws
 
 

@@ -7,10 +7,10 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmx_samplers.kernels.arrays import real_array
-from pmx_samplers.kernels.box_cox import choose_powers, set_powers
-from pmx_samplers.kernels.box_search import checked_r, find_envelope
-from pmx_samplers.kernels.density import (
+from pmx_samplers.kernels.bridge.arrays import real_array
+from pmx_samplers.kernels.rejection.box_cox import choose_powers, set_powers
+from pmx_samplers.kernels.rejection.box_search import checked_r, find_envelope
+from pmx_samplers.kernels.rejection.density import (
     PLAIN,
     POWER,
     checked_bounds,
@@ -18,8 +18,8 @@ from pmx_samplers.kernels.density import (
     from_original,
     restored,
 )
-from pmx_samplers.kernels.ratio_of_uniforms import MAX_DIMENSION, draw_points, standardize
-from pmx_samplers.random import plots
+from pmx_samplers.kernels.rejection.ratio_of_uniforms import MAX_DIMENSION, draw_points, standardize
+from pmx_samplers.random import overlays
 from pmx_samplers.random.logf import Function, Logf, change_of_variables
 from pmx_samplers.random.rejection import RejectionSampler
 from pmx_samplers.random.support import positive_coordinates
@@ -159,7 +159,7 @@ class RatioOfUniformsSampler(RejectionSampler):
         """
         if scale not in ("original", "sampling"):
             raise ValueError(f'scale must be "original" or "sampling", not {scale!r}.')
-        plots.pyplot()
+        overlays.pyplot()
         with self._lock, self._logf.running():
             draws = self._draw(size, np.random.default_rng(rng))
             if scale == "original":
@@ -172,7 +172,7 @@ class RatioOfUniformsSampler(RejectionSampler):
                 letter, d = "x" if scale == "original" else "z", draws.shape[1]
                 names = [letter] if d == 1 else [f"{letter}[{i}]" for i in range(d)]
             log_total = self._envelope.log_volume + math.log(self.acceptance_rate)
-            return plots.draws_and_density(draws, logf, log_total, names, ax)
+            return overlays.draws_and_density(draws, logf, log_total, names, ax)
 
     def __repr__(self) -> str:
         show = functools.partial(np.array2string, formatter={"float": "{:.4g}".format})

@@ -7,9 +7,9 @@ import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmx_samplers.kernels.arrays import real_array
-from pmx_samplers.kernels.callback import SIGNATURE
-from pmx_samplers.kernels.native import c_function, kernel, pointer_to
+from pmx_samplers.kernels.bridge.arrays import real_array
+from pmx_samplers.kernels.bridge.callback import SIGNATURE
+from pmx_samplers.kernels.bridge.native import c_function, kernel, pointer_to
 from pmx_samplers.random.logf import Logf
 
 

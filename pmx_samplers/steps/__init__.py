@@ -1,1 +1,1 @@
-"""PyMC step methods: each joins a conditional to a kernel."""
+"""The public step classes, and their base."""

@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Self
 
@@ -12,56 +12,16 @@ from pymc.step_methods.compound import BlockedStep
 
 from pmx_samplers._compat import StepMethodState, dataclass_state, get_random_generator, storage_of
 from pmx_samplers.conditionals.advice import imputed_beside, other_steps
-from pmx_samplers.conditionals.model import ModelGraph, Point, names_of
 from pmx_samplers.conditionals.possible import Conditions
-from pmx_samplers.conditionals.program import Program
 from pmx_samplers.conditionals.starts import Scatter
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
-from pmx_samplers.kernels.callback import CallbackError
-from pmx_samplers.kernels.native import stream_of
+from pmx_samplers.graph.model import ModelGraph, Point, names_of
+from pmx_samplers.kernels.bridge.callback import CallbackError
+from pmx_samplers.kernels.bridge.native import stream_of
 from pmx_samplers.steps.arguments import Variables, free_variables
+from pmx_samplers.updates.base import Update, explained
 
 _log = logging.getLogger("pmx_samplers")
-
-
-class Update:
-    """One draw from one conditional. It is built for fixed shapes, and never pickled.
-
-    Attributes
-    ----------
-    programs
-        All that it evaluates, so that they follow the observations and can explain a failure.
-    learned
-        What the present chain has learned in tuning. It is saved with the sampling state, and is
-        None when a chain starts.
-    """
-
-    programs: Sequence[Program] = ()
-    learned: Any = None
-
-    def draw(self, point: Point) -> None:
-        """Replace entries of the point. The arrays that were in it are not to be written to."""
-        raise NotImplementedError
-
-    def restore(self, learned: Any) -> None:
-        """Take up a saved `learned`, which an earlier release may have written."""
-        self.learned = learned
-
-    def refresh(self) -> None:
-        """Follow new observations of the same shape."""
-        for program in self.programs:
-            program.refresh()
-
-
-@contextmanager
-def explained(*programs: Program) -> Iterator[None]:
-    """Turn a kernel's bare CallbackError into the exception that the model's graph raised."""
-    try:
-        yield
-    except CallbackError:
-        for program in programs:
-            program.raise_cause()
-        raise
 
 
 @dataclass_state

@@ -1,9 +1,10 @@
 """The step for labels and other discrete variables of finite support."""
 
-from pmx_samplers.conditionals.discrete import label_conditional
-from pmx_samplers.conditionals.model import ModelGraph
-from pmx_samplers.steps.base import ExactStep, Update
-from pmx_samplers.steps.tables import ColourUpdate, OneAtATimeUpdate
+from pmx_samplers.conditionals.discrete.conditional import label_conditional
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.steps.base import ExactStep
+from pmx_samplers.updates.base import Update
+from pmx_samplers.updates.discrete.tables import ColourUpdate, OneAtATimeUpdate
 
 
 class CategoricalGibbs(ExactStep):

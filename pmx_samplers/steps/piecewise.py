@@ -5,19 +5,23 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.density import density_of, element_densities, require_continuous
-from pmx_samplers.conditionals.model import ModelGraph
-from pmx_samplers.conditionals.scales import CIRCULAR, Scale, scale_of
-from pmx_samplers.conditionals.verify import verify_density
+from pmx_samplers.conditionals.rejection.density import (
+    density_of,
+    element_densities,
+    require_continuous,
+)
+from pmx_samplers.conditionals.rejection.scales import CIRCULAR, Scale, scale_of
+from pmx_samplers.conditionals.rejection.verify import verify_density
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.kernels.bin_method import BinMethod
-from pmx_samplers.kernels.density import checked_bounds
-from pmx_samplers.kernels.lanes import lanes_of
-from pmx_samplers.kernels.piecewise import checked_bins
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.kernels.rejection.bin_method import BinMethod
+from pmx_samplers.kernels.rejection.density import checked_bounds
+from pmx_samplers.kernels.rejection.lanes import lanes_of
+from pmx_samplers.kernels.rejection.piecewise import checked_bins
 from pmx_samplers.steps.arguments import Variables
-from pmx_samplers.steps.base import Update, explained
 from pmx_samplers.steps.rejection import RejectionStep
-from pmx_samplers.steps.rejection_update import RejectionUpdate
+from pmx_samplers.updates.base import Update, explained
+from pmx_samplers.updates.rejection import RejectionUpdate
 
 _MAX_CELLS = 20_000_000  # elements × bins of a variable: under 2 GB in all
 _EXTRA_BINS = 400  # an element's tuning history, and the bins that learning and refinement add

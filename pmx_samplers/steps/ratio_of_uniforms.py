@@ -7,22 +7,27 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.density import block_density, density_of, require_continuous
-from pmx_samplers.conditionals.marginal import integrable, marginal_density
-from pmx_samplers.conditionals.model import ModelGraph, names_of
-from pmx_samplers.conditionals.scales import is_positive, scale_of
-from pmx_samplers.conditionals.verify import verify_density, verify_marginal
+from pmx_samplers.conditionals.gaussian.marginal import integrable, marginal_density
+from pmx_samplers.conditionals.gaussian.verify import verify_marginal
+from pmx_samplers.conditionals.rejection.density import (
+    block_density,
+    density_of,
+    require_continuous,
+)
+from pmx_samplers.conditionals.rejection.scales import is_positive, scale_of
+from pmx_samplers.conditionals.rejection.verify import verify_density
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.kernels.box_cox import set_powers
-from pmx_samplers.kernels.box_method import BoxMethod
-from pmx_samplers.kernels.box_search import checked_r
-from pmx_samplers.kernels.density import PLAIN, POWER, POWER_OF_EXP
-from pmx_samplers.kernels.ratio_of_uniforms import MAX_DIMENSION
+from pmx_samplers.graph.model import ModelGraph, names_of
+from pmx_samplers.kernels.rejection.box_cox import set_powers
+from pmx_samplers.kernels.rejection.box_method import BoxMethod
+from pmx_samplers.kernels.rejection.box_search import checked_r
+from pmx_samplers.kernels.rejection.density import PLAIN, POWER, POWER_OF_EXP
+from pmx_samplers.kernels.rejection.ratio_of_uniforms import MAX_DIMENSION
 from pmx_samplers.steps.arguments import Variables
-from pmx_samplers.steps.base import Update, explained
-from pmx_samplers.steps.precision import GaussianUpdate
 from pmx_samplers.steps.rejection import RejectionStep
-from pmx_samplers.steps.rejection_update import RejectionUpdate
+from pmx_samplers.updates.base import Update, explained
+from pmx_samplers.updates.gaussian import GaussianUpdate
+from pmx_samplers.updates.rejection import RejectionUpdate
 
 _COMFORTABLE_DIMENSION = 6  # a normal accepts 4% here
 

@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pmx_samplers.conditionals.model import ModelGraph, names_of
-from pmx_samplers.kernels.correction import Report
+from pmx_samplers.graph.model import ModelGraph, names_of
+from pmx_samplers.kernels.rejection.correction import Report
 from pmx_samplers.steps.base import ExactStep
 
 _FREQUENT = 0.1  # the share of draws after tuning that may need the correction or stall

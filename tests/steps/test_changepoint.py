@@ -11,7 +11,7 @@ import pytest
 from scipy import special
 
 import pmx_samplers as pmxs
-from pmx_samplers.steps.changepoint import OrderedUpdate
+from pmx_samplers.updates.discrete.ordered import OrderedUpdate
 from tests.helpers import (
     PLAIN,
     assert_frequencies,

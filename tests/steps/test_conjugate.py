@@ -7,9 +7,10 @@ import pytest
 from scipy import special, stats
 
 import pmx_samplers as pmxs
-from pmx_samplers.conditionals import conjugate, pairs
-from pmx_samplers.conditionals.conjugate import conjugate_conditional
-from pmx_samplers.conditionals.model import ModelGraph
+from pmx_samplers.conditionals.conjugate import conditional as conjugate
+from pmx_samplers.conditionals.conjugate import pairs
+from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
+from pmx_samplers.graph.model import ModelGraph
 from tests.helpers import PLAIN, assert_geweke, assert_mean, logp_function, run_steps
 from tests.steps.test_changepoint import SPELLINGS
 

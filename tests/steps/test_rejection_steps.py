@@ -13,8 +13,8 @@ from pytensor.graph.op import Op
 from scipy import special, stats
 
 import pmx_samplers as pmxs
-from pmx_samplers.kernels.piecewise import make_bins
-from pmx_samplers.kernels.ratio_of_uniforms import Envelope
+from pmx_samplers.kernels.rejection.piecewise import make_bins
+from pmx_samplers.kernels.rejection.ratio_of_uniforms import Envelope
 from tests.densities import assert_coagulation, assert_distribution, assert_share
 from tests.helpers import PLAIN, Redraw, assert_geweke, assert_mean, run_steps
 
@@ -127,7 +127,7 @@ def test_a_moving_envelope_that_is_too_small(Step, monkeypatch):
     if Step is pmxs.RatioOfUniforms:
         spoiled = found._replace(sides=found.sides / 3)
     else:
-        monkeypatch.setattr("pmx_samplers.kernels.bin_method._QUICK", (0, 1.0))
+        monkeypatch.setattr("pmx_samplers.kernels.rejection.bin_method._QUICK", (0, 1.0))
         spoiled = found._replace(grid=np.array([[-3.0, -2.0, 0.0, 1.0, 1.5]]))
     update.learned = [{"envelope": spoiled, "sweeps": 1, "trouble": 0.0}]
     with pytest.warns(UserWarning, match="'x' was exceeded"):

@@ -1,0 +1,1 @@
+"""The automatic assignment: its plan, building that, and explaining it."""

@@ -1,0 +1,96 @@
+"""Automatic assignment: build the planned steps, and leave to PyMC what does not work out."""
+
+import logging
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.auto.plan import Choice, Key, Plan
+from pmx_samplers.compiler.threads import filtered
+from pmx_samplers.errors import ImpossibleModelError
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.steps.base import ExactStep
+from pmx_samplers.steps.rejection import RejectionStep
+
+_log = logging.getLogger("pmx_samplers")
+
+_TRIAL_SWEEPS = 3
+_LONG_TRIAL = 300  # where it shows the true posterior, and no conditional at an initial point
+
+
+@dataclass
+class Assignment:
+    """The steps with the choices behind them, and why the other variables are left to PyMC."""
+
+    steps: list[tuple[Choice, ExactStep]] = field(default_factory=list)
+    reasons: dict[Variable, str] = field(default_factory=dict)
+    impossible: ImpossibleModelError | None = None
+
+
+def auto_steps(model: pm.Model | None = None) -> list[ExactStep]:
+    """Give each variable its best exact step, for ``pm.sample(step=auto_steps())``.
+
+    Blocks are integrated out where that is possible and pays. The other variables are left to
+    PyMC. Where nothing is gained the list is empty, and `pm.sample` behaves as it does without it.
+    `explain` shows the choices and their reasons.
+
+    Parameters
+    ----------
+    model
+        By default the model of the enclosing ``with`` block.
+
+    Raises
+    ------
+    UnsupportedModelError
+        Only if a step finds that the model has zero density everywhere.
+    """
+    assignment = assign(pm.modelcontext(model).root)
+    if assignment.impossible:
+        raise assignment.impossible
+    return [step for _, step in assignment.steps]
+
+
+def assign(model: pm.Model) -> Assignment:
+    """Plan, build and try the steps. Whatever fails is planned again without it."""
+    failed: dict[Key, str] = {}
+    built: dict[Key, ExactStep] = {}
+    try:
+        graph = ModelGraph(model)
+        while True:
+            plan, known = Plan(graph, failed), len(failed)
+            for choice in plan.choices:
+                if choice.key not in built:
+                    _build(choice, graph, built, failed)
+            if len(failed) == known:
+                return Assignment([(c, built[c.key]) for c in plan.choices], plan.reasons)
+    except ImpossibleModelError as error:
+        return Assignment(reasons=dict.fromkeys(model.free_RVs, str(error)), impossible=error)
+    except Exception as error:  # PyMC may well sample a model that our analysis cannot read
+        _log.info("auto_steps leaves the model to PyMC: %s", error)
+        return Assignment(reasons=dict.fromkeys(model.free_RVs, f"the model was not read: {error}"))
+
+
+def _build(
+    choice: Choice, graph: ModelGraph, built: dict[Key, ExactStep], failed: dict[Key, str]
+) -> None:
+    options: dict[str, Any] = {"model": graph.model, "initial_point": graph.point}
+    if choice.integrate_out:
+        options["integrate_out"] = list(choice.integrate_out)
+    try:
+        step = choice.step(list(choice.rvs), **options)
+        # Metropolis and NUTS merely reject a NaN logp, where an exact step has to raise.
+        step.set_rng(np.random.default_rng(0))
+        point = graph.point
+        with filtered("ignore"):
+            is_whole = len(step.vars) == len(point) and isinstance(step, RejectionStep)
+            for _ in range(_LONG_TRIAL if is_whole else _TRIAL_SWEEPS):
+                point, _ = step.step(point)
+        step.set_rng(None)
+        built[choice.key] = step
+    except ImpossibleModelError:
+        raise
+    except Exception as error:
+        failed[choice.key] = f"{choice.step.__name__} failed: {error}"

@@ -1,0 +1,219 @@
+"""Folded graphs made callable from kernels."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors, toposort
+
+from pmx_samplers.compiler import economy
+from pmx_samplers.compiler.callbacks import make_callback
+from pmx_samplers.graph import ops
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.ops import Varying, shape_of, size_of
+from pmx_samplers.kernels.bridge.callback import NOTHING, run
+from pmx_samplers.kernels.bridge.native import bind
+
+# Numbers that PyTensor's rewrites look for, and that therefore stay in the compiled code.
+_LITERALS = (0.0, 1.0, -1.0, 2.0, -2.0, 0.5, -0.5, np.inf, -np.inf)
+
+
+class Program:
+    """Expressions that a kernel evaluates with ``run(program.handle)``, as often as it likes.
+
+    Call `load` with the point first. The kernel then writes `state`, runs the handle, and reads
+    `outputs`. Work that does not depend on `state` is done once, in `load` or in `refresh`.
+
+    Parameters
+    ----------
+    groups
+        Folded expressions of fixed shape. Each group, flattened and laid end to end, is one entry
+        of `outputs`: int64 if all in it are integers, float64 otherwise.
+    varying
+        Random variables, all discrete or all continuous, whose values make up `state` in the same
+        way, on PyMC's unconstrained scale.
+    state
+        An array to use as `state`, in order to share it with another program.
+
+    Attributes
+    ----------
+    parents
+        The other random variables that the outputs depend on.
+    """
+
+    def __init__(
+        self,
+        graph: ModelGraph,
+        groups: Sequence[Sequence[Variable]],
+        varying: Sequence[Variable] = (),
+        state: np.ndarray | None = None,
+    ) -> None:
+        self._graph = graph
+        own = [graph.inputs[rv] for rv in varying]
+        self.state = _buffer(own) if state is None else state
+        self.outputs = [_buffer(group) for group in groups]
+        targets = [v for g, b in zip(groups, self.outputs, strict=True) for v in _views(g, b)]
+        flat = [x for group in groups for x in group]
+        flat = [graph.fold(pt.cast(x, t.dtype.name)) for x, t in zip(flat, targets, strict=True)]
+        flat = economy.compute_before_selecting(flat, graph.fold)
+
+        self.parents = [rv for rv in graph.parents(flat) if rv not in varying]
+        self._arrays = dict(zip(own, _views(own, self.state), strict=True))
+        self._arrays |= {graph.inputs[rv]: _array(graph.inputs[rv]) for rv in self.parents}
+        self._loaded = [(x.name, array) for x, array in self._arrays.items()]
+        self._fixed: list[tuple[Variable, np.ndarray]] = []
+        self._callbacks: list[Any] = []
+
+        pairs = list(zip(economy.guard_indices(flat, graph.ranges), targets, strict=True))
+        self._expressions = [x for x, _ in pairs]
+        hoisted = [(x, _array(x)) for x in self._worth_hoisting(own)] if own else []
+        self._prepare = bind(run, self._compile(hoisted)) if hoisted else None
+        self._arrays.update(hoisted)
+        self.handle = self._compile(pairs)
+        self.refresh()
+
+    def load(self, point: Mapping[str, Any]) -> None:
+        """Copy in the values of all variables, `state` included."""
+        for name, array in self._loaded:
+            array[...] = point[name]
+        if self._prepare:
+            self._prepare()
+
+    def refresh(self) -> None:
+        """Recompute what depends on the observations alone."""
+        values = self._graph.evaluate([x for x, _ in self._fixed], {})
+        for (_, array), value in zip(self._fixed, values, strict=True):
+            array[...] = value
+
+    def __call__(self, point: Mapping[str, Any]) -> list[np.ndarray]:
+        """Evaluate at a point. The next evaluation overwrites the result."""
+        self.load(point)
+        run(self.handle)
+        return self.outputs
+
+    def raise_cause(self) -> None:
+        """After a CallbackError, raise the exception behind it if it was this program's."""
+        for callback in filter(None, self._callbacks):
+            error, callback.error = callback.error, None
+            if error is not None:
+                raise error
+        if not any(self._callbacks):  # compiled code keeps no exception, so fail again in NumPy
+            self._graph.evaluate(self._expressions, dict(self._loaded))
+
+    def _worth_hoisting(self, own: list[Variable]) -> list[Variable]:
+        moving = Varying(own)
+        random = Varying(self._arrays)
+        return [
+            x
+            for x in _frontier(self._expressions, moving)
+            if x in random and any(_is_costly(y) for y in ancestors([x]) if y in random)
+        ]
+
+    def _compile(self, pairs: Sequence[tuple[Variable, np.ndarray]]) -> np.ndarray:
+        """Compile with all data as inputs, so that the code serves any data of these shapes."""
+        live = Varying(self._arrays)
+        self._fixed += [pair for pair in pairs if pair[0] not in live]
+        pairs = [pair for pair in pairs if pair[0] in live]
+        if not pairs:
+            return NOTHING
+        outputs = [x for x, _ in pairs]
+        edge = _frontier(outputs, live, blockers=self._arrays)
+        data = {x: _array(x) for x in edge if not _is_literal(x)}
+        self._fixed += data.items()
+        known = self._arrays | data
+        used = [x for x in ancestors(outputs, blockers=known) if x in known]
+        new = {x: x.type() for x in used}
+        for node in toposort(outputs, blockers=used):
+            if node.outputs[0] not in known:
+                copy = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
+                new.update(zip(node.outputs, copy.outputs, strict=True))
+        handle, callback = make_callback(
+            {new[x]: known[x] for x in used},
+            [(new[x], target) for x, target in pairs],
+            self._graph.compile_kwargs,
+        )
+        self._callbacks.append(callback)
+        return handle
+
+
+def _frontier(
+    outputs: Sequence[Variable], inside: Varying, blockers: Iterable[Variable] = ()
+) -> list[Variable]:
+    """The arrays of fixed shape, nearest to the outputs, that are not `inside`."""
+    stop, seen, found, stack = set(blockers), set(), [], list(outputs)
+    while stack:
+        x = stack.pop()
+        if x in seen or x in stop:
+            continue
+        seen.add(x)
+        if x not in inside and type(x.type) is pt.TensorType and ops.has_fixed_shape(x):
+            found.append(x)
+        elif x.owner:
+            stack.extend(x.owner.inputs)
+    return found
+
+
+def _is_costly(variable: Variable) -> bool:
+    if variable.owner is None or ops.moved_inputs(variable.owner):
+        return False
+    arrays = [variable, *variable.owner.inputs]
+    return any(not ops.has_fixed_shape(x) or size_of(x) >= economy.WORTH_A_NODE for x in arrays)
+
+
+def _is_literal(variable: Variable) -> bool:
+    if not isinstance(variable, Constant):
+        return False
+    if variable.dtype == "float64" and variable.data.size:  # the empty shape () is of floats too
+        return variable.data.size == 1 and variable.data.item() in _LITERALS
+    return variable.data.size <= 1 or (variable.ndim == 1 and variable.data.size <= 4)  # a shape
+
+
+def _array(variable: Variable) -> np.ndarray:
+    return np.zeros(shape_of(variable), variable.dtype)
+
+
+def _buffer(variables: Sequence[Variable]) -> np.ndarray:
+    integer = bool(variables) and all("int" in x.dtype for x in variables)
+    return np.zeros(sum(map(size_of, variables)), np.int64 if integer else np.float64)
+
+
+def _views(variables: Sequence[Variable], buffer: np.ndarray) -> list[np.ndarray]:
+    ends = np.cumsum([size_of(x) for x in variables], dtype=int)
+    return [
+        buffer[end - size_of(x) : end].reshape(shape_of(x))
+        for x, end in zip(variables, ends, strict=True)
+    ]
+
+
+class Block:
+    """The values of some variables, flattened and laid end to end in `buffer`."""
+
+    def __init__(self, graph: ModelGraph, rvs: Sequence[Variable], buffer: Any = None) -> None:
+        inputs = [graph.inputs[rv] for rv in rvs]
+        dtypes = [np.dtype(graph.model.rvs_to_values[rv].dtype) for rv in rvs]
+        self.buffer: np.ndarray = _buffer(inputs) if buffer is None else buffer
+        self._parts = [  # with the dtype to cast to, if any: a plain copy is twice as fast
+            (x.name, view, None if dtype == view.dtype else dtype)
+            for x, view, dtype in zip(inputs, _views(inputs, self.buffer), dtypes, strict=True)
+        ]
+
+    def load(self, point: Mapping[str, Any]) -> None:
+        """Copy the values out of a point."""
+        for name, view, _ in self._parts:
+            view[...] = point[name]
+
+    def store(self, point: dict[str, np.ndarray]) -> None:
+        """Put copies of the values into the point, in the dtypes that PyMC expects."""
+        for name, view, dtype in self._parts:
+            point[name] = view.copy() if dtype is None else view.astype(dtype)
+
+    def element_name(self, position: int) -> str:
+        """An element as it is named in messages, such as 'z[2, 0]'."""
+        for name, view, _ in self._parts:
+            if position < view.size:
+                index = list(map(int, np.unravel_index(position, view.shape)))
+                return f"'{name}{index or ''}'"
+            position -= view.size
+        raise IndexError(position)

@@ -1,0 +1,1 @@
+"""Conjugate priors, as contributions to their statistics."""

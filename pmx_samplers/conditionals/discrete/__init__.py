@@ -1,0 +1,1 @@
+"""Labels and change points, as addends to be tabulated."""

@@ -1,0 +1,1 @@
+"""Gaussian blocks, as a precision and a location."""

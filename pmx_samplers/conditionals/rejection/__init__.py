@@ -1,0 +1,1 @@
+"""Continuous variables of any density, as its log."""

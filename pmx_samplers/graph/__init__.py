@@ -1,0 +1,1 @@
+"""The model's folded terms, and rules over their Ops."""

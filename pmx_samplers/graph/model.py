@@ -1,0 +1,207 @@
+"""A model as the analyses see it: folded logp terms over inputs of fixed shape."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.math import Dot
+
+from pmx_samplers._compat import PartialObservedRV, distribution_name, replace_rvs_by_values
+from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.graph.evaluate import evaluate
+from pmx_samplers.graph.fold import Folder
+from pmx_samplers.graph.ops import Varying, has_fixed_shape, op_of, shape_of, size_of
+from pmx_samplers.graph.ranges import UNBOUNDED, Range, Ranges
+from pmx_samplers.graph.support import bounds_of
+from pmx_samplers.graph.terms import addends
+from pmx_samplers.kernels.bridge.native import COMPILING
+
+Point = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Term:
+    """An array of addends of the logp, and the variable or Potential that they belong to."""
+
+    owner: Variable
+    logp: Variable
+
+
+class ModelGraph:
+    """The graphs of one model, at the shapes and data that it has now.
+
+    Observed `pm.Data` stays an input, so new observations cost no new analysis. All other data
+    is folded in, since indices, times and zeros in it are what structure is proved from.
+
+    Attributes
+    ----------
+    point
+        A valid value for each variable: it gives the shapes, and the place for checks.
+    inputs
+        For each free random variable, the input that stands for its value variable in folded
+        graphs. It has the value variable's name, and is float64 or int64.
+    observations
+        For each observed `pm.Data`, the input that stands for it.
+    """
+
+    def __init__(
+        self,
+        model: pm.Model,
+        point: Mapping[str, Any] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.model = model
+        self.compile_kwargs = dict(compile_kwargs or {})
+        if not all(isinstance(rv.type, pt.TensorType) for rv in model.basic_RVs):
+            raise UnsupportedModelError(
+                "models built with `pymc.dims` are not supported; use `pm.Normal(..., dims=...)`"
+            )
+        names = [value.name for value in model.value_vars]
+        if point is None or not all(name in point for name in names):
+            point = {**self.usual_point, **(point or {})}
+        self.point: Point = {name: np.array(point[name]) for name in names}
+
+        values = {rv: model.rvs_to_values[rv] for rv in model.free_RVs}
+        self.inputs = {rv: _input(v.name, v.dtype, self.point[v.name]) for rv, v in values.items()}
+        observed = ancestors([model.rvs_to_values[rv] for rv in model.observed_RVs])
+        self.observations = {
+            data: _input(data.name, data.dtype, data.get_value(borrow=True))
+            for data in observed
+            if isinstance(data, SharedVariable) and type(data.type) is pt.TensorType
+        }
+        replacements = {values[rv]: new for rv, new in self.inputs.items()} | self.observations
+        self.fold = Folder(replacements, model.check_bounds)
+        self.ranges = Ranges(self._range_of_input)
+
+    @cached_property
+    def usual_point(self) -> Point:
+        """Where PyMC starts a chain, unless `pm.sample` is given `initvals`."""
+        with COMPILING:
+            return _initial_point(self.model)
+
+    @cached_property
+    def logps(self) -> dict[Variable, Variable]:
+        """The model's own logp, not folded, of each variable and Potential."""
+        owners = [*self.model.free_RVs, *self.model.observed_RVs, *self.model.potentials]
+        logps: dict[Variable, Variable] = {}
+        for owner, logp in zip(owners, self.model.logp(sum=False), strict=True):
+            logps[owner] = logps[owner] + logp if owner in logps else logp  # a Potential used twice
+        return logps
+
+    def owners_reading(self, rvs: Iterable[Variable]) -> list[Variable]:
+        """The variables and Potentials whose logp mentions one of these variables."""
+        found = Varying([self.model.rvs_to_values[rv] for rv in rvs])
+        return [owner for owner, logp in self.logps.items() if logp in found]
+
+    def folded(self, owner: Variable) -> Variable:
+        """The folded logp of a variable or Potential."""
+        try:
+            return self.fold(self.logps[owner])
+        except UnsupportedModelError:
+            raise
+        except ValueError as error:  # LinAlgError is one
+            is_map = isinstance(op_of(owner), pm.CAR)
+            raise UnsupportedModelError(
+                f"the logp of {self.describe(owner)} cannot be computed from its constants "
+                f"({error}); " + ("give each area a neighbour in W" if is_map else "correct them")
+            ) from error
+
+    def describe(self, owner: Variable) -> str:
+        """A variable or Potential with its kind, as in messages."""
+        kind = "Potential" if owner in self.model.potentials else kind_of(owner)
+        return f"'{owner.name}' ({kind})"
+
+    def terms(self, rvs: Sequence[Variable]) -> list[Term]:
+        """The addends of the logp that change with these variables."""
+        logps = {owner: self.folded(owner) for owner in self.owners_reading(rvs)}
+        varying = Varying([self.inputs[rv] for rv in rvs])
+        return [
+            Term(owner, part)
+            for owner, logp in logps.items()
+            for part in addends(logp, varying, self.fold)
+            if 0 not in shape_of(part)
+        ]
+
+    def expressions(
+        self, graphs: Sequence[Any], untransformed: Mapping[Variable, Variable] | None = None
+    ) -> list[Variable]:
+        """Fold expressions in the model's random variables, such as a child's parameters.
+
+        `untransformed` gives stand-ins for variables on their own scale, of their own type.
+        """
+        given = dict(untransformed or {})
+        replaced = replace_rvs_by_values(
+            [pt.as_tensor(graph) for graph in graphs],
+            rvs_to_values=dict(self.model.rvs_to_values) | given,
+            rvs_to_transforms=dict(self.model.rvs_to_transforms) | dict.fromkeys(given),
+        )
+        return [self.fold(graph) for graph in replaced]
+
+    def evaluate(self, outputs: Sequence[Variable], point: Mapping[str, Any]) -> list[np.ndarray]:
+        """Folded expressions at a point, with the present observations. Compiles nothing."""
+        given = {new: data.get_value(borrow=True) for data, new in self.observations.items()}
+        given |= {new: point[new.name] for new in self.inputs.values() if new.name in point}
+        return evaluate(outputs, {x: np.asarray(value, x.dtype) for x, value in given.items()})
+
+    def parents(self, outputs: Iterable[Variable]) -> list[Variable]:
+        """The free random variables that these folded expressions read."""
+        found = set(ancestors(outputs))
+        return [rv for rv, new in self.inputs.items() if new in found]
+
+    def work(self, output: Variable, rvs: Sequence[Variable]) -> float:
+        """The elements that the largest operation computes anew when these variables change."""
+        varying = Varying([self.inputs[rv] for rv in rvs])
+        return max((_work(x) for x in ancestors([output]) if x in varying), default=0)
+
+    def _range_of_input(self, variable: Variable) -> Range:
+        for rv, new in self.inputs.items():
+            if new is variable and new.dtype == "int64":
+                lower, upper = self.expressions(bounds_of(rv))
+                return self.ranges(lower)[0], self.ranges(upper)[1]
+        return UNBOUNDED
+
+
+def _initial_point(model: pm.Model) -> Point:
+    try:
+        return model.initial_point(random_seed=0)
+    except np.linalg.LinAlgError as error:
+        raise UnsupportedModelError(
+            f"PyMC finds no initial point ({str(error).splitlines()[0]}): the covariance or "
+            "precision of a prior is singular, or not positive definite"
+        ) from error
+
+
+def _work(variable: Variable) -> float:
+    if not has_fixed_shape(variable):
+        return 0  # it is a part of some other array
+    if isinstance(op_of(variable), Dot):  # BLAS does several products in the time of one element
+        return size_of(variable) * max((shape_of(variable.owner.inputs[0])[-1] or 1) / 4, 1)
+    return size_of(variable)
+
+
+def _input(name: str | None, dtype: str, value: Any) -> Variable:
+    wide = "float64" if "float" in dtype else "bool" if dtype == "bool" else "int64"
+    return pt.TensorType(wide, np.shape(value))(name)
+
+
+def whole_of(rv: Variable) -> Variable:
+    """The variable that PyMC has split into this and its missing entries, or else itself."""
+    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+
+
+def kind_of(rv: Variable) -> str:
+    """A variable's distribution as it is named in messages."""
+    whole = whole_of(rv)
+    return ("" if whole is rv else "partly observed ") + distribution_name(whole)
+
+
+def names_of(rvs: Iterable[Variable]) -> str:
+    """Variables as they are named in messages."""
+    return ", ".join(f"'{rv.name}'" for rv in rvs)

@@ -1,0 +1,74 @@
+"""Interval arithmetic: bounds that hold for every element of an array, at every point."""
+
+from collections.abc import Callable
+from itertools import product
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.graph.basic import Constant, Variable
+from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
+from pytensor.tensor.math import Max, Min, Sum
+
+from pmx_samplers.graph import ops
+
+Range = tuple[float, float]
+UNBOUNDED: Range = (-np.inf, np.inf)
+
+# Ops whose extremes over a box lie at its corners.
+_AT_CORNERS: dict[type, Callable[..., float]] = {
+    ps.Mul: lambda *x: float(np.prod(x)),
+    ps.Sub: lambda x, y: x - y,
+    ps.Neg: lambda x: -x,
+    ps.Floor: np.floor,
+    ps.Ceil: np.ceil,
+    ps.Clip: lambda x, low, high: min(max(x, low), high),
+    type(ps.maximum if hasattr(ps, "maximum") else ps.scalar_maximum): max,
+    type(ps.minimum if hasattr(ps, "minimum") else ps.scalar_minimum): min,
+}
+
+
+class Ranges:
+    """The ranges of folded expressions, given a function for the ranges of their inputs."""
+
+    def __init__(self, of_input: Callable[[Variable], Range]) -> None:
+        self._of_input = of_input
+        self._known: dict[Variable, Range] = {}
+
+    def __call__(self, variable: Variable) -> Range:
+        if variable not in self._known:
+            with np.errstate(invalid="ignore"):
+                low, high = self._derive(variable)
+            dtype = np.dtype(variable.type.dtype)
+            limits = np.iinfo(dtype) if dtype.kind in "iu" and dtype.itemsize < 8 else None
+            wraps = limits is not None and (low < limits.min or high > limits.max)
+            self._known[variable] = UNBOUNDED if wraps or not low <= high else (low, high)
+        return self._known[variable]
+
+    def _derive(self, variable: Variable) -> Range:
+        if isinstance(variable, Constant):
+            data = np.asarray(variable.data, dtype=float)
+            return (float(data.min()), float(data.max())) if data.size else (0.0, 0.0)
+        if variable.type.dtype == "bool":
+            return 0.0, 1.0
+        if variable.owner is None:
+            return self._of_input(variable)
+        op, scalar, inputs = variable.owner.op, ops.scalar_op(variable), variable.owner.inputs
+        if isinstance(op, ScalarFromTensor | TensorFromScalar | Max | Min):
+            return self(inputs[0])
+        if isinstance(scalar, ps.Cast):
+            low, high = self(inputs[0])
+            return (low, high) if "float" in variable.dtype else (np.trunc(low), np.trunc(high))
+        if isinstance(op, Sum) and ops.has_fixed_shape(inputs[0]) and ops.size_of(variable):
+            count = ops.size_of(inputs[0]) // ops.size_of(variable)
+            return count * self(inputs[0])[0], count * self(inputs[0])[1]
+        if isinstance(scalar, ps.Switch):
+            ends = [end for x in inputs[1:] for end in self(x)]
+        elif ops.moved_inputs(variable.owner) and ops.sources(variable):
+            ends = [end for x in ops.sources(variable) for end in self(x)]
+        elif isinstance(scalar, ps.Add):
+            ends = list(map(sum, zip(*map(self, inputs), strict=True)))
+        elif type(scalar) in _AT_CORNERS and len(inputs) <= 8:
+            ends = [_AT_CORNERS[type(scalar)](*corner) for corner in product(*map(self, inputs))]
+        else:
+            return UNBOUNDED
+        return float(np.min(ends)), float(np.max(ends))

@@ -1,0 +1,51 @@
+"""Make a logp NaN where rounding would leave it a number without meaning.
+
+Rejection steps look so far out that they would take such a number for a mode, or for the end of
+the support. A NaN they know for a failure, and `kernels/rejection/failure.py` judges it.
+"""
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+
+from pmx_samplers.distributions.ops import BandedLogDet, BandedOp
+from pmx_samplers.graph import ops
+from pmx_samplers.graph.fold import Folder
+from pmx_samplers.kernels.gaussian import banded_batches
+
+# Log gammas come in differences, as in a Student t or a beta-binomial. Each is off by ε x log x,
+# so n of them lose 0.3 where x is this over n.
+_LARGEST_GAMMA = 5e13
+
+
+class StrictLogDet(BandedOp):
+    """bands → log det Ω; −inf if Ω is indefinite, and NaN if it is singular but for rounding."""
+
+    kernel = banded_batches.strict_log_determinant
+
+    def shapes(self, *input_shapes: tuple) -> list[tuple]:
+        return [()]
+
+
+def with_failures(logp: Variable, varying: ops.Varying, fold: Folder) -> Variable:
+    """`logp`, with NaN where a part that is `varying` has lost its digits."""
+    parts, new = [x for x in ancestors([logp]) if x.owner and x in varying], {}
+    parts = list(filter(ops.has_fixed_shape, parts))
+    count = max(map(ops.size_of, parts), default=1)
+    for x in parts:
+        first = x.owner.inputs[0]
+        if isinstance(ops.scalar_op(x), ps.GammaLn):
+            new[x] = pt.switch(first > _LARGEST_GAMMA / max(count, 1), np.nan, x)
+        elif isinstance(x.owner.op, BandedLogDet) and x.index == 0:
+            new[x] = StrictLogDet()(first)
+        elif isinstance(ops.scalar_op(x), ps.GT) and isinstance(ops.op_of(first), BandedLogDet):
+            new[x] = pt.neq(StrictLogDet()(first.owner.inputs[0]), -np.inf)  # PyMC's check of it
+        elif isinstance(ops.scalar_op(first), ps.Exp) and first.dtype == "float64":
+            exponent = first.owner.inputs[0]  # here underflow need not be a failure at all
+            if isinstance(ops.scalar_op(x), ps.Log):
+                new[x] = pt.cast(exponent, "float64")
+            elif isinstance(ops.scalar_op(x), ps.EQ) and ops.equals(x.owner.inputs[1], 0):
+                new[x] = pt.broadcast_to(pt.eq(exponent, -np.inf), ops.shape_of(x))
+    return fold.substitute(logp, new)

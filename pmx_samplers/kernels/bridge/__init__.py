@@ -1,0 +1,1 @@
+"""The bridge between Python and compiled code, and the cache of that code."""

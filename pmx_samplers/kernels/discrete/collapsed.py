@@ -1,0 +1,161 @@
+"""Change points with conjugate parameters θ integrated out, in O(n) for each.
+
+For any θ*, log p(k | y) = log p(k, θ*, y) − log p(θ* | k, y) + const. The first part is the usual
+table of log weights. The second needs the statistics of θ at every k, which are sums on either
+side of the breaks as well.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmx_samplers.kernels.bridge.callback import run
+from pmx_samplers.kernels.bridge.native import generator, kernel
+from pmx_samplers.kernels.conjugate import Contributions, is_proper, log_density
+from pmx_samplers.kernels.discrete.categorical import UNDEFINED, accumulate, invert
+from pmx_samplers.kernels.discrete.enumeration import Addends, Elements, fill_table, settle, worse
+
+
+class Segments(NamedTuple):
+    """The parameters: their contributions, families and θ* on the scale of their draws.
+
+    `links` and `starts` are as in `Addends`, with each element of k a colour of its own.
+    `sums` is room for (2 sides, parameters, candidates, 2 statistics).
+    """
+
+    contributions: Contributions
+    links: np.ndarray
+    starts: np.ndarray
+    families: np.ndarray
+    centres: np.ndarray
+    sums: np.ndarray
+
+
+class Tables(NamedTuple):
+    """The arguments of `fill_table`, with each element a colour of its own."""
+
+    elements: Elements
+    pointwise: Addends
+    stepwise: Addends
+    space: np.ndarray
+
+
+@kernel
+def collapsed_weights(element: int, tables: Tables, segments: Segments) -> np.ndarray:
+    """The marginal log weights of one element, from its lower bound up. Changes its state."""
+    elements, rows, sums = tables.elements, segments.contributions, segments.sums
+    weights = fill_table(element, elements, tables.pointwise, tables.stepwise, tables.space)[0]
+    lower, upper, width = elements.lower[element], elements.upper[element], weights.size
+
+    cells = np.zeros(rows.targets.size, dtype=np.int64)
+    for i in range(segments.starts[element], segments.starts[element + 1]):
+        if lower < segments.links[i, 2] <= upper:
+            cells[segments.links[i, 0]] = segments.links[i, 2] - lower
+    sums.fill(0.0)
+    for side in range(2):  # 0 is above the break, 1 is below it
+        elements.state[element] = lower if side else upper
+        run(rows.handle)
+        for row, target in enumerate(rows.targets):
+            if target >= 0 and cells[row] >= side:
+                sums[side, target, cells[row] - side, 0] += rows.a[row]
+                sums[side, target, cells[row] - side, 1] += rows.b[row]
+
+    for target, family in enumerate(segments.families):
+        above, below = sums[0, target], sums[1, target]
+        for step in range(1, width):
+            for statistic in range(2):
+                above[step, statistic] += above[step - 1, statistic]
+                below[width - 1 - step, statistic] += below[width - step, statistic]
+        last, density = (np.nan, np.nan), 0.0
+        for step in range(width):
+            a, b = above[step, 0] + below[step, 0], above[step, 1] + below[step, 1]
+            if weights[step] > -np.inf:
+                if (a, b) != last:
+                    last, density = (a, b), -np.inf
+                    if is_proper(family, a, b):
+                        density = log_density(family, a, b, segments.centres[target])
+                weights[step] -= density
+    return weights
+
+
+@kernel
+def sweep(
+    own: Tables, whole: Tables, segments: Segments, series: np.ndarray, stream: np.ndarray
+) -> tuple[int, int]:
+    """Draw each element in turn, then relocate one in each series that has several.
+
+    `own` gives an element the addends that read it, and `whole` all those of its series. `series`
+    has the number of each element's series. Returns as `draw_by_colour` does.
+    """
+    rng = generator(stream)
+    failure = (0, 0)
+    for element in range(series.size):
+        weights = collapsed_weights(element, own, segments)
+        failure = worse(failure, (settle(element, weights, own.elements, rng.random()), element))
+    for number in range(series.max() + 1 if failure[0] == 0 else 0):
+        members = np.nonzero(series == number)[0]
+        if members.size > 1 and relocate(members, whole, segments, rng) == UNDEFINED:
+            return UNDEFINED, members[0]
+    return failure
+
+
+@kernel
+def relocate(
+    members: np.ndarray, tables: Tables, segments: Segments, rng: np.random.Generator
+) -> int:
+    """Take out one change point at random, and put it back at any rank and any time.
+
+    Between ordered neighbours a spare change point cannot reach a change that was missed
+    elsewhere. This is a Gibbs draw given the sequence of the others, so it is always accepted.
+    """
+    state, lower, upper = tables.elements.state, tables.elements.lower, tables.elements.upper
+    rank = int(rng.random() * members.size)
+    value, others = state[members[rank]], np.empty(members.size - 1, dtype=np.int64)
+    for i in range(others.size):
+        others[i] = state[members[i + (i >= rank)]]
+    total = -np.inf
+    for trial, member in enumerate(members):
+        if not _arrange(members, others, trial, state, lower, upper):
+            continue
+        weights = collapsed_weights(member, tables, segments)
+        peak = -np.inf
+        for weight in weights:
+            peak = max(peak, weight)
+        status = accumulate(weights, weights)
+        if status == UNDEFINED:
+            return UNDEFINED
+        if status == 0:
+            mass = peak + np.log(weights[weights.size - 1])
+            total = np.logaddexp(total, mass)
+            if rng.random() < np.exp(mass - total):
+                rank, value = trial, lower[member] + invert(weights, rng.random())
+    _arrange(members, others, rank, state, lower, upper)
+    state[members[rank]] = value
+    return 0
+
+
+@kernel
+def _arrange(
+    members: np.ndarray,
+    others: np.ndarray,
+    gap: int,
+    state: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+) -> bool:
+    """Give the members but the one at rank `gap` these values. False if one is out of bounds."""
+    for i, value in enumerate(others):
+        member = members[i + (i >= gap)]
+        if not lower[member] <= value <= upper[member]:
+            return False
+        state[member] = value
+    return True
+
+
+@kernel
+def draw_tabulated(
+    cumulative: np.ndarray, elements: Elements, stream: np.ndarray
+) -> tuple[int, int]:
+    """Draw a single change point whose marginal never changes."""
+    elements.state[0] = elements.lower[0] + invert(cumulative, generator(stream).random())
+    return 0, 0

@@ -1,0 +1,1 @@
+"""Gaussians with a banded precision."""

@@ -1,0 +1,1 @@
+"""Each update is a conditional bound to a kernel."""

@@ -1,0 +1,49 @@
+"""What an update is to the step that makes it."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from pmx_samplers.compiler.program import Program
+from pmx_samplers.graph.model import Point
+from pmx_samplers.kernels.bridge.callback import CallbackError
+
+
+class Update:
+    """One draw from one conditional. It is built for fixed shapes, and never pickled.
+
+    Attributes
+    ----------
+    programs
+        All that it evaluates, so that they follow the observations and can explain a failure.
+    learned
+        What the present chain has learned in tuning. It is saved with the sampling state, and is
+        None when a chain starts.
+    """
+
+    programs: Sequence[Program] = ()
+    learned: Any = None
+
+    def draw(self, point: Point) -> None:
+        """Replace entries of the point. The arrays that were in it are not to be written to."""
+        raise NotImplementedError
+
+    def restore(self, learned: Any) -> None:
+        """Take up a saved `learned`, which an earlier release may have written."""
+        self.learned = learned
+
+    def refresh(self) -> None:
+        """Follow new observations of the same shape."""
+        for program in self.programs:
+            program.refresh()
+
+
+@contextmanager
+def explained(*programs: Program) -> Iterator[None]:
+    """Turn a kernel's bare CallbackError into the exception that the model's graph raised."""
+    try:
+        yield
+    except CallbackError:
+        for program in programs:
+            program.raise_cause()
+        raise

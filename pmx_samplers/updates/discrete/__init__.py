@@ -1,0 +1,1 @@
+"""Updates of labels and change points."""

@@ -1,0 +1,109 @@
+"""The update of change points together with the segment parameters that are integrated out."""
+
+import numpy as np
+
+from pmx_samplers.conditionals.discrete.candidates import check_table_size
+from pmx_samplers.conditionals.discrete.collapsed import CollapsedConditional
+from pmx_samplers.graph.model import ModelGraph, Point
+from pmx_samplers.graph.thresholds import Breaks
+from pmx_samplers.kernels.bridge.native import bind
+from pmx_samplers.kernels.conjugate import find_centres
+from pmx_samplers.kernels.discrete import collapsed
+from pmx_samplers.kernels.discrete.categorical import accumulate
+from pmx_samplers.kernels.discrete.enumeration import fill_table
+from pmx_samplers.updates.base import explained
+from pmx_samplers.updates.conjugate import ConjugateUpdate
+from pmx_samplers.updates.discrete.tables import DiscreteUpdate, Sweep, addends_of, breaks_of
+
+
+class CollapsedUpdate(DiscreteUpdate):
+    """Draw the change points from their marginal, then at once the parameters given them."""
+
+    def __init__(self, graph: ModelGraph, conditional: CollapsedConditional, stream: np.ndarray):
+        discrete = conditional.discrete
+        super().__init__(graph, discrete, stream)
+        self._breaks = conditional.breaks
+        self._pointwise = self._program(discrete.pointwise)
+        self._stepwise = self._program(discrete.stepwise)
+        self._parameters = ConjugateUpdate(
+            graph, conditional.conjugate, stream, discrete.rvs, self._block.buffer
+        )
+        self.programs.append(self._parameters.program)
+        self._centres = np.zeros(len(conditional.conjugate.kinds))
+        self._centre = bind(
+            find_centres, self._parameters.contributions, self._parameters.parameters, self._centres
+        )
+        parents = {rv for program in self.programs for rv in program.parents}
+        is_alone = discrete.size == 1 and not self._bounds
+        self._never_changes = is_alone and parents <= set(conditional.conjugate.rvs)
+        self._tabulated: Sweep | None = None
+        self._fit()
+        with explained(*self.programs):
+            self._check(self.weights_at)
+            self.refresh()
+
+    def draw(self, point: Point) -> None:
+        if self._tabulated:
+            self._tabulated()
+            self._block.store(point)
+        else:
+            self._move_to_centres(point)
+            super().draw(point)
+        self._parameters.draw(point)
+
+    def refresh(self) -> None:
+        """A single change point with nothing else in its marginal is tabulated once."""
+        super().refresh()
+        if self._never_changes:
+            weights = self.marginal_at(self._graph.point, 0)
+            valid = accumulate(weights, weights) == 0  # else the sweep says what is wrong
+            arguments = (weights, self._own.elements, self._stream)
+            self._tabulated = bind(collapsed.draw_tabulated, *arguments) if valid else None
+
+    def weights_at(self, point: Point, element: int) -> np.ndarray:
+        """The log weights of one element given the parameters, from its lower bound up."""
+        for program in self._loaded:
+            program.load(point)
+        return fill_table(element, *self._own)[0].copy()
+
+    def marginal_at(self, point: Point, element: int) -> np.ndarray:
+        """The log weights of one element with the parameters integrated out."""
+        point = dict(point)
+        self._move_to_centres(point)
+        for program in self._loaded:
+            program.load(point)
+        return collapsed.collapsed_weights(element, self._own, self._segments).copy()
+
+    def _move_to_centres(self, point: Point) -> None:
+        """Any value of the parameters gives the same marginal; a central one keeps the digits."""
+        self._parameters.program.load(point)
+        self._parameters.store(self._centre(), point)
+
+    def _bind(self, width: int) -> Sweep:
+        discrete = self._conditional
+        check_table_size(discrete.rvs, 4 * self._centres.size, width)
+        elements, space = self._elements(np.arange(discrete.size)), np.empty(2 * width)
+        series = discrete.colouring.components().astype(np.int64)
+        links = [(self._pointwise, breaks_of(discrete.reads)), (self._stepwise, discrete.breaks)]
+        own = [addends_of(program, breaks, elements) for program, breaks in links]
+        whole = [addends_of(p, _for_whole_series(breaks, series), elements) for p, breaks in links]
+        self._own = collapsed.Tables(elements, own[0], own[1], space)
+
+        rows = addends_of(self._parameters.program, self._breaks, elements)
+        families = self._parameters.parameters.kinds[:, 0].copy()
+        sums = np.empty((2, families.size, width, 2))
+        self._segments = collapsed.Segments(
+            self._parameters.contributions, rows.links, rows.starts, families, self._centres, sums
+        )
+        tables = (self._own, collapsed.Tables(elements, whole[0], whole[1], space))
+        return bind(collapsed.sweep, *tables, self._segments, series, self._stream)
+
+
+def _for_whole_series(breaks: Breaks, series: np.ndarray) -> Breaks:
+    """Give each element also the other addends of its series, with a break that it never meets."""
+    never, parts = np.iinfo(np.int64).min // 2, [breaks]
+    for element, number in enumerate(series):
+        rows = breaks.rows[series[breaks.elements] == number]
+        rows = np.setdiff1d(rows, breaks.rows[breaks.elements == element])
+        parts.append(Breaks(rows, np.full(rows.size, element), np.full(rows.size, never)))
+    return Breaks(*map(np.concatenate, zip(*parts, strict=True)))

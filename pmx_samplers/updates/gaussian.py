@@ -1,0 +1,51 @@
+"""The update of a Gaussian block."""
+
+import numpy as np
+
+from pmx_samplers.compiler.program import Block, Program
+from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional
+from pmx_samplers.conditionals.gaussian.verify import verify_gaussian
+from pmx_samplers.graph.model import ModelGraph, Point
+from pmx_samplers.kernels.bridge.callback import run
+from pmx_samplers.kernels.bridge.native import bind
+from pmx_samplers.kernels.gaussian import bordered
+from pmx_samplers.kernels.gaussian.stiff import Rows
+from pmx_samplers.updates.base import Update, explained
+
+
+class GaussianUpdate(Update):
+    """Evaluate Ω and α, factor, and draw."""
+
+    def __init__(self, graph: ModelGraph, conditional: GaussianConditional, stream: np.ndarray):
+        self._block = Block(graph, conditional.rvs)
+        order, ranks, *parts = conditional.rows
+        expressions = (conditional.precision, conditional.location, *parts)
+        self.program = Program(graph, [[x] for x in expressions])
+        self.programs = [self.program]
+        self._layout = layout = conditional.layout
+        precision, location, coefficients, *others = self.program.outputs
+        rows = Rows(order, ranks, coefficients.reshape(ranks.shape), *others)
+        self._has_rows = bool(conditional.squares)
+        target = (layout.order, self._block.buffer, stream)
+        self._evaluate = bind(run, self.program.handle)
+        self._draw = bind(
+            bordered.draw, *layout.split(precision), location, self._has_rows, *target
+        )
+        self._stiff = (rows, layout.bandwidth + 1, layout.border, *target)
+        with explained(*self.programs):
+            verify_gaussian(graph, conditional, self.program)
+
+    def draw(self, point: Point) -> None:
+        self.program.load(point)
+        self._evaluate()
+        failure = self._draw()
+        if failure >= 0 and self._has_rows:
+            # Few models need it, so it is compiled late.
+            failure = bordered.draw_stiff(*self._stiff)
+        if failure >= 0:
+            raise np.linalg.LinAlgError(
+                "the conditional precision is not finite and positive definite, at the row of "
+                f"{self._block.element_name(failure)}: the posterior is improper there, or a scale "
+                "is 0 or infinite. Give the block and its scales proper priors"
+            )
+        self._block.store(point)

@@ -1,0 +1,218 @@
+"""Small models composed at random: each step either refuses, or agrees with the model's logp.
+
+Set PMX_GENERATED_MODELS to try more of them.
+"""
+
+import itertools
+import os
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+
+import pmx_samplers as pmxs
+from pmx_samplers.compiler import economy
+from pmx_samplers.conditionals.rejection.density import block_density
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.kernels import conjugate
+from pmx_samplers.updates.gaussian import GaussianUpdate
+from tests.helpers import PLAIN, dense_precision
+
+N = 4
+T = np.arange(N)
+
+PRIORS = [
+    lambda shape: pm.DiscreteUniform("x", 0, N - 1, shape=shape),
+    lambda shape: pm.Binomial("x", N - 1, 0.4, shape=shape),
+    lambda shape: pm.Categorical("x", [0.1, 0.2, 0.3, 0.4], shape=shape),
+    lambda shape: pm.Gamma("x", 3, 2, shape=shape),
+    lambda shape: pm.InverseGamma("x", 3, 2, shape=shape),
+    lambda shape: pm.Beta("x", 2, 3, shape=shape),
+    lambda shape: pm.Normal("x", 0.5, 2, shape=shape),
+    lambda shape: pm.Normal("x", 0.5, 2, shape=shape),
+    lambda shape: pm.Normal("x", 0.5, 2, shape=shape, transform=pm.distributions.transforms.log),
+]
+
+# From a vector of N to a vector of N, given a positive vector `a` and labels `z` of the model.
+LINKS = [
+    lambda v, a, z, rng: v * rng.uniform(0.3, 1, N),
+    lambda v, a, z, rng: v * a,
+    lambda v, a, z, rng: v / a[0],
+    lambda v, a, z, rng: v + a,
+    lambda v, a, z, rng: 1 - v,
+    lambda v, a, z, rng: v[rng.integers(N, size=N)],
+    lambda v, a, z, rng: v[z],
+    lambda v, a, z, rng: v[::-1],
+    lambda v, a, z, rng: v.reshape((2, 2)).T.ravel(),
+    lambda v, a, z, rng: pt.concatenate([a[:1] / 9, v[:-1]]),
+    lambda v, a, z, rng: (1.0 * v)[1].set(a[2] / 9),
+    lambda v, a, z, rng: (1.0 * v)[[0, 2]].inc(v[:2]),
+    lambda v, a, z, rng: pt.switch(z > 1, v, 0.4),
+    lambda v, a, z, rng: pt.switch(a > 1.3, v[::-1], v),
+    lambda v, a, z, rng: pt.switch(a > 1.3, v**2, v),
+    lambda v, a, z, rng: (z > 1) * v + (z <= 1) * v[::-1],
+    lambda v, a, z, rng: (z > 1) * v + (z < 3) * 0.3,
+    lambda v, a, z, rng: (T % 2) * v + (1 - T % 2) * a / 9,
+    lambda v, a, z, rng: v + v[::-1],
+    lambda v, a, z, rng: v * v[::-1],
+    lambda v, a, z, rng: v - v.mean(),
+    lambda v, a, z, rng: v.cumsum(),
+    lambda v, a, z, rng: pt.repeat(v.reshape((2, 2)).sum(axis=int(rng.integers(2))), 2),
+    lambda v, a, z, rng: pt.dot(rng.integers(2, size=(N, N)) * rng.random((N, N)), v),
+    lambda v, a, z, rng: pt.dot(v, np.eye(N)[rng.permutation(N)]),
+    lambda v, a, z, rng: pt.sqrt(abs(v)),
+    lambda v, a, z, rng: 1 / (1.0 * v),
+    lambda v, a, z, rng: pt.maximum(v, 0.8),
+    lambda v, a, z, rng: pt.sort(v),
+]
+
+# From integers to positive numbers.
+LOOKUPS = [
+    lambda k, a, z, rng: a[k],
+    lambda k, a, z, rng: pt.switch(T <= k, a[0], a[1]),
+    lambda k, a, z, rng: pt.switch(T - 0.5 > k[::-1], a, 0.5),
+    lambda k, a, z, rng: a[(T[:, None] > k[:2]).sum(axis=1)],
+    lambda k, a, z, rng: a[(T > k) * 1 + (T > k + 1)],
+    lambda k, a, z, rng: pt.switch(z < k, a, 0.5),
+    lambda k, a, z, rng: pt.outer(a, a)[k, k[::-1]],
+    lambda k, a, z, rng: (a[:, None] * (T + 1.0))[z, k],
+    lambda k, a, z, rng: 0.2 + 0.1 * k,
+]
+
+COUNTS, REAL = np.array([1, 0, 3, 2]), np.array([0.3, 1.1, 0.7, 2.0])
+CHILDREN = [
+    lambda name, v: pm.Normal(name, v, 0.8, observed=REAL),
+    lambda name, v: pm.Normal(name, v, 0.8, shape=(2, N), initval=np.array([REAL, -REAL])),
+    lambda name, v: pm.Normal(name, 0.5, tau=v, observed=REAL),
+    lambda name, v: pm.Normal(name, 0.5, pt.sqrt(v), observed=REAL),
+    lambda name, v: pm.Poisson(name, v, observed=COUNTS),
+    lambda name, v: pm.Gamma(name, 2, v, initval=REAL),
+    lambda name, v: pm.Binomial(name, 4, v, observed=COUNTS),
+    lambda name, v: pm.MvNormal(name, v, np.eye(N) + 0.4, observed=REAL),
+    lambda name, v: pm.Potential(name, -0.3 * (pt.diff(v) ** 2).sum()),
+    lambda name, v: pm.Potential(name, pt.dot(REAL, v) / 5 - v.sum() ** 2 / 9),
+    lambda name, v: pm.Potential(name, COUNTS * pt.log(v)),
+    lambda name, v: pm.Potential(name, pt.switch(pt.all(v < 3), v[0] / 2, -np.inf)),
+]
+
+
+def pick(options, rng):
+    return options[rng.integers(len(options))]
+
+
+def generate(rng):
+    with pm.Model() as model:
+        a = pm.Gamma("a", 4, 4, shape=N)
+        z = pm.DiscreteUniform("z", 0, N - 1, shape=N)
+        x = pick(PRIORS, rng)(pick([(), (2,), (N,)], rng))
+        for child in range(rng.integers(1, 3)):
+            v = x * np.ones(N, dtype=x.dtype) if x.ndim == 0 else x[T % x.type.shape[0]]
+            if "int" in x.dtype:
+                v = pick(LOOKUPS, rng)(v, a, z, rng)
+            for _ in range(rng.integers(3)):
+                v = pick(LINKS, rng)(v, a, z, rng)
+            pick(CHILDREN, rng)(f"child{child}", v)
+    return model
+
+
+def scattered(point, names, rng):
+    """Far from where the step was built and checked."""
+    return point | {
+        name: np.asarray(
+            rng.integers(N, size=point[name].shape)
+            if point[name].dtype.kind == "i"
+            else rng.normal(0, 0.7, point[name].shape)
+        )
+        for name in names
+    }
+
+
+def assert_same_differences(ours, truth):
+    valid = np.isfinite(truth) & (np.abs(truth) < 1e6)
+    assert not np.isfinite(np.asarray(ours)[np.asarray(truth) == -np.inf]).any()
+    if valid.sum() > 1:
+        error = np.asarray(ours)[valid] - np.asarray(truth)[valid]
+        assert np.ptp(error) < 1e-5 * (1 + np.abs(np.asarray(truth)[valid]).max())
+
+
+def check_discrete(update, logp, point, rng):
+    def moved(changes):
+        x = point["x"].copy()
+        x.flat[list(changes)] = list(changes.values())
+        return logp(point | {"x": x})
+
+    for element in range(point["x"].size):
+        assert_same_differences(update.weights_at(point, element), [moved({element: v}) for v in T])
+    colours = update._conditional.colouring.colours
+    for i, j in itertools.combinations(range(colours.size), 2):
+        if colours[i] == colours[j]:
+            u, v = rng.integers(N, size=2)
+            apart = moved({i: u}) + moved({j: v}) - logp(point)
+            assert_same_differences([0, apart], [0, moved({i: u, j: v})])
+
+
+def check_continuous(update, logp, point, rng):
+    name = next(name for name in point if name.startswith("x"))
+    points = [scattered(point, [name], rng) for _ in range(4)]
+    values = [p[name].ravel() for p in points]
+    if isinstance(update, GaussianUpdate):
+        precision, location = dense_precision(update._layout, *update.programs[0](point)[:2])
+        ours = [location @ x - x @ precision @ x / 2 for x in values]
+    else:
+        update.program.load(point)
+        conjugate.gather_statistics(update.contributions, update.parameters.statistics)
+        (family, scale), statistics = update.parameters.kinds[0], update.parameters.statistics
+        sign = -1 if scale == conjugate.NEGATED else 1
+        ours = [
+            sum(map(conjugate.log_density, itertools.repeat(family), *statistics.T, sign * x))
+            for x in values
+        ]
+    assert_same_differences(ours, [logp(p) for p in points])
+
+
+def try_model(seed):
+    """How many steps took the model."""
+    rng = np.random.default_rng(seed)
+    model = generate(rng)
+    logp, start = model.compile_logp(mode="FAST_COMPILE"), model.initial_point()
+    points = [p for _ in range(8) if np.isfinite(logp(p := scattered(start, start, rng)))][:3]
+    if not points:
+        return 0
+    discrete, taken = "int" in model["x"].dtype, 0
+    labels, others = (
+        (pmxs.CategoricalGibbs, pmxs.ChangePointGibbs),
+        (pmxs.ConjugateGibbs, pmxs.PrecisionGibbs),
+    )
+    for step in labels if discrete else others:
+        try:
+            [update] = step("x", model=model, compile_kwargs=PLAIN)._updates
+        except pmxs.UnsupportedModelError as refusal:
+            assert "disagrees" not in str(refusal), "a proof was wrong"
+            continue
+        taken += 1
+        for point in points:
+            (check_discrete if discrete else check_continuous)(update, logp, point, rng)
+    if not discrete:  # what the rejection steps evaluate
+        density = block_density(ModelGraph(model, start, PLAIN), [model["x"]])
+        moved = [
+            scattered(points[0], [model.rvs_to_values[model["x"]].name], rng) for _ in range(4)
+        ]
+        assert_same_differences([density(p)[0][0] for p in moved], [logp(p) for p in moved])
+    return taken
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("first", range(0, int(os.environ.get("PMX_GENERATED_MODELS", 40)), 20))
+def test_steps_refuse_or_agree(first, monkeypatch):
+    # These models are too small for the rewrites that save work, unless those are forced.
+    monkeypatch.setattr(economy, "WORTH_A_NODE", 1 if first % 40 else economy.WORTH_A_NODE)
+    monkeypatch.setattr(economy, "_SAVING", 1)
+    taken = 0
+    for seed in range(first, first + 20):
+        try:
+            taken += try_model(seed)
+        except Exception as error:
+            error.add_note(f"in the model of seed {seed}")
+            raise
+    assert taken > 0
