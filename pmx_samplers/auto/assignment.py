@@ -8,7 +8,8 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.auto.plan import Choice, Key, Plan
+from pmx_samplers.auto.plan import Choice, Key
+from pmx_samplers.auto.rules import make_plan
 from pmx_samplers.compiler.threads import filtered
 from pmx_samplers.errors import ImpossibleModelError
 from pmx_samplers.graph.model import ModelGraph
@@ -55,17 +56,10 @@ def auto_steps(model: pm.Model | None = None) -> list[ExactStep]:
 
 def assign(model: pm.Model) -> Assignment:
     """Plan, build and try the steps. Whatever fails is planned again without it."""
-    failed: dict[Key, str] = {}
-    built: dict[Key, ExactStep] = {}
     try:
         graph = ModelGraph(model)
-        while True:
-            plan, known = Plan(graph, failed), len(failed)
-            for choice in plan.choices:
-                if choice.key not in built:
-                    _build(choice, graph, built, failed)
-            if len(failed) == known:
-                return Assignment([(c, built[c.key]) for c in plan.choices], plan.reasons)
+        with graph.shared():
+            return _assignment(graph)
     except ImpossibleModelError as error:
         return Assignment(reasons=dict.fromkeys(model.free_RVs, str(error)), impossible=error)
     except Exception as error:  # PyMC may well sample a model that our analysis cannot read
@@ -73,24 +67,34 @@ def assign(model: pm.Model) -> Assignment:
         return Assignment(reasons=dict.fromkeys(model.free_RVs, f"the model was not read: {error}"))
 
 
-def _build(
-    choice: Choice, graph: ModelGraph, built: dict[Key, ExactStep], failed: dict[Key, str]
-) -> None:
+def _assignment(graph: ModelGraph) -> Assignment:
+    """A failure changes only what later rules choose, so no step that was built is ever dropped."""
+    failed: dict[Key, str] = {}
+    built: dict[Key, ExactStep] = {}
+    while True:
+        plan = make_plan(graph, failed)
+        try:
+            for choice in plan.choices:
+                built[choice.key] = built.get(choice.key) or _tried(choice, graph)
+        except ImpossibleModelError:
+            raise
+        except Exception as error:
+            failed[choice.key] = f"{choice.step.__name__} failed: {error}"
+        else:
+            return Assignment([(c, built[c.key]) for c in plan.choices], plan.reasons)
+
+
+def _tried(choice: Choice, graph: ModelGraph) -> ExactStep:
     options: dict[str, Any] = {"model": graph.model, "initial_point": graph.point}
     if choice.integrate_out:
         options["integrate_out"] = list(choice.integrate_out)
-    try:
-        step = choice.step(list(choice.rvs), **options)
-        # Metropolis and NUTS merely reject a NaN logp, where an exact step has to raise.
-        step.set_rng(np.random.default_rng(0))
-        point = graph.point
-        with filtered("ignore"):
-            is_whole = len(step.vars) == len(point) and isinstance(step, RejectionStep)
-            for _ in range(_LONG_TRIAL if is_whole else _TRIAL_SWEEPS):
-                point, _ = step.step(point)
-        step.set_rng(None)
-        built[choice.key] = step
-    except ImpossibleModelError:
-        raise
-    except Exception as error:
-        failed[choice.key] = f"{choice.step.__name__} failed: {error}"
+    step = choice.step(list(choice.rvs), **options)
+    # Metropolis and NUTS merely reject a NaN logp, where an exact step has to raise.
+    step.set_rng(np.random.default_rng(0))
+    point = graph.point
+    with filtered("ignore"):
+        is_whole = len(step.vars) == len(point) and isinstance(step, RejectionStep)
+        for _ in range(_LONG_TRIAL if is_whole else _TRIAL_SWEEPS):
+            point, _ = step.step(point)
+    step.set_rng(None)
+    return step

@@ -1,9 +1,11 @@
 """A model as the analyses see it: folded logp terms over inputs of fixed shape."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, wraps
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pymc as pm
@@ -24,6 +26,9 @@ from pmx_samplers.graph.terms import addends
 from pmx_samplers.kernels.bridge.native import COMPILING
 
 Point = dict[str, np.ndarray]
+Analysis = TypeVar("Analysis", bound=Callable[..., Any])
+
+_SHARED: ContextVar["ModelGraph | None"] = ContextVar("shared graph", default=None)
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,8 @@ class ModelGraph:
         graphs. It has the value variable's name, and is float64 or int64.
     observations
         For each observed `pm.Data`, the input that stands for it.
+    findings
+        What the analyses that are `remembered` have found.
     """
 
     def __init__(
@@ -79,6 +86,17 @@ class ModelGraph:
         replacements = {values[rv]: new for rv, new in self.inputs.items()} | self.observations
         self.fold = Folder(replacements, model.check_bounds)
         self.ranges = Ranges(self._range_of_input)
+        self.findings: dict[Hashable, Any] = {}
+
+    @contextmanager
+    def shared(self) -> Iterator[None]:
+        """Meanwhile, steps that are built at this graph's own point use it, and its findings."""
+        token = _SHARED.set(self)
+        try:
+            yield
+        finally:
+            _SHARED.reset(token)
+            self.findings.clear()
 
     @cached_property
     def usual_point(self) -> Point:
@@ -166,6 +184,30 @@ class ModelGraph:
                 lower, upper = self.expressions(bounds_of(rv))
                 return self.ranges(lower)[0], self.ranges(upper)[1]
         return UNBOUNDED
+
+
+def graph_of(model: pm.Model, point: Any, compile_kwargs: Mapping[str, Any] | None) -> ModelGraph:
+    """A new graph, unless one is `shared`."""
+    shared = _SHARED.get()
+    return shared if shared and point is shared.point else ModelGraph(model, point, compile_kwargs)
+
+
+def remembered(analysis: Analysis) -> Analysis:
+    """Let a graph keep the result of ``analysis(graph, *variables)``, or its refusal."""
+
+    @wraps(analysis)
+    def recall(graph: ModelGraph, *arguments: Any) -> Any:
+        key = analysis, *(x if isinstance(x, Variable) else tuple(x) for x in arguments)
+        if key not in graph.findings:
+            try:
+                graph.findings[key] = analysis(graph, *arguments)
+            except UnsupportedModelError as refusal:
+                graph.findings[key] = refusal
+        if isinstance(graph.findings[key], UnsupportedModelError):
+            raise graph.findings[key]
+        return graph.findings[key]
+
+    return cast(Analysis, recall)
 
 
 def _initial_point(model: pm.Model) -> Point:

@@ -15,7 +15,7 @@ from pmx_samplers.conditionals.advice import imputed_beside, other_steps
 from pmx_samplers.conditionals.possible import Conditions
 from pmx_samplers.conditionals.starts import Scatter
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, Point, names_of
+from pmx_samplers.graph.model import ModelGraph, Point, graph_of, names_of
 from pmx_samplers.kernels.bridge.callback import CallbackError
 from pmx_samplers.kernels.bridge.native import stream_of
 from pmx_samplers.steps.arguments import Variables, free_variables
@@ -146,7 +146,7 @@ class ExactStep(BlockedStep):
                 update.restore(state)
 
     def _assemble(self, point: Mapping[str, Any] | None) -> ModelGraph:
-        graph = ModelGraph(self._model, point, self._compile_kwargs)
+        graph = graph_of(self._model, point, self._compile_kwargs)
         with self._naming(), self._advising(graph):
             conditions = Conditions(graph, self._rvs + self._integrated)
             conditions.require(graph.point)

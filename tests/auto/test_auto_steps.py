@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import pmx_samplers as pmxs
-from pmx_samplers.auto import plan
+from pmx_samplers.auto import continuous
 from tests.helpers import assert_mean, run_steps, sample, standard_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -190,10 +190,10 @@ def test_missing_data():
 
 def test_pump_failures(monkeypatch):
     model = gallery.pump_failures()
-    monkeypatch.setattr(plan, "nutpie_is_default", lambda: True)
+    monkeypatch.setattr(continuous, "nutpie_is_default", lambda: True)
     assert pmxs.auto_steps(model) == []
 
-    monkeypatch.setattr(plan, "nutpie_is_default", lambda: False)
+    monkeypatch.setattr(continuous, "nutpie_is_default", lambda: False)
     draws, y = draws_under(model, "ConjugateGibbs RatioOfUniforms", 10_000), data(model)
     hours = np.array([94.3, 15.7, 62.9, 126, 5.24, 31.4, 1.05, 1.05, 2.1, 10.5])
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import sparse, stats
 
 import pmx_samplers as pmxs
-from pmx_samplers.auto import plan
+from pmx_samplers.auto import continuous
 from tests.helpers import PLAIN, assert_frequencies, run_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -334,7 +334,7 @@ REASONS = {
 @pytest.mark.parametrize("nutpie", [True, False])
 @pytest.mark.parametrize("case", REASONS)
 def test_explain_gives_the_cause(case, nutpie, monkeypatch):
-    monkeypatch.setattr(plan, "nutpie_is_default", lambda: nutpie)
+    monkeypatch.setattr(continuous, "nutpie_is_default", lambda: nutpie)
     build, reason = REASONS[case]
     with pm.Model():
         build()

@@ -16,7 +16,7 @@ from pmx_samplers.errors import WrongStepError
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.affine import AffineForms
 from pmx_samplers.graph.masks import resolve_masks
-from pmx_samplers.graph.model import ModelGraph, kind_of, names_of
+from pmx_samplers.graph.model import ModelGraph, kind_of, names_of, remembered
 from pmx_samplers.graph.monomial import Monomials
 from pmx_samplers.graph.ops import NoRule, shape_of, size_of
 from pmx_samplers.kernels import conjugate as kernels
@@ -43,6 +43,7 @@ class ConjugateConditional:
         return bool(np.any(self.kinds[:, 0] == DIRICHLET))
 
 
+@remembered
 def conjugate_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> ConjugateConditional:
     """The joint conditional of these variables, or a refusal."""
     block = _Block(graph, rvs)

@@ -16,7 +16,7 @@ from pmx_samplers.conditionals.discrete.conditional import (
     join_breaks,
 )
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
-from pmx_samplers.graph.model import ModelGraph, names_of
+from pmx_samplers.graph.model import ModelGraph, names_of, remembered
 from pmx_samplers.graph.thresholds import Breaks, find_breaks
 
 
@@ -29,6 +29,7 @@ class CollapsedConditional:
     breaks: Breaks
 
 
+@remembered
 def collapsed_conditional(
     graph: ModelGraph, rvs: Sequence[Variable], parameters: Sequence[Variable]
 ) -> CollapsedConditional:

@@ -15,7 +15,7 @@ from pmx_samplers.conditionals.discrete.candidates import (
     check_table_size,
     find_candidates,
 )
-from pmx_samplers.graph.model import ModelGraph, Term
+from pmx_samplers.graph.model import ModelGraph, Term, remembered
 from pmx_samplers.graph.ops import size_of
 from pmx_samplers.graph.support import bounds_of
 from pmx_samplers.graph.thresholds import Breaks, find_breaks
@@ -67,12 +67,14 @@ class DiscreteConditional:
         ]
 
 
+@remembered
 def label_conditional(graph: ModelGraph, rv: Variable) -> DiscreteConditional:
     """The conditional of a discrete variable of finite support, with every term pointwise."""
     candidates = find_candidates(graph, [rv], "CategoricalGibbs")
     return _conditional(graph, [rv], candidates, _terms(graph, [rv]), [], [])
 
 
+@remembered
 def changepoint_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditional:
     """The joint conditional of change points, with as many terms stepwise as can be proved so."""
     candidates = find_candidates(graph, rvs, "ChangePointGibbs")

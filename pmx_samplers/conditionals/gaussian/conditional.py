@@ -18,7 +18,7 @@ from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.affine import Affine
 from pmx_samplers.graph.expand import MAX_ENTRIES, as_scalar
-from pmx_samplers.graph.model import ModelGraph, names_of, whole_of
+from pmx_samplers.graph.model import ModelGraph, names_of, remembered, whole_of
 from pmx_samplers.graph.ops import NoRule, equals, positions, shape_of, size_of
 from pmx_samplers.graph.quadratic import Product, QuadraticForms
 from pmx_samplers.graph.reads import find_reads, own_elements
@@ -45,6 +45,7 @@ class GaussianConditional:
     rows: tuple[Any, ...]
 
 
+@remembered
 def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> GaussianConditional:
     """The joint conditional of these variables, or a refusal."""
     require_continuous(rvs, "PrecisionGibbs")

@@ -1,0 +1,32 @@
+"""The rules, in the order in which they get their turn. docs/automatic.md has the reasons.
+
+A rule looks at the open variables of a `Plan`, and may take some for a step or close them for
+PyMC. None compiles anything.
+"""
+
+from collections.abc import Callable, Mapping
+
+from pmx_samplers.auto import continuous, discrete
+from pmx_samplers.auto.plan import Key, Plan
+from pmx_samplers.graph.model import ModelGraph
+
+RULES: tuple[Callable[[Plan], None], ...] = (
+    discrete.enumerate_labels,
+    discrete.leave_costly_change_points,
+    discrete.collapse_change_points,
+    discrete.enumerate_change_points,
+    continuous.collapse_gaussian_block,
+    continuous.keep_smooth_model_whole,
+    continuous.reject_awkward_values,
+    continuous.leave_awkward_values,
+    continuous.solve_gaussian_block,
+    continuous.draw_closed_forms,
+)
+
+
+def make_plan(graph: ModelGraph, failed: Mapping[Key, str]) -> Plan:
+    """Apply all rules, without the choices that have `failed`."""
+    plan = Plan(graph, failed)
+    for rule in RULES:
+        rule(plan)
+    return plan
