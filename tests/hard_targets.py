@@ -51,7 +51,8 @@ class Target:
         """The inner edges of BINS bins of equal mass."""
         grids = [c + w * np.sinh(np.linspace(-25, 25, 40_001)) for c, w in self._hills()]
         grids += [np.linspace(-60, 60, 200_001)]
-        grids += [[x - 1e-9, x + 1e-9] for x in (*self.places, *self.walls) if np.isfinite(x)]
+        close = 1e-9 * np.sinh(np.linspace(-20, 20, 40_000))  # mass can pile up against an edge
+        grids += [x + close for x in (*self.places, *self.walls) if np.isfinite(x)]
         z = np.unique(np.hstack(grids))
         with np.errstate(all="ignore"):
             logf = log_density(np, self.numbers, z[:, None])

@@ -1,125 +1,109 @@
 """Turn a graph into a callback that reads and writes given arrays."""
 
-import logging
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from pathlib import Path
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.tensor.blockwise import Blockwise
 
-from pmx_samplers._compat import function_from_source, is_numba_mode, numba_function
-from pmx_samplers.compiler.fingerprint import Fingerprint, with_exact_constants
-from pmx_samplers.compiler.threads import filtered
-from pmx_samplers.kernels.bridge.cache import identity
-from pmx_samplers.kernels.bridge.callback import SIGNATURE, PythonCallback, store
-from pmx_samplers.kernels.bridge.native import COMPILING, c_function, pointer_to
+from pmx_samplers.compiler import backend
+from pmx_samplers.compiler.backend import Callback, Code
+from pmx_samplers.compiler.fingerprint import Fingerprint
+from pmx_samplers.compiler.flat.lowering import lowered
+from pmx_samplers.compiler.flat.memory import ALIGNMENT, ARENA, Function, View
+from pmx_samplers.compiler.flat.schedule import is_array
+from pmx_samplers.compiler.flat.writer import Foreign, write
+from pmx_samplers.graph.ops import shape_of
+from pmx_samplers.kernels.bridge.native import COMPILING, assemble
 
-_log = logging.getLogger("pmx_samplers")
+Variables = Sequence[Variable]
+Options = Mapping[str, Any]
 
 # Code by its graph, so that new data or a second step compiles nothing.
-_COMPILED: dict[Fingerprint, Any] = {}
-
-_OBJECT_MODE = "Numba will use object mode"
-
-# On Python 3.11 Numba's compile time explodes with the code inside a `try`, so there is one call.
-_ADAPTER = """
-def adapter(handle):
-    arguments = ({arguments},)
-    try:
-        outputs = graph(*arguments)
-    except Exception:
-        return 1
-    {stores}
-    return 0
-"""
+_COMPILED: dict[tuple[Callable[..., Code], Fingerprint], Code] = {}
 
 
 def make_callback(
     inputs: Mapping[Variable, np.ndarray],
     outputs: Sequence[tuple[Variable, np.ndarray]],
-    compile_kwargs: Mapping[str, Any],
-) -> tuple[np.ndarray, PythonCallback | None]:
-    """A handle, and the Python callback behind it if there is one; keep that and the arrays alive.
+    compile_kwargs: Options,
+) -> Callback:
+    """The arrays are in C order and of their variables' types, and no output overlaps another.
 
-    The graph is compiled by Numba, unless `compile_kwargs` asks for another mode or it holds an Op
-    that Numba cannot compile. Then kernels call it through Python.
+    The graph becomes one flat function, which calls PyTensor's backend for the Ops that it lacks.
+    With a `mode` in `compile_kwargs`, PyTensor compiles all of it.
     """
     variables, results = list(inputs), [variable for variable, _ in outputs]
-    fingerprint = Fingerprint.of(variables, results, compile_kwargs)
+    is_flat = not compile_kwargs.get("mode") and all(map(is_array, variables + results))
+    code = _compiled(
+        _Flat if is_flat else backend.compile_graph, variables, results, compile_kwargs
+    )
+    return code(list(inputs.values()), [array for _, array in outputs])
+
+
+def _compiled(
+    make: Callable[..., Code], inputs: Variables, outputs: Variables, options: Options
+) -> Code:
+    key = make, Fingerprint.of(inputs, outputs, options)
     with COMPILING:
-        if fingerprint not in _COMPILED:
-            _COMPILED[fingerprint] = _compile(variables, results, compile_kwargs, fingerprint)
-    code, targets = _COMPILED[fingerprint], [array for _, array in outputs]
-    if isinstance(code, _PythonCode):
-        callback = PythonCallback(partial(code.run, list(inputs.values()), targets))
-        return callback.handle, callback
-    entries = [n for array in inputs.values() for n in (array.ctypes.data, *array.shape)]
-    entries += [array.ctypes.data for array in targets]
-    return np.array([code.address, *entries], dtype=np.intp), None
+        if key not in _COMPILED:
+            _COMPILED[key] = make(inputs, outputs, options)
+        return _COMPILED[key]
 
 
-class _PythonCode:
-    """PyTensor functions of one graph. Each holds its arrays, so it serves one call at a time."""
+class _Flat:
+    """The `Code` of a flat function. Each of its callbacks has an arena of its own."""
 
-    def __init__(self, make: Callable[[], Any]) -> None:
-        self._make = make
-        self._idle = [self._new()]
+    def __init__(self, inputs: Variables, outputs: Variables, options: Options) -> None:
+        self._listing = listing = write(inputs, lowered(inputs, outputs))
+        folder = Path(pytensor.config.compiledir, "pmx_samplers")
+        self._address = assemble(listing.text, Function.NAME, folder)
+        self._foreign = [
+            _compiled(backend.compile_graph, *_on_its_own(part), options)
+            for part in listing.foreign
+        ]
 
-    def _new(self) -> Any:
-        with COMPILING, filtered("ignore", _OBJECT_MODE):
-            return self._make()
+    def __call__(self, inputs: list[np.ndarray], outputs: list[np.ndarray]) -> Callback:
+        arena = np.zeros(self._listing.arena_bytes + ALIGNMENT, np.uint8)
+        buffers = [arena[-arena.ctypes.data % ALIGNMENT :], *inputs, *outputs]
 
-    def run(self, inputs: list[np.ndarray], targets: list[np.ndarray]) -> None:
-        try:
-            function = self._idle.pop()
-        except IndexError:  # other threads have them all
-            function = self._new()
-        try:
-            with np.errstate(all="ignore"):
-                for target, value in zip(targets, function(*inputs), strict=True):
-                    target[...] = value
-        finally:
-            self._idle.append(function)
+        def array(view: View) -> np.ndarray:
+            offset = view.start + view.offset * np.dtype(view.dtype).itemsize
+            buffer = buffers[view.slot - ARENA]
+            return np.ndarray(view.shape, view.dtype, buffer, min(offset, buffer.nbytes))
 
-
-def _compile(
-    inputs: list[Variable],
-    outputs: list[Variable],
-    options: Mapping[str, Any],
-    fingerprint: Fingerprint,
-) -> Any:
-    borrowed = [pytensor.Out(output, borrow=True) for output in with_exact_constants(outputs)]
-    options = {**options, "on_unused_input": "ignore", "trust_input": True}
-    make = partial(pytensor.function, inputs, borrowed, **options)
-    if is_numba_mode(mode := options.get("mode") or "NUMBA"):
-        try:
-            with filtered("error", _OBJECT_MODE), filtered("ignore", "", numba.NumbaWarning):
-                return _adapter(make(mode=mode), inputs, outputs, fingerprint.digest)
-        except (UserWarning, NotImplementedError, numba.errors.NumbaError) as obstacle:
-            _log.info("Calling the model through Python, which is slower: %s", obstacle)
-    return _PythonCode(make)
+        for view, value in self._listing.constants:
+            array(view)[...] = value
+        parts = [
+            code(*([array(view) for _, view in side] for side in (part.inputs, part.outputs)))
+            for code, part in zip(self._foreign, self._listing.foreign, strict=True)
+        ]
+        held = [*buffers, *(part.handle for part in parts)]
+        handle = np.array([self._address, *(x.ctypes.data for x in held)], dtype=np.intp)
+        return Callback(handle, (held, parts), [x for part in parts for x in part.in_python])
 
 
-def _adapter(function: Any, inputs: list[Variable], outputs: list[Variable], digest: str) -> Any:
-    """A C function that finds its arrays in the handle: address and shape of each, in order."""
-    arguments, slot = [], 1
-    for x in inputs:
-        shape = "".join(f"handle[{slot + 1 + axis}], " for axis in range(x.ndim))
-        arguments.append(
-            f"carray(pointer_to(handle[{slot}]), ({shape}), np.{np.dtype(x.dtype).type.__name__})"
-        )
-        slot += 1 + x.ndim
-    # Numba's `flat` is empty for a 0-d array of unknown layout, which a fused sum returns.
-    stores = [
-        f"store(handle[{slot + i}], np.atleast_1d(outputs[{i}]))" for i in range(len(outputs))
-    ]
-    source = _ADAPTER.format(arguments=", ".join(arguments), stores="; ".join(stores))
-    graph, key = numba_function(function)
-    # Only PyTensor's key speaks for the rewrites and for the Numba forms of other people's Ops.
-    key = key and identity(digest, key, source)
-    names = {"graph": graph, "carray": numba.carray, "pointer_to": pointer_to, "store": store}
-    names |= {"np": np, "__name__": __name__}
-    return c_function(function_from_source(source, "adapter", names, key), SIGNATURE)
+def _on_its_own(part: Foreign) -> tuple[Variables, Variables]:
+    """The part's graph, from arrays to arrays."""
+    outputs = [x for x, _ in part.outputs]
+    node = outputs[0].owner
+    if part.is_for_any_length:
+        is_stretched = isinstance(node.op, Blockwise)
+        shapes = [
+            [1 if n == 1 and is_stretched else None for n in shape_of(x)] for x in node.inputs
+        ]
+        inputs = [
+            pt.tensor(dtype=x.dtype, shape=s) for x, s in zip(node.inputs, shapes, strict=True)
+        ]
+        return inputs, node.op.make_node(*inputs).outputs
+    inputs = [pt.tensor(dtype=x.dtype, shape=shape_of(x)) for x, _ in part.inputs]
+    new = {
+        old: x if isinstance(old.type, pt.TensorType) else pt.scalar_from_tensor(x)
+        for (old, _), x in zip(part.inputs, inputs, strict=True)
+    }
+    return inputs, list(map(pt.as_tensor, clone_replace(outputs, new)))

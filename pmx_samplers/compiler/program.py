@@ -9,6 +9,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 
 from pmx_samplers.compiler import economy
+from pmx_samplers.compiler.backend import Callback
 from pmx_samplers.compiler.callbacks import make_callback
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.model import ModelGraph
@@ -64,7 +65,7 @@ class Program:
         self._arrays |= {graph.inputs[rv]: _array(graph.inputs[rv]) for rv in self.parents}
         self._loaded = [(x.name, array) for x, array in self._arrays.items()]
         self._fixed: list[tuple[Variable, np.ndarray]] = []
-        self._callbacks: list[Any] = []
+        self._callbacks: list[Callback] = []
 
         pairs = list(zip(economy.guard_indices(flat, graph.ranges), targets, strict=True))
         self._expressions = [x for x, _ in pairs]
@@ -95,12 +96,12 @@ class Program:
 
     def raise_cause(self) -> None:
         """After a CallbackError, raise the exception behind it if it was this program's."""
-        for callback in filter(None, self._callbacks):
-            error, callback.error = callback.error, None
+        for part in (part for callback in self._callbacks for part in callback.in_python):
+            error, part.error = part.error, None
             if error is not None:
                 raise error
-        if not any(self._callbacks):  # compiled code keeps no exception, so fail again in NumPy
-            self._graph.evaluate(self._expressions, dict(self._loaded))
+        # Compiled code keeps no exception, so fail again in NumPy.
+        self._graph.evaluate(self._expressions, dict(self._loaded))
 
     def _worth_hoisting(self, own: list[Variable]) -> list[Variable]:
         moving = Varying(own)
@@ -129,13 +130,13 @@ class Program:
             if node.outputs[0] not in known:
                 copy = node.clone_with_new_inputs([new.get(x, x) for x in node.inputs])
                 new.update(zip(node.outputs, copy.outputs, strict=True))
-        handle, callback = make_callback(
+        callback = make_callback(
             {new[x]: known[x] for x in used},
             [(new[x], target) for x, target in pairs],
             self._graph.compile_kwargs,
         )
         self._callbacks.append(callback)
-        return handle
+        return callback.handle
 
 
 def _frontier(

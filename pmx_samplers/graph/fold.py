@@ -23,6 +23,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc, AllocEmpty, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
+from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import All, Dot
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
@@ -152,6 +153,9 @@ class Folder:
                 return [pt.cast(filled[0], node.outputs[0].dtype)]
         if isinstance(op, GATHERS) and _takes_all_in_order(node, inputs):
             return [first]
+        if isinstance(op, CumOp) and np.dtype(node.outputs[0].dtype).kind in "biu":
+            # Its type is that of its input, but its value is NumPy's, which does not overflow.
+            return None if first.dtype == "int64" else [op(pt.cast(first, "int64"))]
         if isinstance(op, AllocEmpty):
             return [pt.zeros(inputs, dtype=op.dtype)]
         return None
@@ -169,9 +173,7 @@ class Folder:
         if all(isinstance(x, Constant) for x in inputs):
             values = evaluate(outputs, {})
             return [self._constant(y.type, v) for y, v in zip(outputs, values, strict=True)]
-        if not all(map(has_fixed_shape, outputs)) and _shapes_are_fixed(made):
-            blanks = [getattr(x, "data", _blank(x)) for x in made.inputs]
-            shapes = [np.shape(value) for value in perform(made, blanks)]
+        if not all(map(has_fixed_shape, outputs)) and (shapes := moved_shapes(made)):
             outputs = list(map(pt.specify_shape, outputs, shapes))
         if isinstance(op, GATHERS) and has_fixed_shape(outputs[0]) and _is_trivial(inputs[0]):
             return [self(np.full(shape_of(outputs[0]), inputs[0].data.flat[0]))]
@@ -211,14 +213,17 @@ def _with_original_types(node: Apply, inputs: Sequence[Variable]) -> list[Variab
     return node.op.make_node(*cast).outputs
 
 
-def _shapes_are_fixed(node: Apply) -> bool:
-    """Whether the node only moves elements, to places that no variable input can add or remove."""
+def moved_shapes(node: Apply) -> list[tuple[int, ...]]:
+    """The outputs' shapes, if the node only moves elements to places that no input can change."""
     if not (ops.moved_inputs(node) and all(map(has_fixed_shape, node.inputs))):
-        return False
+        return []
     harmless = set(ops.moved_inputs(node))
     if isinstance(node.op, GATHERS + SCATTERS):
         harmless.update(ops.indexed_axes(node))
-    return all(isinstance(x, Constant) or i in harmless for i, x in enumerate(node.inputs))
+    if not all(isinstance(x, Constant) or i in harmless for i, x in enumerate(node.inputs)):
+        return []
+    blanks = [getattr(x, "data", _blank(x)) for x in node.inputs]
+    return [np.shape(value) for value in perform(node, blanks)]
 
 
 def _simplify_elemwise(node: Apply, inputs: list[Variable]) -> list[Variable] | None:

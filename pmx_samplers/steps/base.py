@@ -18,6 +18,7 @@ from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph, Point, graph_of, names_of
 from pmx_samplers.kernels.bridge.callback import CallbackError
 from pmx_samplers.kernels.bridge.native import stream_of
+from pmx_samplers.kernels.bridge.progress import building
 from pmx_samplers.steps.arguments import Variables, free_variables
 from pmx_samplers.updates.base import Update, explained
 
@@ -147,7 +148,8 @@ class ExactStep(BlockedStep):
 
     def _assemble(self, point: Mapping[str, Any] | None) -> ModelGraph:
         graph = graph_of(self._model, point, self._compile_kwargs)
-        with self._naming(), self._advising(graph):
+        subject = f"{type(self).__name__} for {names_of(self._rvs)}"
+        with building(subject), self._naming(), self._advising(graph):
             conditions = Conditions(graph, self._rvs + self._integrated)
             conditions.require(graph.point)
             self._updates, self._conditions = self._build(graph), conditions

@@ -30,9 +30,9 @@ MODES = pytest.mark.parametrize("options", [{}, PLAIN], ids=["numba", "python"])
 def compiled(expression, options):
     """The address of the code for an expression in two values, and its result at (1, 2)."""
     x, given, result = pt.tensor(shape=(2,), dtype="float64"), np.array([1.0, 2.0]), np.zeros(2)
-    handle, _callback = make_callback({x: given}, [(expression(x), result)], options)
-    run(handle)
-    return handle[0], result.tolist()
+    callback = make_callback({x: given}, [(expression(x), result)], options)
+    run(callback.handle)
+    return callback.handle[0], result.tolist()
 
 
 def sparse_product(scale, x):
@@ -102,7 +102,8 @@ def test_the_sign_of_a_zero():
 
 def test_equal_graphs_share_code_unless_a_flag_changes_it():
     def address():
-        return compiled(lambda x: pt.switch(x > 1, x, np.array([np.nan, 0])), {})[0]
+        options = {"mode": "NUMBA"}
+        return compiled(lambda x: pt.switch(x > 1, x, np.array([np.nan, 0])), options)[0]
 
     first = address()
     assert address() == first
@@ -168,4 +169,4 @@ def test_steps_are_built_in_several_threads_at_once(caplog):
     with caplog.at_level(logging.INFO, "pmx_samplers"):
         together = in_threads(*(partial(job, size) for size in (3, 4, 5, 6)))
     np.testing.assert_equal(together, in_turn)
-    assert settings() == before and not caplog.records
+    assert settings() == before and "through Python" not in caplog.text

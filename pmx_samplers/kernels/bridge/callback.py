@@ -73,9 +73,9 @@ def run(handle: np.ndarray) -> None:
 
 
 @kernel
-def store(address: int, values: np.ndarray) -> None:
+def store(address: int, dtype: np.dtype, values: np.ndarray) -> None:
     """Copy an array of any layout to contiguous memory, as a callback does with its results."""
-    target = numba.carray(pointer_to(address), values.size, values.dtype)
+    target = numba.carray(pointer_to(address), values.size, dtype)
     for i, value in enumerate(values.flat):
         target[i] = value
 

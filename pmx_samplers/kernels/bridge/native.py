@@ -1,6 +1,7 @@
 """The bridge into compiled code, and the only module that leans on Numba's internals."""
 
 import ctypes
+import pickle
 import secrets
 from collections.abc import Callable
 from contextlib import suppress
@@ -8,14 +9,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+import llvmlite.binding
 import numba
 import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import bytecode, caching, ccallback, cgutils, compiler_lock, serialize
+from numba.core import bytecode, caching, ccallback, cgutils, compiler_lock, registry, serialize
 
-from pmx_samplers.kernels.bridge import cache
+from pmx_samplers.kernels.bridge import cache, progress
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,6 +26,8 @@ intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.extending.
 
 COMPILING = compiler_lock.global_compiler_lock
 """Held while anything is compiled. It is Numba's own lock, so there is no second to wait on."""
+
+_ASSEMBLED: dict[str, Any] = {}
 
 # Numba tells symbols apart by a count that starts anew in each process, so in code that two
 # processes cached, one function can take another's place. PyTensor makes the same repair.
@@ -59,10 +63,32 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
     return compiled
 
 
+def assemble(text: str, name: str, folder: Path) -> int:
+    """The address of the function `name` in this LLVM module, whose code is cached in `folder`."""
+    codegen = registry.cpu_target.target_context.codegen()
+    symbol = f"{name}_{cache.identity(text, codegen.magic_tuple())}"
+    with COMPILING:
+        if symbol not in _ASSEMBLED:
+            if saved := cache.load(folder / symbol):
+                library = codegen.unserialize_library(saved)
+            else:
+                progress.announce()
+                library = codegen.create_library(symbol)
+                library.enable_object_caching()
+                target = library.create_ir_module(symbol)
+                module = llvmlite.binding.parse_assembly(text.replace(f'"{name}"', f'"{symbol}"'))
+                module.triple, module.data_layout = target.triple, target.data_layout
+                library.add_llvm_module(module)
+                library.finalize()
+                cache.save(folder / symbol, pickle.dumps(library.serialize_using_object_code()))
+            _ASSEMBLED[symbol] = library
+        return _ASSEMBLED[symbol].get_pointer_to_function(symbol)
+
+
 def _cached(compiled: Any, function: Callable[..., Any]) -> Any:
     with suppress(RuntimeError):  # Numba knows no folder for it that is writable
         compiled._cache = caching.FunctionCache(function)
-        compiled._cache._cache_file = _Overloads(compiled._cache)
+        compiled._cache._cache_file = _Overloads(compiled._cache, function.__module__)
     return compiled
 
 
@@ -73,7 +99,8 @@ class _Overloads:
     processes can give one number to different signatures.
     """
 
-    def __init__(self, numbas: Any) -> None:
+    def __init__(self, numbas: Any, module: str) -> None:
+        self._module = module
         self._folder = Path(numbas.cache_path, "pmx_samplers")
         self._function = numbas._impl.filename_base, numbas._impl.locator.get_source_stamp()
 
@@ -81,6 +108,7 @@ class _Overloads:
         match cache.load(self._path(key)):
             case (saved_key, code) if saved_key == key:  # two types can print alike
                 return code
+        progress.announce(self._module)
         return None
 
     def save(self, key: Any, code: Any) -> None:

@@ -99,7 +99,7 @@ from pmx_samplers.compiler.callbacks import make_callback
 
 x, given, result = pt.dvector(), np.arange(3.0), np.zeros(2)
 with install_recorder("numba:compile") as compiles:
-    handle, _ = make_callback({x: given}, [(x[None, 1:][:, [1, 0]].ravel(), result)], {})
+    handle, *_ = make_callback({x: given}, [(x[None, 1:][:, [1, 0]].ravel(), result)], {})
 ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)(int(handle[0]))(handle.ctypes.data)
 print(result, "compiled" if compiles.buffer else "loaded")
 """

@@ -1,0 +1,135 @@
+"""Callbacks by PyTensor's own backends, for the Ops that a flat function lacks."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+import pytensor
+from pytensor.graph.basic import Variable
+
+from pmx_samplers._compat import function_from_source, is_numba_mode, numba_function
+from pmx_samplers.compiler.fingerprint import Fingerprint, with_exact_constants
+from pmx_samplers.compiler.threads import filtered
+from pmx_samplers.distributions.ops import BandedOp
+from pmx_samplers.kernels.bridge.cache import identity
+from pmx_samplers.kernels.bridge.callback import SIGNATURE, PythonCallback, store
+from pmx_samplers.kernels.bridge.native import COMPILING, c_function, pointer_to
+
+_log = logging.getLogger("pmx_samplers")
+
+_OBJECT_MODE = "Numba will use object mode"
+
+# On Python 3.11 Numba's compile time explodes with the code inside a `try`, so there is one call.
+_ADAPTER = """
+def adapter(handle):
+    arguments = ({arguments})
+    try:
+        outputs = graph(*arguments)
+    except Exception:
+        return 1
+    {stores}
+    return 0
+"""
+
+
+class Callback(NamedTuple):
+    """A `handle` that is valid while this is alive, and the parts of it that run `in_python`."""
+
+    handle: np.ndarray
+    held: object
+    in_python: Sequence[PythonCallback] = ()
+
+
+Code = Callable[[list[np.ndarray], list[np.ndarray]], Callback]
+"""A compiled graph. Given arrays for its inputs and for its outputs, it makes a callback."""
+
+
+def compile_graph(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], options: Mapping[str, Any]
+) -> Code:
+    """By Numba. For another `mode`, or an Op that Numba lacks, kernels call through Python."""
+    node = outputs[0].owner
+    if node and isinstance(node.op, BandedOp) and (node.inputs, node.outputs) == (inputs, outputs):
+        kernel = type(node.op).kernel
+        name = f"{kernel.__module__}.{kernel.__qualname__}"
+        return _adapted(kernel, name, inputs, outputs, is_bare=node.nout == 1)
+    digest = Fingerprint.of(inputs, outputs, options).digest
+    borrowed = [pytensor.Out(output, borrow=True) for output in with_exact_constants(outputs)]
+    options = {**options, "on_unused_input": "ignore", "trust_input": True}
+    make = partial(pytensor.function, inputs, borrowed, **options)
+    if is_numba_mode(mode := options.get("mode") or "NUMBA"):
+        try:
+            with filtered("error", _OBJECT_MODE), filtered("ignore", "", numba.NumbaWarning):
+                graph, key = numba_function(make(mode=mode))
+                # Only PyTensor's key speaks for its rewrites, and for other people's Ops.
+                return _adapted(graph, key and digest + key, inputs, outputs)
+        except (UserWarning, NotImplementedError, numba.errors.NumbaError) as obstacle:
+            _log.info("Calling a part of the model through Python, which is slower: %s", obstacle)
+    return _PythonCode(make)
+
+
+class _PythonCode:
+    """PyTensor functions of one graph. Each holds its arrays, so it serves one call at a time."""
+
+    def __init__(self, make: Callable[[], Any]) -> None:
+        self._make = make
+        self._idle = [self._new()]
+
+    def __call__(self, inputs: list[np.ndarray], targets: list[np.ndarray]) -> Callback:
+        callback = PythonCallback(partial(self._run, inputs, targets))
+        return Callback(callback.handle, None, [callback])
+
+    def _new(self) -> Any:
+        with COMPILING, filtered("ignore", _OBJECT_MODE):
+            return self._make()
+
+    def _run(self, inputs: list[np.ndarray], targets: list[np.ndarray]) -> None:
+        try:
+            function = self._idle.pop()
+        except IndexError:  # other threads have them all
+            function = self._new()
+        try:
+            with np.errstate(all="ignore"):
+                for target, value in zip(targets, function(*inputs), strict=True):
+                    target[...] = value
+        finally:
+            self._idle.append(function)
+
+
+def _adapted(
+    graph: Any,
+    key: str | None,
+    inputs: Sequence[Variable],
+    outputs: Sequence[Variable],
+    is_bare: bool = False,
+) -> Code:
+    """A C function around a Numba one, which returns a tuple unless its one result `is_bare`."""
+    arguments, slot = [], 1
+    for x in inputs:
+        shape = "".join(f"handle[{slot + 1 + axis}], " for axis in range(x.ndim))
+        arguments.append(f"carray(pointer_to(handle[{slot}]), ({shape}), {_dtype(x)}), ")
+        slot += 1 + x.ndim
+    results = ["outputs"] if is_bare else [f"outputs[{i}]" for i in range(len(outputs))]
+    # Numba's `flat` is empty for a 0-d array of unknown layout, which a fused sum returns.
+    stores = [
+        f"store(handle[{slot + i}], {_dtype(x)}, np.atleast_1d({results[i]}))"
+        for i, x in enumerate(outputs)
+    ]
+    source = _ADAPTER.format(arguments="".join(arguments), stores="; ".join(stores))
+    names = {"graph": graph, "carray": numba.carray, "pointer_to": pointer_to, "store": store}
+    names |= {"np": np, "__name__": __name__}
+    adapter = function_from_source(source, "adapter", names, key and identity(key, source))
+    return partial(_bound, c_function(adapter, SIGNATURE))
+
+
+def _dtype(x: Variable) -> str:
+    return "np.bool_" if x.dtype == "bool" else f"np.{x.dtype}"
+
+
+def _bound(adapter: Any, inputs: list[np.ndarray], targets: list[np.ndarray]) -> Callback:
+    entries = [n for array in inputs for n in (array.ctypes.data, *array.shape)]
+    entries += [array.ctypes.data for array in targets]
+    return Callback(np.array([adapter.address, *entries], dtype=np.intp), (inputs, targets))
