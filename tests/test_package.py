@@ -40,7 +40,7 @@ def test_imports_point_one_way_and_private_names_stay_in_their_module():
                 private = "link" in name or any(part.startswith("_") for part in name)
                 assert layer == "_compat" or not private, (path, name)
             elif name[:2] == ["numba", "core"]:
-                assert path.name == "native.py", (path, name)
+                assert path.name in ("native.py", "drafts.py"), (path, name)
 
 
 def test_no_imports_go_in_a_circle():

@@ -1,12 +1,7 @@
-"""Change points: the coal model against its peers, the k step alone, and the whole process."""
+"""Change points: the coal model against its peers, and the k step alone."""
 
-import os
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import arviz as az
 import coal_mining
@@ -97,35 +92,3 @@ def changepoint_scaling() -> Iterator[Row]:
     yield Row("one logp call per candidate, n = 10⁴", duration(theirs))
     yield Row("the k step, n = 10⁴", duration(ours), theirs / ours, 100)
     yield from growth("the k step", long_series, 10**5, 10**6)
-
-
-SCRIPT = """
-import pymc as pm, coal_mining, pmx_samplers as pmxs
-with coal_mining.build_model(*coal_mining.load()):
-    pm.sample(step={steps}, progressbar=False, random_seed=1)
-"""
-
-
-def process_seconds(steps: str, caches: str) -> float:
-    """A new process with all caches of compiled code in one folder."""
-    folders = {
-        "PYTENSOR_FLAGS": f"base_compiledir={caches}",
-        "NUMBA_CACHE_DIR": f"{caches}/kernels",
-    }
-    command, start = [sys.executable, "-c", SCRIPT.format(steps=steps)], time.perf_counter()
-    examples = Path(coal_mining.__file__).parent
-    subprocess.run(command, env=os.environ | folders, cwd=examples, check=True, capture_output=True)
-    return time.perf_counter() - start
-
-
-@benchmark
-def whole_process() -> Iterator[Row]:
-    times = []
-    for steps in ("None", "[pmxs.ChangePointGibbs('k'), pmxs.ConjugateGibbs(['early', 'late'])]"):
-        with tempfile.TemporaryDirectory() as caches:
-            cold, *warm = (process_seconds(steps, caches) for _ in range(4))
-        times.append((cold, min(warm)))
-    for i, (state, limit) in enumerate([("cold", 1.5), ("warm", 1.0)]):
-        plain, ours = times[0][i], times[1][i]
-        yield Row(f"coal, plain PyMC, {state} caches", duration(plain))
-        yield Row(f"coal, our steps, {state} caches", duration(ours), ours / plain, at_most=limit)

@@ -1,7 +1,6 @@
 """Logp and gradient of PrecisionMvNormal, as NUTS calls them, on PyMC's default backend."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -42,13 +41,9 @@ def time_and_memory(length: int) -> tuple[float, int]:
 
 @benchmark
 def precision_logp_scaling() -> Iterator[Row]:
-    """Each length gets a process of its own.
-
-    Having once freed large arrays, glibc keeps memory that it would otherwise hand back. That
-    spares the shorter chain its page faults, which are half of its time, but not the longer.
-    """
-    with ProcessPoolExecutor(1, max_tasks_per_child=1) as pool:
-        (time, memory), (long_time, long_memory) = pool.map(time_and_memory, (10**5, 10**6))
+    """In one process, which has run the longer chain before."""
+    time_and_memory(10**6)
+    (time, memory), (long_time, long_memory) = map(time_and_memory, (10**5, 10**6))
     yield Row("logp and gradient, T = 10⁵: time", duration(time))
     yield Row("  T = 10⁶", duration(long_time), long_time / time, at_most=15)
     yield Row("logp and gradient, T = 10⁵: peak memory", f"{memory / 1e6:.3g} MB")

@@ -10,7 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers.auto.plan import Choice, Key
 from pmx_samplers.auto.rules import make_plan
-from pmx_samplers.compiler.threads import filtered
+from pmx_samplers.compiler.settings import filtered, for_building
 from pmx_samplers.errors import ImpossibleModelError
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.steps.base import ExactStep
@@ -54,6 +54,7 @@ def auto_steps(model: pm.Model | None = None) -> list[ExactStep]:
     return [step for _, step in assignment.steps]
 
 
+@for_building()
 def assign(model: pm.Model) -> Assignment:
     """Plan, build and try the steps. Whatever fails is planned again without it."""
     try:

@@ -107,9 +107,11 @@ class Plan:
     @cached_property
     def block(self) -> GaussianConditional | None:
         """As large a jointly Gaussian block as adding open variables by size finds."""
-        graph, block = self.graph, None
+        graph = self.graph
         plain = [rv for rv in self.open if graph.model.rvs_to_transforms[rv] is None]
-        for rv in sorted(plain, key=lambda rv: -self.size([rv])):
+        plain.sort(key=lambda rv: -self.size([rv]))
+        block = self.attempt(gaussian_conditional, plain) if plain else None  # the usual case
+        for rv in [] if block else plain:
             rvs = [*block.rvs, rv] if block else [rv]
             block = self.attempt(gaussian_conditional, rvs) or block
         if block is None:

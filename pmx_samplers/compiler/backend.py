@@ -12,7 +12,7 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers._compat import function_from_source, is_numba_mode, numba_function
 from pmx_samplers.compiler.fingerprint import Fingerprint, with_exact_constants
-from pmx_samplers.compiler.threads import filtered
+from pmx_samplers.compiler.settings import filtered
 from pmx_samplers.distributions.ops import BandedOp
 from pmx_samplers.kernels.bridge.cache import identity
 from pmx_samplers.kernels.bridge.callback import SIGNATURE, PythonCallback, store

@@ -9,7 +9,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
-from pmx_samplers._compat import GATHERS, SCATTERS
+from pmx_samplers._compat import GATHERS, SCATTERS, index_tuple
 from pmx_samplers.errors import OutOfBoundsError
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.fold import Folder
@@ -89,6 +89,29 @@ def _distinct_values(variable: Variable) -> float:
     if isinstance(ops.op_of(variable), GATHERS + ops.RESHAPES):
         return min(own, _distinct_values(variable.owner.inputs[0]))
     return own
+
+
+def without_masks(outputs: Sequence[Variable]) -> list[Variable]:
+    """Index by the positions in a constant mask. As data, it would leave the shape unknown."""
+
+    def by_positions(node: Apply) -> Sequence[Variable]:
+        first = 2 if isinstance(node.op, SCATTERS) else 1
+        indices = node.inputs[first:] if isinstance(node.op, GATHERS + SCATTERS) else []
+        if not any(map(_is_mask, indices)):
+            return node.outputs
+        entries = index_tuple(node.op, indices)
+        index = [i for x in entries for i in (x.data.nonzero() if _is_mask(x) else [x])]
+        part = node.inputs[0][tuple(index)]
+        if first == 2:
+            sets = node.op.set_instead_of_inc
+            part = pt.inc_subtensor(part, node.inputs[1], set_instead_of_inc=sets)
+        return [node.outputs[0].type.filter_variable(part)]
+
+    return _rewrite(outputs, by_positions)
+
+
+def _is_mask(x: object) -> bool:
+    return isinstance(x, pt.TensorConstant) and x.dtype == "bool" and x.ndim > 0
 
 
 def guard_indices(outputs: Sequence[Variable], ranges: Ranges) -> list[Variable]:

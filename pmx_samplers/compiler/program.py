@@ -67,8 +67,8 @@ class Program:
         self._fixed: list[tuple[Variable, np.ndarray]] = []
         self._callbacks: list[Callback] = []
 
-        pairs = list(zip(economy.guard_indices(flat, graph.ranges), targets, strict=True))
-        self._expressions = [x for x, _ in pairs]
+        self._expressions = economy.without_masks(economy.guard_indices(flat, graph.ranges))
+        pairs = list(zip(self._expressions, targets, strict=True))
         hoisted = [(x, _array(x)) for x in self._worth_hoisting(own)] if own else []
         self._prepare = bind(run, self._compile(hoisted)) if hoisted else None
         self._arrays.update(hoisted)

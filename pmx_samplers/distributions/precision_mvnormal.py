@@ -21,6 +21,9 @@ from pmx_samplers.distributions.ops import (
     BandedSolve,
 )
 from pmx_samplers.distributions.precision import Banded
+from pmx_samplers.kernels.bridge.heap import keep_freed
+
+_WORKING_BYTES = 64  # that the logp and its gradient allocate, for each entry of the bands
 
 
 class PrecisionMvNormalRV(pm.SymbolicRandomVariable):
@@ -110,6 +113,7 @@ class PrecisionMvNormal(pm.Continuous):
         return pt.broadcast_to(mean, (*size, mean.shape[-1])).astype(rv.dtype)
 
     def logp(value: Variable, mean: Variable, bands: Variable) -> Variable:
+        keep_freed(_WORKING_BYTES * math.prod(n or 0 for n in bands.type.shape))
         log_det, _ = BandedLogDet()(bands)
         length = pt.cast(best_shape(bands)[1], "float64")
         normaliser = 0.5 * (log_det - length * math.log(2 * math.pi))

@@ -155,7 +155,7 @@ class Folder:
             return [first]
         if isinstance(op, CumOp) and np.dtype(node.outputs[0].dtype).kind in "biu":
             # Its type is that of its input, but its value is NumPy's, which does not overflow.
-            return None if first.dtype == "int64" else [op(pt.cast(first, "int64"))]
+            return None if inputs[0].dtype == "int64" else [op(pt.cast(first, "int64"))]
         if isinstance(op, AllocEmpty):
             return [pt.zeros(inputs, dtype=op.dtype)]
         return None

@@ -11,6 +11,7 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 
 from pmx_samplers._compat import StepMethodState, dataclass_state, get_random_generator, storage_of
+from pmx_samplers.compiler.settings import for_building
 from pmx_samplers.conditionals.advice import imputed_beside, other_steps
 from pmx_samplers.conditionals.possible import Conditions
 from pmx_samplers.conditionals.starts import Scatter
@@ -146,6 +147,7 @@ class ExactStep(BlockedStep):
             for update, state in zip(self._updates, states, strict=True):
                 update.restore(state)
 
+    @for_building()
     def _assemble(self, point: Mapping[str, Any] | None) -> ModelGraph:
         graph = graph_of(self._model, point, self._compile_kwargs)
         subject = f"{type(self).__name__} for {names_of(self._rvs)}"

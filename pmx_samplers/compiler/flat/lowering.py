@@ -27,13 +27,14 @@ from pmx_samplers.graph.ops import has_fixed_shape, shape_of
 
 # Some of these keep a logp's digits, as in log(sigmoid(x)). Fusing loops is left to the writer.
 _REWRITES = ("canonicalize", "stabilize", "specialize")
+_FOR_C = ("cxx_only", "BlasOpt")
 
 
 def lowered(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> list[Variable]:
     """The outputs in that form, of the same inputs."""
     twins = {x: x.type(str(number)) for number, x in enumerate(inputs)}
     copies = clone_replace(with_exact_constants(outputs), twins)
-    rewritten = rewrite_graph(copies, include=_REWRITES, clone=True)
+    rewritten = rewrite_graph(copies, include=_REWRITES, exclude=_FOR_C, clone=True)
     # By name, since rewriting may have copied them.
     new = {x: inputs[int(x.name)] for x in explicit_graph_inputs(rewritten)}
     return _lowered(rewritten, new)

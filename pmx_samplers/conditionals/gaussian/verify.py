@@ -1,17 +1,17 @@
 """Compare the compiled precision, location and marginal with the model's logp."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from pytensor.graph.basic import Variable
+from scipy import linalg
 
 from pmx_samplers.compiler.program import Block, Program
 from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional
 from pmx_samplers.conditionals.gaussian.layout import Layout
 from pmx_samplers.conditionals.logp_check import LogpCheck
 from pmx_samplers.graph.model import ModelGraph, Point
-from pmx_samplers.kernels.gaussian.banded import matvec
-from pmx_samplers.kernels.gaussian.bordered import mean_and_log_determinant
 
 
 def verify_gaussian(graph: ModelGraph, conditional: GaussianConditional, program: Program) -> None:
@@ -37,10 +37,9 @@ def verify_marginal(
     points, densities = [], []
     for point in check.around(graph.point):
         precision, location, *_ = program(point)
-        bands, coupling, corner = layout.split(precision)
-        mean, log_determinant = mean_and_log_determinant(bands, coupling, corner, location)
-        x = _ordered(graph, conditional, point) - mean
-        if np.isfinite(log_determinant):
+        with suppress(np.linalg.LinAlgError):
+            mean, log_determinant = _solved(layout, precision, location)
+            x = _ordered(graph, conditional, point) - mean
             given = 0.5 * (log_determinant - x @ _times(layout, precision, x))
             points.append(point)
             densities.append(marginal(point)[0][0] + given)
@@ -57,7 +56,27 @@ def _times(layout: Layout, precision: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Ωx."""
     bands, coupling, corner = layout.split(precision)
     inner, border = x[: layout.length], x[layout.length :]
-    return np.append(
-        matvec(bands, inner) + border @ coupling,
-        coupling @ inner + (matvec(corner, border) if border.size else 0.0),
-    )
+    product = linalg.blas.dsbmv(layout.bandwidth, 1.0, bands, inner, lower=1)
+    return np.append(product + border @ coupling, coupling @ inner + _dense(corner) @ border)
+
+
+def _solved(
+    layout: Layout, precision: np.ndarray, location: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Ω⁻¹α and log det Ω, by SciPy. Raises unless Ω gives them to several digits."""
+    (bands, coupling, corner), length = layout.split(precision), layout.length
+    if not (np.isfinite(precision[:-1]).all() and np.isfinite(location).all()):
+        raise np.linalg.LinAlgError
+    factor, corner = linalg.cholesky_banded(bands, lower=True), _dense(corner)
+    solved = linalg.cho_solve_banded((factor, True), np.vstack([location[:length], coupling]).T)
+    schur = corner - coupling @ solved[:, 1:]
+    pivots = np.append(factor[0], np.linalg.cholesky(schur).diagonal()) ** 2
+    if np.any(pivots <= 1e-8 * np.append(bands[0], corner.diagonal())):
+        raise np.linalg.LinAlgError
+    border = np.linalg.solve(schur, location[length:] - coupling @ solved[:, 0])
+    return np.append(solved[:, 0] - solved[:, 1:] @ border, border), np.log(pivots).sum()
+
+
+def _dense(bands: np.ndarray) -> np.ndarray:
+    rows, columns = np.indices(bands.shape)
+    return bands[abs(rows - columns), np.minimum(rows, columns)]

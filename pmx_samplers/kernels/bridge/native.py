@@ -1,4 +1,4 @@
-"""The bridge into compiled code, and the only module that leans on Numba's internals."""
+"""The bridge into compiled code. Only this and `drafts` lean on Numba's internals."""
 
 import ctypes
 import pickle
@@ -18,6 +18,7 @@ from numba import types
 from numba.core import bytecode, caching, ccallback, cgutils, compiler_lock, registry, serialize
 
 from pmx_samplers.kernels.bridge import cache, progress
+from pmx_samplers.kernels.bridge.drafts import Kernel, without_collection
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -53,13 +54,14 @@ def leaf_kernel(function: Function) -> Function:
 
 def _jit(function: Function, **options: Any) -> Function:
     options |= {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
-    return _cached(numba.njit(**options)(function), function)
+    return _cached(Kernel(function, options | {"nopython": True}), function)
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Like `numba.cfunc`, and cached as a kernel is."""
     compiled = ccallback.CFunc(function, (signature.args, signature.return_type), {}, {})
-    _cached(compiled, function).compile()
+    with COMPILING, without_collection():
+        _cached(compiled, function).compile()
     return compiled
 
 

@@ -28,4 +28,4 @@ def announce(module: str = "") -> None:
         _log.info("Compiling %s...", unsaid.pop())
     for family in _unannounced.intersection(module.split(".")[2:3]):
         _unannounced.discard(family)
-        _log.info("Compiling the %s kernels, once for this installation...", family)
+        _log.info("Compiling pmx_samplers.kernels.%s, once for this installation...", family)

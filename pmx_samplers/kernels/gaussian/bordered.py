@@ -96,13 +96,6 @@ def _finish(factor: np.ndarray, x: np.ndarray, noise: np.ndarray) -> None:
     banded.back_substitute(factor, x)
 
 
-def mean_and_log_determinant(
-    bands: np.ndarray, coupling: np.ndarray, corner: np.ndarray, location: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Ω⁻¹α and log det Ω, which is NaN unless Ω gives them to several digits."""
-    return _solve(bands, coupling, corner, location, np.empty(0), 1e-8)[:2]
-
-
 @kernel
 def marginal(
     bands: np.ndarray, coupling: np.ndarray, corner: np.ndarray, location: np.ndarray, *parts: Any

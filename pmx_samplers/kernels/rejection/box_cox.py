@@ -52,7 +52,7 @@ def choose_powers(density: Density, start: np.ndarray, search: Callable[..., Env
     axes["power"] = 0.0
     chosen = axes["kind"] >= POWER
     of_logs = search(density, [from_original(axes, start)])
-    pilot = np.vstack([of_logs.center, *trial_draws(density, of_logs, *_PILOT)])
+    pilot = np.vstack([of_logs.center, trial_draws(density, of_logs, *_PILOT)[0]])
     if not chosen.any() or len(pilot) < 10 * start.size:
         return of_logs
 

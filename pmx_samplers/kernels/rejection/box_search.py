@@ -15,10 +15,10 @@ from numbers import Real
 
 import numpy as np
 
-from pmx_samplers.kernels.bridge.native import stream_of
-from pmx_samplers.kernels.rejection.density import EXCEEDED, Density, EnvelopeError
+from pmx_samplers.kernels.bridge.native import entry, stream_of
+from pmx_samplers.kernels.rejection.density import Density, EnvelopeError
 from pmx_samplers.kernels.rejection.failure import UndefinedError
-from pmx_samplers.kernels.rejection.ratio_of_uniforms import Envelope, draw_points
+from pmx_samplers.kernels.rejection.ratio_of_uniforms import Envelope, transition
 from pmx_samplers.kernels.rejection.survey import FARTHEST, Survey, minimize
 
 R_LADDER = (0.5, 1.0, 2.0, 4.0, 8.0)
@@ -62,25 +62,29 @@ def find_envelope(
                 return _envelope(survey, r or 1.0, margin, within=_CUT_OFF)
             envelope = _envelope(survey, chosen, margin)
             count = _TRIAL_DRAWS * survey.center.size
-            if not (exceeded := trial_draws(density, envelope, count, 10 * count)[:-1]):
+            points, above = trial_draws(density, envelope, count, 10 * count)
+            if not above.any():
                 break
-            for run in exceeded:  # for the next push to start from
-                survey.look(survey.standardize(run[-1]))
+            for point in points[above]:  # for the next push to start from
+                survey.look(survey.standardize(point))
         return envelope
 
 
-def trial_draws(density: Density, envelope: Envelope, count: int, budget: int) -> list[np.ndarray]:
-    """Up to `count` draws, in runs. Each run but the last ends with a point above the envelope."""
-    rng, runs, outcome = np.random.default_rng(1), [], EXCEEDED
+def trial_draws(
+    density: Density, envelope: Envelope, count: int, budget: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `count` draws from about `budget` proposals, and which lie above the envelope."""
+    rng, points = np.random.default_rng(1), np.empty((count, envelope.center.size))
+    start, value = (envelope.center.copy(), np.full(1, -np.inf)), np.empty(1)
+    arguments, stream, above = (density, envelope.boxes, start), stream_of(rng), []
+    move = entry(transition, *arguments, start, stream)
     with suppress(UndefinedError):
-        while outcome == EXCEEDED:
-            points = np.empty((count, envelope.center.size))
-            outcome, good, used, _ = draw_points(
-                density, envelope.boxes, points, budget, stream_of(rng)
-            )
-            runs.append(points[: good + (outcome == EXCEEDED)])
-            count, budget = count - len(runs[-1]), budget - used
-    return runs
+        for point in points:
+            _, proposals, exceeded, stalled = move(*arguments, (point, value), stream)
+            if stalled or (budget := budget - proposals) < 0:
+                break
+            above.append(exceeded)
+    return points[: len(above)], np.array(above, dtype=bool)
 
 
 def _choose_r(survey: Survey, ladder: Sequence[float]) -> float | None:

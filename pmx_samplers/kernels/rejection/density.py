@@ -92,9 +92,18 @@ def to_original(axis: np.void, w: float) -> tuple[float, float]:
     return axis["origin"] + np.exp(log_y), (1.0 - power) * log_y
 
 
-@kernel
 def restored(axes: np.ndarray, points: np.ndarray) -> np.ndarray:
     """x(w) for each row w of `points`."""
+    return _restored(axes, points) if np.count_nonzero(axes["kind"]) else points.copy()
+
+
+def from_original(axes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The point w that stands for `x`."""
+    return _from_original(axes, x) if np.count_nonzero(axes["kind"]) else x.copy()
+
+
+@kernel
+def _restored(axes: np.ndarray, points: np.ndarray) -> np.ndarray:
     original = np.empty(points.shape)
     for row in range(len(points)):
         for i in range(axes.size):
@@ -103,8 +112,7 @@ def restored(axes: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def from_original(axes: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The point w that stands for `x`."""
+def _from_original(axes: np.ndarray, x: np.ndarray) -> np.ndarray:
     w = x.copy()
     for i in range(x.size):
         kind, power = axes[i]["kind"], axes[i]["power"]

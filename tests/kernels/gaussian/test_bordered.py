@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from pmx_samplers.kernels.gaussian import bordered
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=100)
+NO_ROWS = np.zeros(0, int), np.zeros((0, 0), int), np.zeros((0, 0)), *[np.zeros(0)] * 4
 
 
 def lower_bands(matrix, bandwidth):
@@ -22,11 +23,12 @@ def test_a_bordered_band_matches_dense_algebra(seed, length, bandwidth, border):
     matrix[:length] = np.triu(matrix[:length], -bandwidth)
     matrix = matrix + matrix.T + 2 * size * np.eye(size)
     location = rng.normal(size=size)
-    mean, log_determinant = bordered.mean_and_log_determinant(
+    mean, log_determinant = bordered.marginal(
         lower_bands(matrix[:length, :length], bandwidth),
         matrix[length:, :length].copy(),
         lower_bands(matrix[length:, length:], border - 1),
         location,
+        *NO_ROWS,
     )
     np.testing.assert_allclose(mean, np.linalg.solve(matrix, location))
     np.testing.assert_allclose(log_determinant, np.linalg.slogdet(matrix)[1])

@@ -1,10 +1,22 @@
-"""A warnings filter for one thread."""
+"""Settings of the whole process, changed for a while without harm to other threads."""
 
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, Literal
+
+import pytensor
+
+from pmx_samplers.kernels.bridge.drafts import without_collection
+from pmx_samplers.kernels.bridge.native import COMPILING
+
+
+@contextmanager
+def for_building() -> Iterator[None]:
+    """One thread at a time, and without a stack trace in each of our many graph variables."""
+    with COMPILING, without_collection(), pytensor.config.change_flags(traceback__limit=0):
+        yield
 
 
 @contextmanager
