@@ -1,5 +1,7 @@
 """Each private name of PyMC, PyTensor or Numba that we lean on still does what we need."""
 
+import ctypes
+
 import numba
 import numpy as np
 import pymc as pm
@@ -9,7 +11,7 @@ import pytest
 from pytensor.compile.builders import OpFromGraph
 
 from pmx_samplers import _compat
-from pmx_samplers.kernels.bridge import native
+from pmx_samplers.kernels.bridge import drafts, native
 
 
 def value_of(x, **given):
@@ -132,6 +134,32 @@ def test_numba_keeps_kernels_and_c_functions_in_our_files(monkeypatch, tmp_path)
     assert [path.parent.name for path in tmp_path.rglob("*") if path.is_file()] == [
         "pmx_samplers"
     ] * 2
+
+
+@native.kernel
+def _checked(x):
+    if x[0] < 0:
+        raise ValueError(x.copy())
+    return x[0]
+
+
+def test_a_kernel_that_another_calls_gets_no_code_of_its_own_and_can_still_raise():
+    caller = numba.njit(lambda x: _checked(x) + 1)
+    assert caller(np.ones(1)) == 2 and not _checked.signatures
+    [draft] = _checked._draft.overloads.values()
+    assert isinstance(draft.library, drafts._DraftLibrary)
+    with pytest.raises(ValueError, match="-3"):
+        caller(np.full(1, -3.0))
+
+
+def test_numba_assembles_and_keeps_a_module_of_ours(tmp_path):
+    text = 'define i32 @"seven"() { ret i32 7 }'
+    assert ctypes.CFUNCTYPE(ctypes.c_int)(native.assemble(text, "seven", tmp_path))() == 7
+    [path] = tmp_path.iterdir()
+    saved = path.stat().st_ino
+    del native._ASSEMBLED[path.name]
+    assert ctypes.CFUNCTYPE(ctypes.c_int)(native.assemble(text, "seven", tmp_path))() == 7
+    assert path.stat().st_ino == saved
 
 
 def test_numba_compiles_under_our_lock_and_names_symbols_at_random():

@@ -18,11 +18,15 @@ from pmx_samplers.compiler.flat.numbers import INTEGER, Number, stored_type
 Shape = tuple[int, ...]
 Index = tuple[Any, ...]
 """An integer of the function for each axis."""
+Reader = Callable[[Index], Number]
+"""Writes the code for one element. All that it needs from other loops has been written before."""
+Step = Callable[[Number, Index], Number]
 
 ARENA = 1
 """The arena's slot in the handle. The slots after it are the caller's."""
 
 ALIGNMENT = 64
+_SHORT = range(8, 64)  # LLVM would unroll these loops whole, and then not use vectors
 _STATUS = ir.IntType(32)
 _CALLBACK = ir.FunctionType(_STATUS, [INTEGER.as_pointer()])
 
@@ -110,24 +114,24 @@ class Function:
         pointer, buffer = self._element(view, index)
         self.builder.store(number.as_stored(view.dtype), pointer).set_metadata("tbaa", buffer)
 
-    def fill(self, view: View, element: Callable[[Index], Number]) -> None:
+    def fill(self, view: View, element: Reader) -> None:
         """Write all elements."""
         with self.loops(view.shape) as index:
             self.store(view, index, element(index))
 
-    def fold(
-        self, shape: Shape, first: Number, step: Callable[[Number, Index], Number], dtype: str
-    ) -> Number:
-        """The value that is left after a `step` for each index, kept in a register."""
-        cell = self._entry.alloca(stored_type(dtype))
-        self.builder.store(first.as_stored(dtype), cell)
+    def fold(self, shape: Shape, folds: Sequence[tuple[Number, Step]], dtype: str) -> list[Number]:
+        """What is left of each first value after its step for each index. All share the loops."""
+        cells = [self._entry.alloca(stored_type(dtype)) for _ in folds]  # these become registers
 
-        def current() -> Number:
+        def current(cell: Any) -> Number:
             return Number.from_stored(self.builder, self.builder.load(cell), dtype)
 
+        for cell, (first, _) in zip(cells, folds, strict=True):
+            self.builder.store(first.as_stored(dtype), cell)
         with self.loops(shape) as index:
-            self.builder.store(step(current(), index).as_stored(dtype), cell)
-        return current()
+            for cell, (_, step) in zip(cells, folds, strict=True):
+                self.builder.store(step(current(cell), index).as_stored(dtype), cell)
+        return list(map(current, cells))
 
     @contextmanager
     def loops(self, shape: Shape) -> Iterator[Index]:
@@ -168,7 +172,11 @@ class Function:
         following = builder.add(count, INTEGER(1), flags=["nsw"])
         count.add_incoming(INTEGER(0), before)
         count.add_incoming(following, builder.block)
-        builder.cbranch(builder.icmp_signed("<", following, INTEGER(length)), body, after)
+        again = builder.cbranch(builder.icmp_signed("<", following, INTEGER(length)), body, after)
+        if length in _SHORT:
+            hints = ir.values.MDValue(self.module, [], str(len(self.module.metadata)))
+            hints.operands = hints, self.module.add_metadata(["llvm.loop.unroll.disable"])
+            again.set_metadata("llvm.loop", hints)
         builder.position_at_end(after)
 
     def _address(self, slot: int) -> Any:

@@ -1,6 +1,6 @@
 """Write the loops of a graph."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,10 +15,10 @@ from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Dot
 
 from pmx_samplers._compat import GATHERS
+from pmx_samplers.compiler.flat import reductions
 from pmx_samplers.compiler.flat.indexing import Selection, entries_of
-from pmx_samplers.compiler.flat.memory import ARENA, Function, Index, Shape, View
+from pmx_samplers.compiler.flat.memory import ARENA, Function, Index, Reader, Shape, View
 from pmx_samplers.compiler.flat.numbers import Number
-from pmx_samplers.compiler.flat.scalars import formula
 from pmx_samplers.compiler.flat.schedule import (
     Kind,
     deferred,
@@ -29,9 +29,6 @@ from pmx_samplers.compiler.flat.schedule import (
 )
 from pmx_samplers.distributions.ops import BandedOp
 from pmx_samplers.graph.ops import shape_of, sources
-
-Reader = Callable[[Index], Number]
-"""Writes the code for one element. All that it needs from other loops has been written before."""
 
 
 class Foreign(NamedTuple):
@@ -186,57 +183,15 @@ class _Writer:
         [x], op = node.inputs, node.op.scalar_op
         axes = range(x.ndim) if node.op.axis is None else [i % max(x.ndim, 1) for i in node.op.axis]
         kept = [axis for axis in range(x.ndim) if axis not in axes]
-        self._accumulate(op, shape_of(x), kept, self.reader(x), target)
+        reductions.reduce(self.function, op, shape_of(x), kept, [(self.reader(x), target)])
 
     def _dot(self, node: Apply, target: View) -> None:
         left, right = map(self.stored, node.inputs)
-        shape = (*left.shape, right.shape[1])
-        sides = left.shuffled([0, 1, "x"]), right.shuffled(["x", 0, 1])
-        # The axis along which both sides lie most densely is the innermost.
-        gaps = [max(abs(x.strides[i]) for x in sides) or np.inf for i in range(3)]
-        order = sorted(range(3), key=lambda axis: -gaps[axis])
-        one, other = (x.broadcast(shape).shuffled(order) for x in sides)
-        load, dtype = self.function.load, target.dtype
-
-        def product(index: Index) -> Number:
-            return load(one, index).cast(dtype) * load(other, index).cast(dtype)
-
-        self._accumulate(ps.add, one.shape, [order.index(0), order.index(2)], product, target)
-
-    def _accumulate(
-        self, op: Any, shape: Shape, kept: list[int], read: Reader, target: View
-    ) -> None:
-        """Reduce all axes but the `kept`, going through the elements in their own order."""
-        function, outer = self.function, max(kept, default=-1) + 1
-        dtype = "float64" if "float" in target.dtype else target.dtype
-        combine: Any = Number.accumulate if op == ps.add else formula(op, [dtype] * 2, dtype)
-        neutral = Number.of(function.builder, _neutral(op, dtype))
-        is_final = all(axis in kept or shape[axis] == 1 for axis in range(outer))
-        if not is_final:
-            function.fill(target, lambda _: neutral)
-        with function.loops(shape[:outer]) as index:
-            place = tuple(index[axis] for axis in kept)
-            total = function.fold(
-                shape[outer:],
-                neutral if is_final else function.load(target, place),
-                lambda total, inner: combine(total, read(index + inner).cast(dtype)),
-                dtype,
-            )
-            function.store(target, place, total)
+        reductions.multiply(self.function, left, right, target)
 
     def _scan(self, node: Apply, target: View) -> None:
-        function, read, dtype = self.function, self.reader(node.inputs[0]), target.dtype
         op, axis = ps.add if node.op.mode == "add" else ps.mul, node.op.axis % len(target.shape)
-        combine: Any = formula(op, [dtype] * 2, dtype)
-        with function.loops(target.shape[:axis] + target.shape[axis + 1 :]) as outer:
-
-            def step(total: Number, inner: Index) -> Number:
-                index = outer[:axis] + inner + outer[axis:]
-                function.store(target, index, total := combine(total, read(index).cast(dtype)))
-                return total
-
-            neutral = Number.of(function.builder, _neutral(op, dtype))
-            function.fold((target.shape[axis],), neutral, step, dtype)
+        reductions.scan(self.function, op, axis, self.reader(node.inputs[0]), target)
 
     def _call(self, node: Apply, slot: int) -> None:
         """Leave to another callback the node, and all before it that has no place in the arena."""
@@ -273,13 +228,3 @@ def _is_uniform(x: Constant) -> bool:
 
 def _common(variables: Sequence[Variable]) -> str:
     return np.result_type(*(x.dtype for x in variables)).name
-
-
-def _neutral(op: Any, dtype: str) -> Any:
-    if dtype == "bool":
-        return op in (ps.mul, ps.and_, ps.minimum)
-    low, high = (
-        (-np.inf, np.inf) if "float" in dtype else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    )
-    values = {ps.mul: 1, ps.and_: -1, ps.maximum: low, ps.minimum: high}
-    return np.array(values.get(op, 0)).astype(dtype)[()]

@@ -104,13 +104,13 @@ def forward_substitute(factor: np.ndarray, x: np.ndarray) -> None:
 
 @kernel
 def back_substitute(factor: np.ndarray, x: np.ndarray) -> None:
-    """x ← L′⁻¹x."""
+    """x ← L′⁻¹D⁻¹x."""
     length, width = factor.shape
     if width == 2:
         tridiagonal.back_substitute(factor, x)
         return
     for t in range(length - 1, -1, -1):
-        solved = x[t]
+        solved = x[t] / factor[t, 0]
         for k in range(min(width, length - t) - 1, 0, -1):  # the newest entry last: a shorter wait
             solved -= factor[t, k] * x[t + k]
         x[t] = solved
@@ -120,8 +120,6 @@ def back_substitute(factor: np.ndarray, x: np.ndarray) -> None:
 def solve_in_place(factor: np.ndarray, x: np.ndarray) -> None:
     """x ← Ω⁻¹x."""
     forward_substitute(factor, x)
-    for t in range(x.size):
-        x[t] /= factor[t, 0]
     back_substitute(factor, x)
 
 
@@ -130,7 +128,7 @@ def correlate(factor: np.ndarray, noise: np.ndarray) -> None:
     """Turn each row ε of standard normal `noise`, (n, T), into L′⁻¹D^(−½)ε ~ N(0, Ω⁻¹)."""
     scales = np.empty(factor.shape[0])
     for t in range(scales.size):
-        scales[t] = 1.0 / np.sqrt(factor[t, 0])
+        scales[t] = np.sqrt(factor[t, 0])
     for i in range(noise.shape[0]):
         row = noise[i]
         for t in range(row.size):
@@ -165,6 +163,8 @@ def matvec_into(bands: np.ndarray, x: np.ndarray, product: np.ndarray) -> None:
 def quadratic(bands: np.ndarray, x: np.ndarray) -> float:
     """x′Ωx. Each row is summed first, since its terms nearly cancel where x is smooth."""
     width, length = bands.shape
+    if width == 2:
+        return tridiagonal.quadratic(bands, x)
     total = 0.0
     for t in range(length):
         below = 0.0

@@ -91,8 +91,6 @@ def _finish(factor: np.ndarray, x: np.ndarray, noise: np.ndarray) -> None:
     """x ← L′⁻¹(D⁻¹x + D^(−½) noise)."""
     for t in range(noise.size):
         x[t] += np.sqrt(factor[t, 0]) * noise[t]
-    for t in range(x.size):
-        x[t] /= factor[t, 0]
     banded.back_substitute(factor, x)
 
 

@@ -43,12 +43,12 @@ class Rows(NamedTuple):
 def sum_of_squares(rows: Rows, x: np.ndarray) -> float:
     """The rows' weighted squares at `x`."""
     _, ranks, coefficients, offsets, weights, _, _ = rows
-    total = 0.0
-    for i in range(offsets.size):
-        residual = offsets[i]
-        for slot in range(len(ranks)):
-            residual += coefficients[slot, i] * x[np.uintp(ranks[slot, i])]
-        total += weights[i] * residual * residual
+    total, residuals = 0.0, offsets.copy()
+    for slot in range(len(ranks)):
+        for i in range(residuals.size):
+            residuals[i] += coefficients[slot, i] * x[np.uintp(ranks[slot, i])]
+    for i in range(residuals.size):
+        total += weights[i] * residuals[i] * residuals[i]
     return total
 
 

@@ -42,10 +42,19 @@ def forward_substitute(factor: np.ndarray, x: np.ndarray) -> None:
 
 @kernel
 def back_substitute(factor: np.ndarray, x: np.ndarray) -> None:
-    """x ← L′⁻¹x."""
+    """x ← L′⁻¹D⁻¹x. No row waits for a division."""
     solved = 0.0
     for t in range(x.size - 1, -1, -1):
-        x[t] = solved = x[t] - factor[t, 1] * solved
+        x[t] = solved = x[t] / factor[t, 0] - factor[t, 1] * solved
+
+
+@kernel
+def quadratic(bands: np.ndarray, x: np.ndarray) -> float:
+    """x′Ωx."""
+    total, last = 0.0, x.size - 1
+    for t in range(last):
+        total += x[t] * (bands[0, t] * x[t] + 2.0 * (bands[1, t] * x[t + 1]))
+    return total + x[last] * (bands[0, last] * x[last])
 
 
 @kernel
