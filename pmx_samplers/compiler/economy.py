@@ -38,7 +38,13 @@ def _rewrite(
 
 def compute_before_selecting(outputs: Sequence[Variable], fold: Folder) -> list[Variable]:
     """Turn ``log(sigma[z])`` into ``log(sigma)[z]``, and likewise for a switch among scalars."""
-    return _rewrite(outputs, lambda node: [fold(_lifted(output)) for output in node.outputs])
+
+    def lifted(variable: Variable) -> Variable:
+        new = _lifted(variable)
+        # Folding widens floats, but an Op that we do not know keeps its single precision.
+        return variable if new is variable else pt.cast(fold(new), variable.dtype)
+
+    return _rewrite(outputs, lambda node: list(map(lifted, node.outputs)))
 
 
 def _lifted(variable: Variable) -> Variable:

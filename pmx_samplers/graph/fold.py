@@ -141,6 +141,8 @@ class Folder:
             return [first]
         if ops.reduces_a_scalar(node):
             return [pt.cast(first, node.outputs[0].dtype)]
+        if isinstance(op, CAReduce) and op.dtype == "float32":
+            return [op.clone(dtype="float64", acc_dtype="float64")(first)]
         if isinstance(op, OpFromGraph) and not isinstance(op, ALONG_AXIS):
             return inline(_with_original_types(node, inputs)[0].owner)
         if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and node.outputs[0].ndim == 2:

@@ -95,7 +95,8 @@ def _as_linear(logp: Variable, varying: Varying) -> list[tuple[Variable, Variabl
     scalar = scalar_op(logp)
     if scalar is None or not ops.size_of(logp):
         return []
-    inputs = logp.owner.inputs
+    if not all(map(ops.has_fixed_shape, inputs := logp.owner.inputs)):
+        return []
     moving = [x for x in inputs if x in varying]
     others = [x for x in inputs if x not in varying]
     if isinstance(scalar, ps.Add):

@@ -232,6 +232,13 @@ def test_the_gradient_of_a_hierarchical_logp_is_flat(all_flat):
         np.testing.assert_allclose(result, truth, 1e-12)
 
 
+def test_whole_powers_are_flat(all_flat):
+    x, k = pt.tensor(shape=(3,), dtype="float64"), pt.lscalar()
+    outputs, given = [x**3, x**-5, k**4], {x: np.array([-1.5, 0.0, 2.0]), k: np.array(-3)}
+    for result, truth in zip(flat(given, outputs), reference(given, outputs), strict=True):
+        np.testing.assert_allclose(result, truth, 1e-12)
+
+
 def test_a_long_chain_of_ops(all_flat):
     y = x = pt.tensor(shape=(2,), dtype="float64")
     for _ in range(300):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import DeepCopyOp, ViewOp
@@ -13,6 +14,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import explicit_graph_inputs, toposort
 from pytensor.tensor.basic import AllocEmpty, ExtractDiag, Split
 from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape, Shape_i
@@ -26,7 +28,8 @@ from pmx_samplers.graph.fold import moved_shapes
 from pmx_samplers.graph.ops import has_fixed_shape, shape_of
 
 # Some of these keep a logp's digits, as in log(sigmoid(x)). Fusing loops is left to the writer.
-_REWRITES = ("canonicalize", "stabilize", "specialize")
+# Without shapes to go by, some of PyTensor 2's rewrites fail and others never end.
+_REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
 _FOR_C = ("cxx_only", "BlasOpt")
 
 
@@ -78,13 +81,25 @@ def _spelled_out(node: Apply) -> list[Variable] | None:
         return [weights / total if isinstance(op, Softmax) else shifted - pt.log(total)]
     if isinstance(op, OpFromGraph):
         return inline(node)
+    if isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Composite) and node.nin == 1:
+        return _unfused(op.scalar_op, first)
     if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and node.outputs[0].ndim == 2:
         return [op.core_op(*node.inputs)]
     if isinstance(op, Split | ExtractDiag | Repeat) and moved_shapes(node):
         places = evaluate(list(map(ops.source_positions, node.outputs)), {})
         return [first.reshape((ops.size_of(first),))[x] for x in places]
     is_constant = all(isinstance(x, Constant) for x in node.inputs)
-    if is_constant and all("int" in getattr(x, "dtype", "") for x in node.outputs):  # a shape
+    # A shape, or a slice of PyTensor 2's.
+    if is_constant and all("int" in getattr(x, "dtype", "int") for x in node.outputs):
         values = evaluate(node.outputs, {})
         return [x.type.make_constant(value) for x, value in zip(node.outputs, values, strict=True)]
     return None
+
+
+def _unfused(composite: Any, x: Variable) -> list[Variable]:
+    """A function of one array in its single Ops. Rewriting makes such a one of ``x**3``."""
+    arrays = {composite.inputs[0]: x}
+    for node in toposort(composite.outputs):
+        results = Elemwise(node.op).make_node(*(arrays.get(x, x) for x in node.inputs)).outputs
+        arrays |= zip(node.outputs, results, strict=True)
+    return [arrays[output] for output in composite.outputs]
