@@ -21,7 +21,8 @@ def entries_of(node: Apply) -> list[Any] | None:
         if isinstance(entry, Constant) and not hasattr(entry, "dtype"):
             entry = entry.data
         if isinstance(entry, slice):
-            ends = [getattr(x, "data", x) for x in (entry.start, entry.stop, entry.step)]
+            ends = [entry.start, entry.stop, entry.step]
+            ends = [x.data if isinstance(x, Constant) else x for x in ends]
             if any(isinstance(end, Variable) for end in ends):
                 return None
             entry = slice(*(None if end is None else int(end) for end in ends))

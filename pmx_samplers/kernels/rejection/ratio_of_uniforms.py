@@ -167,7 +167,9 @@ def transition(
     x, y = state[0], moved[0]
     height = log_envelope(boxes, x)[0]
     budget = _ATTEMPTS << x.size if height > -np.inf else 0
-    outcome, _, proposals, value = draw_points(density, boxes, y[None], budget, stream)
+    outcome, _, proposals, value = draw_points(
+        density, boxes, y.reshape((1, y.size)), budget, stream
+    )
     current = max(0.0, state[1][0] - height) if outcome != EXHAUSTED else 0.0
     proposed = value - log_envelope(boxes, y)[0] if outcome == EXCEEDED else 0.0
     if outcome == EXHAUSTED or not accepts(generator(stream), current, proposed):
