@@ -52,6 +52,11 @@ def leaf_kernel(function: Function) -> Function:
     return _jit(function, _nrt=False)
 
 
+def inlined_kernel(function: Function) -> Function:
+    """A kernel that becomes a part of each caller: its arguments cost more to pass than it does."""
+    return _jit(function, _nrt=True, forceinline=True)
+
+
 def _jit(function: Function, **options: Any) -> Function:
     options |= {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
     return _cached(Kernel(function, options | {"nopython": True}), function)

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from pmx_samplers.kernels.bridge.callback import attempt
-from pmx_samplers.kernels.bridge.native import kernel, pointer_to
+from pmx_samplers.kernels.bridge.native import inlined_kernel, kernel, pointer_to
 
 # What became of a draw by rejection.
 COVERED, EXCEEDED, EXHAUSTED = range(3)
@@ -124,7 +124,7 @@ def _from_original(axes: np.ndarray, x: np.ndarray) -> np.ndarray:
     return w
 
 
-@kernel
+@inlined_kernel
 def evaluate(density: Density, w: np.ndarray) -> np.ndarray:
     """The log densities at `w`, Jacobians included, until the next evaluation overwrites them.
 

@@ -79,13 +79,13 @@ def standardize(center: np.ndarray, columns: np.ndarray, w: np.ndarray) -> np.nd
     return z
 
 
-@kernel
+@leaf_kernel
 def _log_shape(sides: np.ndarray, r: float, z: np.ndarray) -> float:
     """log h(z)."""
     overhang = 1.0
     for i in range(z.size):
         overhang = max(overhang, z[i] / sides[int(z[i] > 0.0), i])
-    return -(z.size + 1.0 / r) * np.log(overhang)
+    return -(z.size + 1.0 / r) * np.log(overhang) if overhang > 1.0 else 0.0
 
 
 @kernel
