@@ -8,12 +8,8 @@ from numpy.typing import ArrayLike
 from pmx_samplers.distributions.bands import finite
 from pmx_samplers.distributions.precision import Banded
 from pmx_samplers.kernels.bridge.arrays import read_only, real_array
-from pmx_samplers.kernels.bridge.native import stream_of
-from pmx_samplers.kernels.gaussian.banded_batches import (
-    checked_factor,
-    draw_centred,
-    solve_factored,
-)
+from pmx_samplers.kernels.gaussian.banded import correlate
+from pmx_samplers.kernels.gaussian.banded_batches import checked_factor, solve_factored
 from pmx_samplers.random.batches import Size, shape_of_draws
 
 
@@ -81,10 +77,8 @@ def precision_normal(
     factor = checked_factor(read_only(bands))
     if location is not None:
         centre = solve_factored(factor, read_only(centre))
-    draws = np.empty((*shape, length))
-    rng = np.random.default_rng(rng)
-    with rng.bit_generator.lock:
-        draw_centred(factor, draws.reshape(-1, length), stream_of(rng))
+    draws = np.random.default_rng(rng).standard_normal((*shape, length))
+    correlate(factor, draws.reshape(-1, length))
     draws += centre
     return draws
 

@@ -5,7 +5,7 @@ These take arrays of any real type and layout, check their lengths, and change n
 
 import numpy as np
 
-from pmx_samplers.kernels.bridge.native import generator, kernel
+from pmx_samplers.kernels.bridge.native import kernel
 from pmx_samplers.kernels.gaussian import banded
 
 
@@ -152,13 +152,3 @@ def correlate(bands: np.ndarray, noise: np.ndarray) -> np.ndarray:
     rows = _rows(noise, bands.shape[1]).copy()
     banded.correlate(checked_factor(bands), rows)
     return rows.reshape(noise.shape)
-
-
-@kernel
-def draw_centred(factor: np.ndarray, draws: np.ndarray, stream: np.ndarray) -> None:
-    """Fill the rows of `draws`, (n, T), from N(0, Ω⁻¹)."""
-    rng = generator(stream)
-    for i in range(draws.shape[0]):
-        for t in range(draws.shape[1]):
-            draws[i, t] = rng.standard_normal()
-    banded.correlate(factor, draws)
