@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from pmx_samplers.steps.categorical import CategoricalGibbs
     from pmx_samplers.steps.changepoint import ChangePointGibbs
     from pmx_samplers.steps.conjugate import ConjugateGibbs
+    from pmx_samplers.steps.nuts import CompiledNUTS
     from pmx_samplers.steps.piecewise import PiecewiseRejection
     from pmx_samplers.steps.precision import PrecisionGibbs
     from pmx_samplers.steps.ratio_of_uniforms import RatioOfUniforms
@@ -22,6 +23,7 @@ __all__ = [
     "Banded",
     "CategoricalGibbs",
     "ChangePointGibbs",
+    "CompiledNUTS",
     "ConjugateGibbs",
     "PiecewiseRejection",
     "PrecisionGibbs",
@@ -40,6 +42,7 @@ _HOMES = {
     "Banded": "distributions.precision",
     "CategoricalGibbs": "steps.categorical",
     "ChangePointGibbs": "steps.changepoint",
+    "CompiledNUTS": "steps.nuts",
     "ConjugateGibbs": "steps.conjugate",
     "PiecewiseRejection": "steps.piecewise",
     "PrecisionGibbs": "steps.precision",

@@ -37,8 +37,13 @@ ALONG_AXIS: tuple[Any, ...] = tuple(
 
 def inline(node: Any) -> list[Any]:
     """The outputs of an OpFromGraph node, spelled out in terms of the node's inputs."""
-    inner = node.op.fgraph
-    replacements = dict(zip(inner.inputs, node.inputs, strict=True))
+    return inner_outputs(node.op, node.inputs)
+
+
+def inner_outputs(op: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of an Op's inner graph, on these inputs."""
+    inner = op.fgraph
+    replacements = dict(zip(inner.inputs, inputs, strict=True))
     if hasattr(inner, "bind"):
         return list(inner.bind(replacements))
     return clone_replace(inner.outputs, replacements, rebuild_strict=False)
@@ -94,6 +99,11 @@ class PortableOp(Op):
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             return self.pullback(inputs, outputs, cotangents)
+
+
+def pullback(op: Any, inputs: Sequence[Any], outputs: Sequence[Any], weights: Sequence[Any]) -> Any:
+    """The gradient in each input of a node, given that in each output."""
+    return (op.pullback if hasattr(Op, "pullback") else op.L_op)(inputs, outputs, weights)
 
 
 def sparse_arithmetic(op: Op) -> Any:

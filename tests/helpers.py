@@ -82,7 +82,7 @@ def assert_frequencies(draws, states, probabilities):
 def standard_error(draws):
     """The Monte Carlo error of the mean of each column of one chain."""
     columns = np.reshape(draws, (len(draws), -1)).astype(float).T
-    errors = [az.mcse(x[None], method="mean") if x.std() else 0.0 for x in columns]
+    errors = [np.squeeze(az.mcse(x[None], method="mean")) if x.std() else 0.0 for x in columns]
     return np.reshape(np.array(errors, dtype=float), np.shape(draws)[1:])
 
 

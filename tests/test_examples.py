@@ -1,20 +1,28 @@
 """Every example, in a short form."""
 
 import coal_mining
+import hidden_markov
 import many_series
 import mixture
 import nile
 import numpy as np
 import pytest
 import stochastic_volatility
+import zero_inflation
 
 from tests.helpers import assert_mean
 
 
 @pytest.mark.parametrize(
     ("example", "words"),
-    [(coal_mining, "changed after 1890"), (mixture, "of 272 labels"), (nile, "drift")],
-    ids=["coal_mining", "mixture", "nile"],
+    [
+        (coal_mining, "changed after 1890"),
+        (mixture, "of 272 labels"),
+        (nile, "drift"),
+        (zero_inflation, "Of 275 without an article"),
+        (hidden_markov, "ended in 198"),
+    ],
+    ids=["coal_mining", "mixture", "nile", "zero_inflation", "hidden_markov"],
 )
 def test_prints_its_result_and_saves_its_figure(example, words, tmp_path, capsys):
     example.main(draws=500, output=tmp_path)

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.builders import OpFromGraph
 
+import pmx_samplers as pmxs
 from pmx_samplers import _compat
 from pmx_samplers.kernels.bridge import drafts, native
 
@@ -190,3 +191,11 @@ def test_a_partly_observed_variable_keeps_its_whole_as_first_input():
     node = model["y_observed"].owner
     assert isinstance(node.op, _compat.PartialObservedRV)
     assert isinstance(node.inputs[0].owner.op, pm.MvNormal)
+
+
+def test_the_progress_bar_of_nuts_reads_our_stats():
+    with pm.Model() as model:
+        step = pmxs.CompiledNUTS(pm.Normal("x"))
+    [stats] = step.step(model.initial_point())[1]
+    [update] = step._make_progressbar_update_functions()
+    assert step._progressbar_config(1)[1].keys() <= update(stats).keys()

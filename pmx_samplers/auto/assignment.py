@@ -14,6 +14,7 @@ from pmx_samplers.compiler.settings import filtered, for_building
 from pmx_samplers.errors import ImpossibleModelError
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.steps.base import ExactStep
+from pmx_samplers.steps.nuts import CompiledNUTS, checked_target_accept
 from pmx_samplers.steps.rejection import RejectionStep
 
 _log = logging.getLogger("pmx_samplers")
@@ -31,27 +32,37 @@ class Assignment:
     impossible: ImpossibleModelError | None = None
 
 
-def auto_steps(model: pm.Model | None = None) -> list[ExactStep]:
+def auto_steps(
+    model: pm.Model | None = None, *, target_accept: float | None = None
+) -> list[ExactStep]:
     """Give each variable its best exact step, for ``pm.sample(step=auto_steps())``.
 
-    Blocks are integrated out where that is possible and pays. The other variables are left to
-    PyMC. Where nothing is gained the list is empty, and `pm.sample` behaves as it does without it.
+    Blocks are integrated out where that is possible and pays. What no exact step takes goes to
+    `CompiledNUTS`. Where nothing is gained the list is empty, and `pm.sample` behaves as usual.
     `explain` shows the choices and their reasons.
 
     Parameters
     ----------
     model
         By default the model of the enclosing ``with`` block.
+    target_accept
+        For `CompiledNUTS`, since that of `pm.sample` does not reach a step that is already built.
 
     Raises
     ------
     UnsupportedModelError
         Only if a step finds that the model has zero density everywhere.
     """
+    if target_accept is not None:
+        target_accept = checked_target_accept(target_accept)
     assignment = assign(pm.modelcontext(model).root)
     if assignment.impossible:
         raise assignment.impossible
-    return [step for _, step in assignment.steps]
+    steps = [step for _, step in assignment.steps]
+    for step in steps:
+        if isinstance(step, CompiledNUTS) and target_accept:
+            step.target_accept = target_accept
+    return steps
 
 
 @for_building()
@@ -86,13 +97,12 @@ def _assignment(graph: ModelGraph) -> Assignment:
 
 
 def _tried(choice: Choice, graph: ModelGraph) -> ExactStep:
-    options: dict[str, Any] = {"model": graph.model, "initial_point": graph.point}
-    if choice.integrate_out:
-        options["integrate_out"] = list(choice.integrate_out)
-    step = choice.step(list(choice.rvs), **options)
+    options: dict[str, Any] = {"model": graph.model, "initial_point": graph.start}
+    options["integrate_out"] = [*choice.integrate_out, *choice.leaves]
+    step = choice.step(list(choice.rvs), **options, **choice.options)
     # Metropolis and NUTS merely reject a NaN logp, where an exact step has to raise.
     step.set_rng(np.random.default_rng(0))
-    point = graph.point
+    point = graph.start
     with filtered("ignore"):
         is_whole = len(step.vars) == len(point) and isinstance(step, RejectionStep)
         for _ in range(_LONG_TRIAL if is_whole else _TRIAL_SWEEPS):

@@ -4,7 +4,7 @@ from pmx_samplers._compat import nutpie_is_default
 from pmx_samplers.auto.plan import Choice, Plan
 from pmx_samplers.auto.reasons import blame_awkward, joined, whole_model
 from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
-from pmx_samplers.conditionals.discrete.conditional import linked_groups
+from pmx_samplers.conditionals.dependence import linked_groups
 from pmx_samplers.graph.model import names_of
 from pmx_samplers.steps.conjugate import ConjugateGibbs
 from pmx_samplers.steps.precision import PrecisionGibbs
@@ -17,8 +17,9 @@ def collapse_gaussian_block(plan: Plan) -> None:
         return
     scales = plan.neighbours(block.rvs)
     is_whole = plan.is_smooth and len(block.rvs) + len(scales) == len(plan.open)
-    is_funnel = _is_hierarchical(plan) and not (plan.is_smooth and nutpie_is_default())
-    if scales and (is_whole or is_funnel) and plan.fits(scales + plan.awkward):
+    is_funnel = plan.is_hierarchical and not (plan.is_smooth and nutpie_is_default())
+    others = plan.awkward if plan.is_smooth else []  # a smooth model is taken whole or not at all
+    if scales and (is_whole or is_funnel) and plan.fits(scales + others):
         path = f"{names_of(block.rvs)} integrated out; each evaluation: {block.layout.describe()}"
         plan.take(Choice(RatioOfUniforms, scales, path, block.rvs))
 
@@ -29,28 +30,6 @@ def keep_smooth_model_whole(plan: Plan) -> None:
         blame_awkward(plan)
         plan.blame(plan.open, joined(objection, plan.excess))
         plan.close(plan.open)
-
-
-def reject_awkward_values(plan: Plan) -> None:
-    """Take a few awkward values, if that spares an otherwise exact sweep the cost of NUTS."""
-    rvs = plan.awkward
-    if rvs and (plan.gaussian or plan.conjugate or plan.choices) and plan.fits(rvs):
-        plan.take(Choice(RatioOfUniforms, rvs, f"rejection, d = {plan.size(rvs)}"))
-
-
-def leave_awkward_values(plan: Plan) -> None:
-    """NUTS gets them, and what shares a term with them, since that moves better together."""
-    if not (left := plan.awkward):
-        return
-    blame_awkward(plan)
-    if plan.is_smooth:
-        tied, reason = set(plan.open), whole_model(left)
-    else:
-        tied = set(plan.neighbours(left))
-        tied |= set() if tied.isdisjoint(plan.gaussian) else set(plan.gaussian)
-        reason = f"it is tied to {names_of(left)}, and NUTS moves them better together"
-    plan.blame(tied, reason)
-    plan.close([*left, *tied])
 
 
 def solve_gaussian_block(plan: Plan) -> None:
@@ -74,13 +53,6 @@ def _objection(plan: Plan) -> str:
         return whole_model(awkward)
     groups = linked_groups(plan.graph, conjugate) if conjugate else []
     dependent = any(not plan.attempt(conjugate_conditional, group) for group in groups)
-    if _is_hierarchical(plan) or (dependent and nutpie_is_default()):
+    if plan.is_hierarchical or (dependent and nutpie_is_default()):
         return "the model's Gibbs updates would depend on each other, and mix slower than NUTS"
     return ""
-
-
-def _is_hierarchical(plan: Plan) -> bool:
-    """Whether an open variable sets the prior of the Gaussian block."""
-    graph, block = plan.graph, plan.gaussian
-    priors = [term.logp for term in graph.terms(block) if term.owner in block]
-    return not set(plan.neighbours(block)).isdisjoint(graph.parents(priors))

@@ -1,47 +1,69 @@
 """The rules for labels and change points."""
 
-import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.auto.plan import CALL_COST, Choice, Plan
+from pmx_samplers.auto.plan import Choice, Plan
+from pmx_samplers.conditionals.childless import childless_among
+from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
+from pmx_samplers.conditionals.dependence import linked_groups
 from pmx_samplers.conditionals.discrete.collapsed import collapsed_conditional
 from pmx_samplers.conditionals.discrete.conditional import (
+    CALL_COST,
+    ENUMERATION_BUDGET,
     DiscreteConditional,
     changepoint_conditional,
+    is_costly_to_enumerate,
     label_conditional,
-    linked_groups,
 )
 from pmx_samplers.conditionals.discrete.order import find_order
+from pmx_samplers.graph.marginal import without_leaves
 from pmx_samplers.graph.model import ModelGraph, names_of
-from pmx_samplers.steps.categorical import CategoricalGibbs
+from pmx_samplers.steps.categorical import CategoricalGibbs, label_blocks
 from pmx_samplers.steps.changepoint import ChangePointGibbs
 
 MAX_COLLAPSED_CHANGES = 10
-_FEW_VALUES = 32  # up to here enumeration beats Metropolis, whatever a value costs
-_ENUMERATION_BUDGET = 1e6  # beyond that, array elements computed for one draw
+
+
+def set_leaves_aside(plan: Plan) -> None:
+    """Missing observations and forecasts would only hold their parents back."""
+    graph = plan.graph
+    if not plan.is_smooth and graph.model.observed_RVs:
+        children = [rv for rv in plan.open if graph.parents([graph.folded(rv)]) != [rv]]
+        plan.leaves = childless_among(graph, children)
+        plan.graph = without_leaves(graph, plan.leaves)
+        plan.blame(plan.leaves, "no step of ours draws its parents")
+        plan.close(plan.leaves)
+
+
+def collapse_single_counts(plan: Plan) -> None:
+    """A scalar is drawn without its neighbours, if those are conjugate: they would hold it."""
+    for rv in plan.discrete:
+        partners = plan.neighbours([rv])
+        is_single = plan.size([rv]) == 1 and partners and not _is_change_point(plan, rv)
+        if is_single and plan.attempt(conjugate_conditional, partners):
+            path = f"{names_of(partners)} integrated out"
+            windows = {"windows": plan.attempt(is_costly_to_enumerate, [rv]) or None}
+            plan.take(Choice(CategoricalGibbs, [rv], path, partners, options=windows))
 
 
 def enumerate_labels(plan: Plan) -> None:
-    """Settle each discrete variable that is no change point."""
-    for rv in plan.discrete:
-        found = plan.attempt(changepoint_conditional, [rv])
-        if not (found and found.candidates.width > 2 and found.has_data_thresholds):
-            found = plan.attempt(label_conditional, rv, blame=[rv])
-            if found and _is_affordable(plan, found):
-                plan.take(Choice(CategoricalGibbs, [rv], _label_path(found)))
-            plan.close([rv])
-
-
-def leave_costly_change_points(plan: Plan) -> None:
-    """Metropolis gets those with many candidates that each need the whole logp."""
-    for rv in plan.discrete:
-        if not _is_affordable(plan, changepoint_conditional(plan.graph, [rv])):
-            plan.close([rv])
+    """Settle the discrete variables that are no change points."""
+    labels = [rv for rv in plan.discrete if not _is_change_point(plan, rv)]
+    wide = [rv for rv in labels if plan.attempt(is_costly_to_enumerate, [rv])]
+    for rv in wide:
+        if found := plan.attempt(label_conditional, [rv], True, blame=[rv]):
+            plan.take(Choice(CategoricalGibbs, [rv], _label_path(found), options={"windows": True}))
+    others = [rv for rv in labels if rv not in wide]
+    usable = [rv for rv in others if plan.attempt(label_blocks, [rv], blame=[rv])]
+    for group in linked_groups(plan.graph, usable) if usable else ():
+        for found in label_blocks(plan.graph, group):
+            plan.take(Choice(CategoricalGibbs, found.rvs, _label_path(found)))
+    plan.close(labels)
 
 
 def collapse_change_points(plan: Plan) -> None:
     """Take all change points at once, with what integrates out of their segments."""
-    changes = plan.discrete
+    changes = [rv for rv in plan.discrete if _is_change_point(plan, rv)]
     if not 0 < plan.size(changes) <= MAX_COLLAPSED_CHANGES:
         return
     parameters: list[Variable] = []
@@ -61,30 +83,25 @@ def enumerate_change_points(plan: Plan) -> None:
         plan.close(group)
 
 
-def _is_affordable(plan: Plan, conditional: DiscreteConditional) -> bool:
-    graph, [rv] = plan.graph, conditional.rvs
-    width, bounds = conditional.candidates.width, conditional.candidates.moving
-    if bounds:
-        lower, upper = (graph.evaluate(side, graph.point)[0] for side in bounds)
-        width = int(np.max(upper - lower)) + 1
-    slow = conditional.slow_terms(graph) if conditional.stepwise else conditional.pointwise
-    work = sum(CALL_COST + graph.work(term.logp, [rv]) / conditional.size for term in slow)
-    if width <= _FEW_VALUES or width * work <= _ENUMERATION_BUDGET:
-        return True
-    reason = (
-        f"evaluating the logp at each of its {width:,} values would cost more than "
-        "Metropolis; narrow its prior, or use it only in a comparison with fixed times"
-    )
-    plan.blame([rv], reason)
-    return False
+def _is_change_point(plan: Plan, rv: Variable) -> bool:
+    """One with many values that each need the whole logp is better seen through windows."""
+    graph, found = plan.graph, plan.attempt(changepoint_conditional, [rv])
+    if not (found and found.is_change_point):
+        return False
+    work = sum(CALL_COST + graph.work(term.logp, [rv]) for term in found.slow_terms(graph))
+    return bool(found.present_width(graph) * work <= ENUMERATION_BUDGET)
 
 
 def _label_path(conditional: DiscreteConditional) -> str:
-    if conditional.is_coupled:
-        return "one element at a time, NK evaluations"
-    if conditional.colouring.count > 1:
-        return f"{conditional.colouring.count} colours in turn, O(NK) each"
-    return "all elements at once, O(NK)"
+    if conditional.chains:
+        path = "whole chains by forward filtering, O(NK²)"
+    elif conditional.is_coupled:
+        path = "one element at a time, NK evaluations"
+    elif conditional.colouring.count > 1:
+        path = f"{conditional.colouring.count} colours in turn, O(NK) each"
+    else:
+        path = "all elements at once, O(NK)"
+    return path + (", within windows" if conditional.tiles else "")
 
 
 def _change_path(graph: ModelGraph, conditional: DiscreteConditional) -> str:

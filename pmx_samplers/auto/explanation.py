@@ -2,7 +2,7 @@
 
 import html
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import pymc as pm
 from pmx_samplers.auto.assignment import assign
 
 _PATH_WIDTH = 64
+_DIRECT = "nothing reads it, so it is drawn from its own distribution"
 
 
 class Row(NamedTuple):
@@ -64,7 +65,9 @@ def explain(model: pm.Model | None = None) -> Explanation:
     """
     model = pm.modelcontext(model).root
     assignment = assign(model)
-    chosen = {rv: c for c, _ in assignment.steps for rv in (*c.rvs, *c.integrate_out)}
+    choices = [choice for choice, _ in assignment.steps]
+    chosen = {rv: c for c in choices for rv in (*c.rvs, *c.integrate_out)}
+    chosen |= {rv: replace(c, path=_DIRECT) for c in choices for rv in c.leaves}
     reasons = dict.fromkeys(model.free_RVs, "it has no elements") | assignment.reasons
     return Explanation(
         [

@@ -1,22 +1,21 @@
 """What the rules fill in: the step for each variable, or the reason why it gets none."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
+from pmx_samplers.conditionals.discrete.conditional import CALL_COST
 from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional, gaussian_conditional
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph, names_of
-from pmx_samplers.graph.ops import size_of
+from pmx_samplers.graph.ops import Varying, size_of
 from pmx_samplers.steps.base import ExactStep
 
 MAX_REJECTION_DIMENSION = 4
-CALL_COST = 100
-"""One evaluation's overhead, in array elements."""
 
 _FACTOR_BUDGET = 400  # a factorisation's arithmetic, in passes over the logp's largest array
 
@@ -25,12 +24,14 @@ Key = tuple[type, frozenset[Variable]]
 
 @dataclass(frozen=True)
 class Choice:
-    """A step to build, and its path and cost in words."""
+    """A step to build, and its path and cost in words. It integrates out its `leaves` too."""
 
     step: type[ExactStep]
     rvs: Sequence[Variable]
     path: str
     integrate_out: Sequence[Variable] = ()
+    leaves: Sequence[Variable] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
 
     @property
     def key(self) -> Key:
@@ -43,7 +44,8 @@ class Plan:
 
     `failed` has the choices that could not be built or run, each with its error. The variables
     that no rule has settled are `open`; each continuous one of them is `gaussian`, `conjugate` or
-    `awkward`. `excess` is set where only the size of a block keeps it from rejection.
+    `awkward`. `excess` is set where only the size of a block keeps it from rejection. The
+    `leaves` are no longer in the `graph`: each step above one draws it.
     """
 
     def __init__(self, graph: ModelGraph, failed: Mapping[Key, str]) -> None:
@@ -51,12 +53,15 @@ class Plan:
         self.choices: list[Choice] = []
         self.reasons: dict[Variable, str] = {}
         self.excess = ""
+        self.leaves: list[Variable] = []
         self.open = [rv for rv in graph.inputs if size_of(graph.inputs[rv])]
         self.is_smooth = not self.discrete  # so that NUTS could have the whole model
 
     def take(self, choice: Choice) -> None:
         """Settle the choice's variables, unless it has failed before."""
         owned = [*choice.rvs, *choice.integrate_out]
+        below = Varying(owned)
+        choice = replace(choice, leaves=[rv for rv in self.leaves if rv in below])
         if choice.key in self._failed:
             self.blame(owned, self._failed[choice.key])
         else:
@@ -123,6 +128,13 @@ class Plan:
             self.blame(block.rvs, f"its precision ({layout}) costs more to factor than NUTS does")
             return None
         return block
+
+    @property
+    def is_hierarchical(self) -> bool:
+        """Whether an open variable sets the prior of the Gaussian block."""
+        graph, block = self.graph, self.gaussian
+        priors = [term.logp for term in graph.terms(block) if term.owner in block]
+        return not set(self.neighbours(block)).isdisjoint(graph.parents(priors))
 
     def neighbours(self, rvs: Sequence[Variable]) -> list[Variable]:
         """The open variables that share a term with these."""

@@ -6,19 +6,21 @@ PyMC. None compiles anything.
 
 from collections.abc import Callable, Mapping
 
-from pmx_samplers.auto import continuous, discrete
+from pmx_samplers.auto import awkward, continuous, discrete
 from pmx_samplers.auto.plan import Key, Plan
 from pmx_samplers.graph.model import ModelGraph
 
 RULES: tuple[Callable[[Plan], None], ...] = (
-    discrete.enumerate_labels,
-    discrete.leave_costly_change_points,
+    discrete.set_leaves_aside,
     discrete.collapse_change_points,
+    discrete.collapse_single_counts,
+    awkward.sum_out_discrete_variables,
+    discrete.enumerate_labels,
     discrete.enumerate_change_points,
     continuous.collapse_gaussian_block,
     continuous.keep_smooth_model_whole,
-    continuous.reject_awkward_values,
-    continuous.leave_awkward_values,
+    awkward.reject_few_or_rough_values,
+    awkward.give_the_rest_to_nuts,
     continuous.solve_gaussian_block,
     continuous.draw_closed_forms,
 )

@@ -13,7 +13,7 @@ from pytensor.graph.basic import Variable
 from pmx_samplers._compat import function_from_source, is_numba_mode, numba_function
 from pmx_samplers.compiler.fingerprint import Fingerprint, with_exact_constants
 from pmx_samplers.compiler.settings import filtered
-from pmx_samplers.distributions.ops import BandedOp
+from pmx_samplers.distributions.ops import KernelOp
 from pmx_samplers.kernels.bridge.cache import identity
 from pmx_samplers.kernels.bridge.callback import SIGNATURE, PythonCallback, store
 from pmx_samplers.kernels.bridge.native import COMPILING, c_function, pointer_to
@@ -52,7 +52,7 @@ def compile_graph(
 ) -> Code:
     """By Numba. For another `mode`, or an Op that Numba lacks, kernels call through Python."""
     node = outputs[0].owner
-    if node and isinstance(node.op, BandedOp) and (node.inputs, node.outputs) == (inputs, outputs):
+    if node and isinstance(node.op, KernelOp) and (node.inputs, node.outputs) == (inputs, outputs):
         kernel = type(node.op).kernel
         name = f"{kernel.__module__}.{kernel.__qualname__}"
         return _adapted(kernel, name, inputs, outputs, is_bare=node.nout == 1)

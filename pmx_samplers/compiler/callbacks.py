@@ -32,6 +32,7 @@ def make_callback(
     inputs: Mapping[Variable, np.ndarray],
     outputs: Sequence[tuple[Variable, np.ndarray]],
     compile_kwargs: Options,
+    is_gradient: bool = False,
 ) -> Callback:
     """The arrays are in C order and of their variables' types, and no output overlaps another.
 
@@ -40,9 +41,8 @@ def make_callback(
     """
     variables, results = list(inputs), [variable for variable, _ in outputs]
     is_flat = not compile_kwargs.get("mode") and all(map(is_array, variables + results))
-    code = _compiled(
-        _Flat if is_flat else backend.compile_graph, variables, results, compile_kwargs
-    )
+    make = (_FlatGradient if is_gradient else _Flat) if is_flat else backend.compile_graph
+    code = _compiled(make, variables, results, compile_kwargs)
     return code(list(inputs.values()), [array for _, array in outputs])
 
 
@@ -59,8 +59,10 @@ def _compiled(
 class _Flat:
     """The `Code` of a flat function. Each of its callbacks has an arena of its own."""
 
+    _is_gradient = False
+
     def __init__(self, inputs: Variables, outputs: Variables, options: Options) -> None:
-        self._listing = listing = write(inputs, lowered(inputs, outputs))
+        self._listing = listing = write(inputs, lowered(inputs, outputs, self._is_gradient))
         folder = Path(pytensor.config.compiledir, "pmx_samplers")
         self._address = assemble(listing.text, Function.NAME, folder)
         self._foreign = [
@@ -86,6 +88,10 @@ class _Flat:
         held = [*buffers, *(part.handle for part in parts)]
         handle = np.array([self._address, *(x.ctypes.data for x in held)], dtype=np.intp)
         return Callback(handle, (held, parts), [x for part in parts for x in part.in_python])
+
+
+class _FlatGradient(_Flat):
+    _is_gradient = True
 
 
 def _on_its_own(part: Foreign) -> tuple[Variables, Variables]:

@@ -19,7 +19,8 @@ from pmx_samplers.graph.ranges import Ranges
 WORTH_A_NODE = 256
 """Below this many elements, a saving is smaller than the cost of running one more Op."""
 
-_SAVING = 4  # how many times fewer elements a rewrite has to leave
+SAVING = 4
+"""How many times fewer elements a rewrite has to leave."""
 
 _in_bounds = CheckAndRaise(OutOfBoundsError, "an index in the model is out of bounds")
 
@@ -56,7 +57,7 @@ def _lifted(variable: Variable) -> Variable:
     arrays = [x for x in node.inputs if not is_scalar(x)]
     if not arrays or not all(_selects_alike(x, arrays[0]) for x in arrays):
         return variable
-    if _SAVING * max(map(_distinct_values, arrays)) > size_of(variable):
+    if SAVING * max(map(_distinct_values, arrays)) > size_of(variable):
         return variable
 
     def on_operand(slot: int) -> Variable:

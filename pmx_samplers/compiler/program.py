@@ -37,6 +37,8 @@ class Program:
         way, on PyMC's unconstrained scale.
     state
         An array to use as `state`, in order to share it with another program.
+    is_gradient
+        Whether the expressions are from `gradient.with_gradient`.
 
     Attributes
     ----------
@@ -50,8 +52,9 @@ class Program:
         groups: Sequence[Sequence[Variable]],
         varying: Sequence[Variable] = (),
         state: np.ndarray | None = None,
+        is_gradient: bool = False,
     ) -> None:
-        self._graph = graph
+        self._graph, self._is_gradient = graph, is_gradient
         own = [graph.inputs[rv] for rv in varying]
         self.state = _buffer(own) if state is None else state
         self.outputs = [_buffer(group) for group in groups]
@@ -64,6 +67,7 @@ class Program:
         self._arrays = dict(zip(own, _views(own, self.state), strict=True))
         self._arrays |= {graph.inputs[rv]: _array(graph.inputs[rv]) for rv in self.parents}
         self._loaded = [(x.name, array) for x, array in self._arrays.items()]
+        self._arrays |= graph.settings
         self._fixed: list[tuple[Variable, np.ndarray]] = []
         self._callbacks: list[Callback] = []
 
@@ -134,6 +138,7 @@ class Program:
             {new[x]: known[x] for x in used},
             [(new[x], target) for x, target in pairs],
             self._graph.compile_kwargs,
+            self._is_gradient,
         )
         self._callbacks.append(callback)
         return callback.handle

@@ -6,7 +6,10 @@ from typing import Any
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
-from pmx_samplers.conditionals.discrete.conditional import changepoint_conditional
+from pmx_samplers.conditionals.discrete.conditional import (
+    changepoint_conditional,
+    label_conditional,
+)
 from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.model import ModelGraph, names_of
@@ -43,12 +46,14 @@ def imputed_beside(graph: ModelGraph, block: Sequence[Variable]) -> list[Variabl
 def _step_for(graph: ModelGraph, rv: Variable) -> str:
     name = names_of([rv])
     if "float" not in rv.dtype:
+        found = _attempt(changepoint_conditional, graph, [rv])
+        if found and found.is_change_point:
+            return f"ChangePointGibbs for {name}"
         try:
-            found = changepoint_conditional(graph, [rv])
+            label_conditional(graph, [rv])
         except UnsupportedModelError as refusal:
             return f"another form of {name}: {refusal}"
-        is_change = found.candidates.width > 2 and found.has_data_thresholds
-        return f"{'ChangePointGibbs' if is_change else 'CategoricalGibbs'} for {name}"
+        return f"CategoricalGibbs for {name}"
     if _attempt(gaussian_conditional, graph, [rv]):
         return f"PrecisionGibbs for {names_of([rv, *imputed_beside(graph, [rv])])}"
     if _attempt(conjugate_conditional, graph, [rv]):

@@ -48,6 +48,14 @@ class Colouring:
         return connected_components(sparse.csr_array(edges, shape=(size, size)), directed=False)[1]
 
 
+def linked_groups(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:
+    """The variables in groups, so that no logp reads two groups."""
+    owners = [set(graph.owners_reading([rv])) for rv in rvs]
+    shares = np.array([[bool(mine & theirs) for theirs in owners] for mine in owners])
+    count, labels = connected_components(shares, directed=False)
+    return [[rvs[i] for i in np.flatnonzero(labels == group).tolist()] for group in range(count)]
+
+
 def read_terms(
     graph: ModelGraph, rvs: Sequence[Variable], terms: Sequence[Term]
 ) -> tuple[list[Term], sparse.csr_array]:

@@ -80,9 +80,10 @@ class LogpCheck:
         return bool(np.isfinite(error).all() and np.ptp(error) <= tolerance)
 
     def _logp(self, point: Point) -> tuple[float, float]:
-        """The logp, and a bound on its rounding error."""
+        """The logp less what is integrated out, and a bound on its rounding error."""
         try:
-            parts = evaluate_logps(self._logps, point)
+            parts = evaluate_logps(self._logps, self._graph.one_hot.to_rows(point))
+            parts.append(np.array(-self._graph.log_integrated(point)))
         except (ParameterValueError, OutOfBoundsError, np.linalg.LinAlgError):
             return -np.inf, 0.0
         values = [x for x in explicit_graph_inputs(self._logps) if x.name in point]

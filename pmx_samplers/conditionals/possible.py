@@ -45,7 +45,7 @@ class Conditions:
         self._conditions: list[_Condition] = []
         for owner in graph.owners_reading(rvs):
             is_written = owner in graph.model.potentials or "CustomDist" in kind_of(owner)
-            for holds in dict.fromkeys(_conditions(graph.folded(owner))):
+            for holds in dict.fromkeys(conditions_of(graph.folded(owner))):
                 reads = graph.parents([holds])
                 discrete = [rv for rv in reads if "float" not in rv.dtype]
                 # A search can miss one integer among many, or a window that a user has written.
@@ -118,18 +118,18 @@ class Conditions:
         return rng.normal(rng.normal(0, spread), apart, ops.shape_of(self._graph.inputs[rv]))
 
 
-def _conditions(logp: Variable) -> Iterator[Variable]:
+def conditions_of(logp: Variable) -> Iterator[Variable]:
     """Arrays of fixed shape that are true throughout wherever a folded logp is finite."""
     if guard := as_guarded(logp):
         condition, holds, inner = guard
         for part, truth in requirements(condition, holds):
-            yield _fixed(part if truth else pt.eq(part, 0))
-        yield from _conditions(inner)
+            yield _fixed(part if truth else ~pt.cast(part, "bool"))
+        yield from conditions_of(inner)
     elif isinstance(ops.op_of(logp), (Sum, *ops.RESHAPES)):
-        yield from _conditions(logp.owner.inputs[0])
+        yield from conditions_of(logp.owner.inputs[0])
     elif isinstance(ops.scalar_op(logp), ps.Add | ps.Sub | ps.Neg):
         for operand in logp.owner.inputs:
-            yield from _conditions(operand)
+            yield from conditions_of(operand)
     elif "float" in logp.dtype:
         yield _fixed(abs(logp) < np.inf)
 
@@ -140,7 +140,7 @@ def _fixed(condition: Variable) -> Variable:
 
 def _cause(graph: ModelGraph, owner: Variable, point: Point) -> str:
     """Why the model's own logp is not finite at the point. Empty if it is, or fails otherwise."""
-    logps = [graph.logps[owner]]
+    logps, point = [graph.logps[owner]], graph.one_hot.to_rows(point)
     with suppress(Exception):  # the step will meet this error itself, and report it
         try:
             evaluate_logps(logps, point)

@@ -11,10 +11,10 @@ from pmx_samplers.kernels.bridge.cache import identity
 @functools.cache
 def register(op_class: type) -> None:
     """Serve this class and its subclasses. The first call imports the backend, which is slow."""
-    numba_registration()(op_class)(compile_banded_op)
+    numba_registration()(op_class)(compile_kernel_op)
 
 
-def compile_banded_op(op: Any, **_: Any) -> tuple[Callable[..., Any], int]:
+def compile_kernel_op(op: Any, **_: Any) -> tuple[Callable[..., Any], int]:
     """The Op's kernel, and its identity: PyTensor's own cache holds a copy of the machine code."""
     kernel = type(op).kernel
     return kernel, int(identity(kernel.__module__, kernel.__qualname__), 16)

@@ -19,14 +19,14 @@ from pmx_samplers.kernels.gaussian import banded_batches
 Variables = Sequence[Variable]
 
 
-class BandedOp(PortableOp):
+class KernelOp(PortableOp):
     """An Op whose kernel serves as `perform`, and is called directly by the Numba backend."""
 
     __props__ = ()
     kernel: ClassVar[Callable[..., Any]]
 
     def __new__(cls) -> Self:
-        numba_backend.register(BandedOp)  # not before an Op is made or unpickled
+        numba_backend.register(KernelOp)  # not before an Op is made or unpickled
         return super().__new__(cls)
 
     def shapes(self, *input_shapes: tuple) -> list[tuple]:
@@ -34,9 +34,7 @@ class BandedOp(PortableOp):
         return [input_shapes[-1]]
 
     def make_node(self, *inputs: Any) -> Apply:
-        matrix, *vectors = tensors = [pt.as_tensor_variable(x) for x in inputs]
-        if matrix.ndim != 2 or any(vector.ndim == 0 for vector in vectors):
-            raise TypeError(f"{self} takes bands of shape (b + 1, T) and vectors of (..., T).")
+        tensors = [pt.as_tensor_variable(x) for x in inputs]
         shapes = self.shapes(*(tensor.type.shape for tensor in tensors))
         return Apply(self, tensors, [pt.tensor(dtype="float64", shape=s) for s in shapes])
 
@@ -44,6 +42,16 @@ class BandedOp(PortableOp):
         results = type(self).kernel(*map(read_only, inputs))
         for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
             cell[0] = result
+
+
+class BandedOp(KernelOp):
+    """Its first input is the bands."""
+
+    def make_node(self, *inputs: Any) -> Apply:
+        matrix, *vectors = map(pt.as_tensor_variable, inputs)
+        if matrix.ndim != 2 or any(vector.ndim == 0 for vector in vectors):
+            raise TypeError(f"{self} takes bands of shape (b + 1, T) and vectors of (..., T).")
+        return super().make_node(matrix, *vectors)
 
 
 class BandedQuadratic(BandedOp):

@@ -20,6 +20,7 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor.basic import Alloc, AllocEmpty, Join, MakeVector, ScalarFromTensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
@@ -33,6 +34,7 @@ from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.evaluate import evaluate, perform
 from pmx_samplers.graph.ops import has_fixed_shape, op_of, shape_of
+from pmx_samplers.graph.scans import as_map
 
 
 class Folder:
@@ -72,6 +74,10 @@ class Folder:
         new = pt.TensorType("float64", shape)(variable.name)
         self._folded[variable] = self._folded[new] = new
         return new
+
+    def define(self, variable: Variable, expression: Variable) -> None:
+        """Let an input stand for an expression in others."""
+        self._folded[variable] = self(expression)
 
     def substitute(self, variable: Variable, replacements: Mapping[Variable, Any]) -> Variable:
         """A folded graph with some of its variables replaced by others of the same shape."""
@@ -145,6 +151,8 @@ class Folder:
             return [op.clone(dtype="float64", acc_dtype="float64")(first)]
         if isinstance(op, OpFromGraph) and not isinstance(op, ALONG_AXIS):
             return inline(_with_original_types(node, inputs)[0].owner)
+        if isinstance(op, Scan):
+            return as_map(node, inputs, self)
         if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and node.outputs[0].ndim == 2:
             return [op.core_op(*inputs)]
         if isinstance(op, Elemwise):

@@ -19,6 +19,7 @@ from pmx_samplers._compat import PartialObservedRV, distribution_name, replace_r
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.evaluate import evaluate
 from pmx_samplers.graph.fold import Folder
+from pmx_samplers.graph.one_hot import OneHot
 from pmx_samplers.graph.ops import Varying, has_fixed_shape, op_of, shape_of, size_of
 from pmx_samplers.graph.ranges import UNBOUNDED, Range, Ranges
 from pmx_samplers.graph.support import bounds_of
@@ -47,13 +48,16 @@ class ModelGraph:
 
     Attributes
     ----------
-    point
-        A valid value for each variable: it gives the shapes, and the place for checks.
+    point, start
+        A valid value for each variable: it gives the shapes, and the place for checks. The `start`
+        has it as PyMC does, and the `point` with labels for what is `one_hot`.
     inputs
         For each free random variable, the input that stands for its value variable in folded
         graphs. It has the value variable's name, and is float64 or int64.
     observations
         For each observed `pm.Data`, the input that stands for it.
+    settings
+        For each input that a step sets, its array.
     findings
         What the analyses that are `remembered` have found.
     """
@@ -72,8 +76,10 @@ class ModelGraph:
             )
         names = [value.name for value in model.value_vars]
         if point is None or not all(name in point for name in names):
-            point = {**self.usual_point, **(point or {})}
-        self.point: Point = {name: np.array(point[name]) for name in names}
+            point = {**self._usual_start, **(point or {})}
+        self.start: Point = {name: np.array(point[name]) for name in names}
+        self.one_hot = OneHot(model, self.start)
+        self.point = self.one_hot.to_labels(self.start)
 
         values = {rv: model.rvs_to_values[rv] for rv in model.free_RVs}
         self.inputs = {rv: _input(v.name, v.dtype, self.point[v.name]) for rv, v in values.items()}
@@ -85,7 +91,12 @@ class ModelGraph:
         }
         replacements = {values[rv]: new for rv, new in self.inputs.items()} | self.observations
         self.fold = Folder(replacements, model.check_bounds)
+        for rv, value in values.items():
+            if (rows := self.one_hot.rows.get(value.name)) is not None:
+                is_chosen = pt.eq(self.inputs[rv][..., None], np.arange(len(rows)))
+                self.fold.define(value, pt.cast(is_chosen, "int64"))
         self.ranges = Ranges(self._range_of_input)
+        self.settings: dict[Variable, np.ndarray] = {}
         self.findings: dict[Hashable, Any] = {}
 
     @contextmanager
@@ -98,9 +109,13 @@ class ModelGraph:
             _SHARED.reset(token)
             self.findings.clear()
 
-    @cached_property
+    @property
     def usual_point(self) -> Point:
         """Where PyMC starts a chain, unless `pm.sample` is given `initvals`."""
+        return self.one_hot.to_labels(self._usual_start)
+
+    @cached_property
+    def _usual_start(self) -> Point:
         with COMPILING:
             return _initial_point(self.model)
 
@@ -136,16 +151,33 @@ class ModelGraph:
         kind = "Potential" if owner in self.model.potentials else kind_of(owner)
         return f"'{owner.name}' ({kind})"
 
+    def logps_reading(self, rvs: Sequence[Variable]) -> list[Term]:
+        """The folded logps of `owners_reading`, each whole."""
+        return [Term(owner, self.folded(owner)) for owner in self.owners_reading(rvs)]
+
     def terms(self, rvs: Sequence[Variable]) -> list[Term]:
         """The addends of the logp that change with these variables."""
-        logps = {owner: self.folded(owner) for owner in self.owners_reading(rvs)}
+        return self.addends_of(self.logps_reading(rvs), rvs)
+
+    def addends_of(self, logps: Sequence[Term], rvs: Sequence[Variable]) -> list[Term]:
+        """The addends of these logps that change with these variables."""
         varying = Varying([self.inputs[rv] for rv in rvs])
         return [
-            Term(owner, part)
-            for owner, logp in logps.items()
-            for part in addends(logp, varying, self.fold)
+            Term(whole.owner, part)
+            for whole in logps
+            for part in addends(whole.logp, varying, self.fold)
             if 0 not in shape_of(part)
         ]
+
+    def log_integrated(self, point: Point) -> float:
+        """By how much the model's logp exceeds this graph's, up to a constant."""
+        return 0.0
+
+    def setting(self, array: np.ndarray) -> Variable:
+        """An input that always has the present contents of this array."""
+        new = pt.TensorType(array.dtype.name, array.shape)()
+        self.settings[new] = array
+        return new
 
     def expressions(
         self, graphs: Sequence[Any], untransformed: Mapping[Variable, Variable] | None = None
@@ -162,10 +194,16 @@ class ModelGraph:
         )
         return [self.fold(graph) for graph in replaced]
 
-    def evaluate(self, outputs: Sequence[Variable], point: Mapping[str, Any]) -> list[np.ndarray]:
+    def evaluate(
+        self,
+        outputs: Sequence[Variable],
+        point: Mapping[str, Any],
+        others: Mapping[Variable, np.ndarray] | None = None,
+    ) -> list[np.ndarray]:
         """Folded expressions at a point, with the present observations. Compiles nothing."""
         given = {new: data.get_value(borrow=True) for data, new in self.observations.items()}
         given |= {new: point[new.name] for new in self.inputs.values() if new.name in point}
+        given |= {**self.settings, **(others or {})}
         return evaluate(outputs, {x: np.asarray(value, x.dtype) for x, value in given.items()})
 
     def parents(self, outputs: Iterable[Variable]) -> list[Variable]:
@@ -189,7 +227,7 @@ class ModelGraph:
 def graph_of(model: pm.Model, point: Any, compile_kwargs: Mapping[str, Any] | None) -> ModelGraph:
     """A new graph, unless one is `shared`."""
     shared = _SHARED.get()
-    return shared if shared and point is shared.point else ModelGraph(model, point, compile_kwargs)
+    return shared if shared and point is shared.start else ModelGraph(model, point, compile_kwargs)
 
 
 def remembered(analysis: Analysis) -> Analysis:
@@ -197,7 +235,7 @@ def remembered(analysis: Analysis) -> Analysis:
 
     @wraps(analysis)
     def recall(graph: ModelGraph, *arguments: Any) -> Any:
-        key = analysis, *(x if isinstance(x, Variable) else tuple(x) for x in arguments)
+        key = analysis, *(tuple(x) if isinstance(x, list) else x for x in arguments)
         if key not in graph.findings:
             try:
                 graph.findings[key] = analysis(graph, *arguments)

@@ -91,6 +91,8 @@ class _Rule:
             return self.of(inputs[0])
         if ops.moved_inputs(self.node):
             return self.moved()
+        if isinstance(op, SCATTERS):
+            return self.scattered()
         if isinstance(op, (CAReduce, Argmax, CumOp, *ALONG_AXIS)):
             axis = self.node.op.axis
             axes = range(inputs[0].ndim) if axis is None else np.atleast_1d(axis).tolist()

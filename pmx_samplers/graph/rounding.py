@@ -1,15 +1,19 @@
-"""Make a logp NaN where rounding would leave it a number without meaning.
+"""Keep rounding and overflow from leaving a logp a number without meaning.
 
-Rejection steps look so far out that they would take such a number for a mode, or for the end of
-the support. A NaN they know for a failure, and `kernels/rejection/failure.py` judges it.
+Some steps look so far out that they would take such a number for a mode, or for the end of the
+support. A NaN they know for a failure, and `kernels/rejection/failure.py` judges it.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors, toposort
+from pytensor.tensor.math import Dot, Prod
 
+from pmx_samplers._compat import GATHERS, SCATTERS
 from pmx_samplers.distributions.ops import BandedLogDet, BandedOp
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.fold import Folder
@@ -49,3 +53,36 @@ def with_failures(logp: Variable, varying: ops.Varying, fold: Folder) -> Variabl
             elif isinstance(ops.scalar_op(x), ps.EQ) and ops.equals(x.owner.inputs[1], 0):
                 new[x] = pt.broadcast_to(pt.eq(exponent, -np.inf), ops.shape_of(x))
     return fold.substitute(logp, new)
+
+
+def without_overflow(logp: Variable, varying: ops.Varying, fold: Folder) -> Variable:
+    """`logp`, with `varying` integers multiplied as floats. The square of 4×10⁹ is no int64."""
+    while True:
+        nodes = list(toposort([logp]))
+        whole = set(ancestors([x for node in nodes for x in _needing_integers(node)]))
+        products = [
+            node
+            for node in nodes
+            if node.outputs[0] not in whole and _is_integer_product(node, varying)
+        ]
+        if not products:
+            return logp
+        node = products[0]
+        [product] = ops.remake(node, [pt.cast(x, "float64") for x in node.inputs])
+        logp = fold.substitute(logp, {node.outputs[0]: product})
+
+
+def _is_integer_product(node: Apply, varying: ops.Varying) -> bool:
+    scalar, factors = ops.scalar_op(node.outputs[0]), sum(x in varying for x in node.inputs)
+    is_power = isinstance(scalar, ps.Sqr | ps.Pow) or type(node.op) is Prod
+    is_product = isinstance(scalar, ps.Mul) or isinstance(node.op, Dot)
+    return "int" in getattr(node.outputs[0], "dtype", "") and (
+        (is_power and factors > 0) or (is_product and factors > 1)
+    )
+
+
+def _needing_integers(node: Apply) -> Sequence[Variable]:
+    if isinstance(node.op, GATHERS + SCATTERS):
+        return node.inputs[2 if isinstance(node.op, SCATTERS) else 1 :]
+    is_bitwise = isinstance(ops.scalar_op(node.outputs[0]), ps.AND | ps.OR | ps.XOR | ps.Invert)
+    return node.inputs if is_bitwise and node.outputs[0].dtype != "bool" else ()

@@ -11,6 +11,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.elemwise import DimShuffle
 
 from pmx_samplers._compat import inline, mixture_components, truncation_parts
+from pmx_samplers.graph.one_hot import is_one_hot
 from pmx_samplers.graph.ops import op_of
 
 Bounds = tuple[Any, Any]
@@ -52,6 +53,8 @@ def bounds_of(rv: Variable) -> Bounds:
         base, lower, upper = truncation_parts(rv)
         low, high = bounds_of(base)
         return pt.clip(low, lower, upper), pt.clip(high, lower, upper)
+    if is_one_hot(rv):
+        return 0, op.dist_params(rv.owner)[1].shape[-1] - 1
     if components := mixture_components(rv):
         lows, highs = zip(*map(bounds_of, components), strict=True)
         return pt.min(list(map(pt.min, lows))), pt.max(list(map(pt.max, highs)))

@@ -19,32 +19,46 @@ def addends(logp: Variable, varying: Varying, fold: Folder) -> list[Variable]:
 
     One addend may be NaN where another is −inf. Then −inf is the total.
     """
+    return split(logp, varying, fold)[0]
+
+
+def split(logp: Variable, varying: Varying, fold: Folder) -> tuple[list[Variable], list[Variable]]:
+    """The `addends`, and the parts that those leave out, which are not yet folded."""
     if logp not in varying:
-        return []
+        return [], [logp]
     op, scalar = op_of(logp), scalar_op(logp)
     if isinstance(op, (Sum, Join, MakeVector, *ops.RESHAPES)):
         arrays = logp.owner.inputs if isinstance(op, Sum) else ops.sources(logp)
-        return [part for array in arrays for part in addends(array, varying, fold)]
+        halves = [split(array, varying, fold) for array in arrays]
+        return [x for parts, _ in halves for x in parts], [x for _, rest in halves for x in rest]
     if not ops.has_fixed_shape(logp):
-        return [fold(logp.sum())]
+        return [fold(logp.sum())], []
     if isinstance(op, Dot) and is_scalar(logp) and all(map(ops.has_fixed_shape, logp.owner.inputs)):
-        return [fold(logp.owner.inputs[0].ravel() * logp.owner.inputs[1].ravel())]
+        return [fold(logp.owner.inputs[0].ravel() * logp.owner.inputs[1].ravel())], []
     if isinstance(scalar, ps.Cast) and "float" in logp.dtype:
-        return addends(logp.owner.inputs[0], varying, fold)
+        return split(logp.owner.inputs[0], varying, fold)
     if guard := as_guarded(logp):
         condition, holds, inner = guard
-        if shape_of(inner) == shape_of(logp) and condition not in varying:
-            return addends(inner, varying, fold)  # it holds wherever a chain can be
-        if is_scalar(condition) and shape_of(inner) == shape_of(logp):
-            parts = addends(inner, varying, fold) + barriers(condition, holds, varying, fold)
-            return [logp] if is_scalar(logp) and all(map(is_scalar, parts)) else parts
+        is_fixed = condition not in varying  # so it holds wherever a chain can be
+        if shape_of(inner) == shape_of(logp) and (is_fixed or is_scalar(condition)):
+            parts, rest = split(inner, varying, fold)
+            parts += barriers(condition, holds, varying, fold)
+            if not is_fixed and is_scalar(logp) and all(map(is_scalar, parts)):
+                return [logp], []
+            needed = requirements(condition, holds)
+            return parts, rest + [_barrier(*pair) for pair in needed if pair[0] not in varying]
     if weighted := _as_linear(logp, varying):
-        parts = [(x, w, part) for x, w in weighted for part in addends(x, varying, fold)]
-        if any(shape_of(part) != shape_of(x) for x, _, part in parts) or len(parts) > len(weighted):
-            # An operand that was broadcast counts once for each copy.
-            copies = ops.size_of(logp)
-            return [fold(part * (w * (copies // ops.size_of(x)))) for x, w, part in parts]
-    return [logp]
+        halves = [split(x, varying, fold) for x, _ in weighted]
+        found = [(x, y) for (x, _), (parts, _) in zip(weighted, halves, strict=True) for y in parts]
+        is_finer = len(found) > sum(x in varying for x, _ in weighted)
+        if is_finer or any(shape_of(part) != shape_of(x) for x, part in found):
+            parts, rest = [], []
+            for (x, weight), (own, others) in zip(weighted, halves, strict=True):
+                weight *= ops.size_of(logp) // ops.size_of(x)  # each broadcast copy counts
+                parts += [fold(part * weight) for part in own]
+                rest += [part * weight for part in others]
+            return parts, rest
+    return [logp], []
 
 
 def as_guarded(logp: Variable) -> tuple[Variable, bool, Variable] | None:
@@ -82,16 +96,16 @@ def requirements(condition: Variable, holds: bool) -> Iterator[tuple[Variable, b
 
 def barriers(condition: Variable, holds: bool, varying: Varying, fold: Folder) -> list[Variable]:
     """For each varying requirement, an addend that is 0 where it is met and −inf elsewhere."""
-    logps = [
-        pt.switch(part, *((0.0, -np.inf) if truth else (-np.inf, 0.0)))
-        for part, truth in requirements(condition, holds)
-        if part in varying
-    ]
+    logps = [_barrier(*pair) for pair in requirements(condition, holds) if pair[0] in varying]
     return [fold(logp if ops.has_fixed_shape(logp) else logp.sum()) for logp in logps]
 
 
+def _barrier(condition: Variable, truth: bool) -> Variable:
+    return pt.switch(condition, *((0.0, -np.inf) if truth else (-np.inf, 0.0)))
+
+
 def _as_linear(logp: Variable, varying: Varying) -> list[tuple[Variable, Variable]]:
-    """Read `logp` as a sum of varying operands, each with a scalar weight. Empty if it is not."""
+    """Read `logp` as a sum of its operands, each with a scalar weight. Empty if it is not."""
     scalar = scalar_op(logp)
     if scalar is None or not ops.size_of(logp):
         return []
@@ -100,10 +114,10 @@ def _as_linear(logp: Variable, varying: Varying) -> list[tuple[Variable, Variabl
     moving = [x for x in inputs if x in varying]
     others = [x for x in inputs if x not in varying]
     if isinstance(scalar, ps.Add):
-        return [(x, 1.0) for x in moving]
+        return [(x, 1.0) for x in inputs]
     if isinstance(scalar, ps.Sub | ps.Neg):
         signs = (1.0, -1.0) if isinstance(scalar, ps.Sub) else (-1.0,)
-        return [(x, sign) for x, sign in zip(inputs, signs, strict=True) if x in varying]
+        return list(zip(inputs, signs, strict=True))
     if len(moving) == 1 and others and all(map(is_scalar, others)):
         factors = [pt.cast(x.reshape(()), "float64") for x in others]
         if isinstance(scalar, ps.Mul):

@@ -77,6 +77,18 @@ def find_breaks(
     return found
 
 
+def where_true(
+    condition: Variable, x: Variable, lower: np.ndarray, upper: np.ndarray, fold: Folder
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Of each flip in a comparison: the element of x, the break, and its truth below that."""
+    search = _Search([x], lower, upper, fold)
+    if not isinstance(ops.scalar_op(condition), ops.COMPARISONS) or condition not in search.varying:
+        raise NoRule(condition)
+    elements, at = search.flips(condition)
+    rows = np.flatnonzero(elements >= 0)
+    return elements[rows], at[rows], search.values(condition, rows, lower[elements[rows]])
+
+
 class _Search:
     def __init__(
         self, inputs: Sequence[Variable], lower: np.ndarray, upper: np.ndarray, fold: Folder

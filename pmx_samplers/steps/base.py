@@ -4,24 +4,31 @@ import copy
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import chain, repeat
 from typing import Any, Self
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.basic import Variable
 
 from pmx_samplers._compat import StepMethodState, dataclass_state, get_random_generator, storage_of
 from pmx_samplers.compiler.settings import for_building
 from pmx_samplers.conditionals.advice import imputed_beside, other_steps
+from pmx_samplers.conditionals.childless import childless_among
+from pmx_samplers.conditionals.marginal import marginal_graph
 from pmx_samplers.conditionals.possible import Conditions
 from pmx_samplers.conditionals.starts import Scatter
-from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
+from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError, WrongStepError
+from pmx_samplers.graph.marginal import without_leaves
 from pmx_samplers.graph.model import ModelGraph, Point, graph_of, names_of
 from pmx_samplers.kernels.bridge.callback import CallbackError
 from pmx_samplers.kernels.bridge.native import stream_of
 from pmx_samplers.kernels.bridge.progress import building
 from pmx_samplers.steps.arguments import Variables, free_variables
 from pmx_samplers.updates.base import Update, explained
+from pmx_samplers.updates.direct import DirectUpdate
+from pmx_samplers.updates.marginal import redraws
 
 _log = logging.getLogger("pmx_samplers")
 
@@ -40,18 +47,22 @@ class ExactStep(BlockedStep):
     ----------
     vars
         Free variables of the model, or their names; one or several.
+    integrate_out
+        Variables that the step draws after `vars`, and leaves out of their conditional. Any step
+        takes those that nothing reads.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own steps. Graphs are compiled by Numba unless `compile_kwargs` has a `mode`.
     """
 
     _state_class = ExactStepState
-    _integrate_out: Variables | None = None  # set by a step that collapses, before `__init__`
+    _takes_marginals = False  # whether `_build` can work from a `MarginalGraph`
     at_start = False  # whether the next point is the first of a chain
 
     def __init__(
         self,
         vars: Variables,
         *,
+        integrate_out: Variables | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Mapping[str, Any] | None = None,
@@ -61,8 +72,7 @@ class ExactStep(BlockedStep):
         model = pm.modelcontext(model)
         self._model = model.root  # a nested model's variables may have children outside it
         self._rvs = free_variables(vars, model)
-        given = self._integrate_out
-        self._integrated = [] if given is None else free_variables(given, model)
+        self._integrated = [] if integrate_out is None else free_variables(integrate_out, model)
         if both := [rv for rv in self._rvs if rv in self._integrated]:
             raise UnsupportedModelError(f"{names_of(both)} is in both `vars` and `integrate_out`")
         self._compile_kwargs = compile_kwargs
@@ -77,6 +87,24 @@ class ExactStep(BlockedStep):
         """The updates of one sweep. Their kernels draw from `self._stream` and nothing else."""
         raise NotImplementedError
 
+    def _build_without(self, graph: ModelGraph, integrated: list[Variable]) -> list[Update]:
+        """The updates from the marginal, then those of what is `integrated` out."""
+        if integrated and not self._takes_marginals:
+            raise WrongStepError(
+                f"{type(self).__name__} integrates out only what can be drawn from its own "
+                f"distribution and is read by nothing, unlike {names_of(integrated)}",
+                integrated,
+            )
+        marginal = marginal_graph(graph, self._rvs, integrated)
+        last = redraws(marginal, self)  # first, so that their refusals are heard
+        return self._build(marginal) + last
+
+    def _build_all(self, graph: ModelGraph) -> list[Update]:
+        leaves = childless_among(graph, self._integrated)
+        others = [rv for rv in self._integrated if rv not in leaves]
+        updates = self._build_without(without_leaves(graph, leaves), others)
+        return updates + [DirectUpdate(graph, rv, self) for rv in leaves]
+
     def _stats(self) -> dict[str, Any]:
         """The sampler stats of the sweep just made."""
         return {}
@@ -90,6 +118,9 @@ class ExactStep(BlockedStep):
         if not self._started:
             self._start(point)
         sweep = self._first_sweep if self.at_start else self._sweep
+        if self._one_hot.rows:
+            drawn = self._one_hot.to_rows(sweep(self._one_hot.to_labels(point)))
+            return point | {value.name: drawn[value.name] for value in self.vars}, [self._stats()]
         return sweep(point), [self._stats()]
 
     def _first_sweep(self, start: Point) -> Point:
@@ -137,14 +168,20 @@ class ExactStep(BlockedStep):
         self._stream[:] = stream_of(rng)
 
     @property
+    def stream(self) -> np.ndarray:
+        """The same generator, as kernels take it."""
+        return self._stream
+
+    @property
     def learned(self) -> list[Any]:
         """What each update has learned in tuning."""
         return [update.learned for update in self._updates]
 
     @learned.setter
     def learned(self, states: list[Any]) -> None:
-        if len(states) == len(self._updates):  # else new data has changed the plan
-            for update, state in zip(self._updates, states, strict=True):
+        # Updates that learn nothing may come and go at the end. Else new data has changed the plan.
+        if not any(states[len(self._updates) :]):
+            for update, state in zip(self._updates, chain(states, repeat(None)), strict=False):
                 update.restore(state)
 
     @for_building()
@@ -154,14 +191,18 @@ class ExactStep(BlockedStep):
         with building(subject), self._naming(), self._advising(graph):
             conditions = Conditions(graph, self._rvs + self._integrated)
             conditions.require(graph.point)
-            self._updates, self._conditions = self._build(graph), conditions
+            self._updates, self._conditions = self._build_all(graph), conditions
         read = [rv for update in self._updates for p in update.programs for rv in p.parents]
         discrete = [
             graph.inputs[rv] for rv in read + self._rvs + self._integrated if "int" in rv.dtype
         ]
         self._scatter = Scatter(graph, self._rvs + self._integrated, read)
         self._ranges = {x.name: graph.ranges(x) for x in discrete}
-        self._point, self._extent = graph.point, _extent_of(self._model)
+        self._point, self._one_hot, self._extent = (
+            graph.start,
+            graph.one_hot,
+            _extent_of(self._model),
+        )
         self._frozen = {data: data.get_value() for data in graph.fold.frozen_data}
         self._observed = {data: data.get_value() for data in graph.observations}
         self._started = False
@@ -210,7 +251,7 @@ class ExactStep(BlockedStep):
         ):
             self._assemble(None)
         elif not all(_same(now[data], old) for data, old in self._observed.items()):
-            self._conditions.require(self._point)
+            self._conditions.require(self._one_hot.to_labels(self._point))
             for update in self._updates:
                 update.refresh()
             self._scatter.refresh()
@@ -221,6 +262,7 @@ class ExactStep(BlockedStep):
         """Compiled code trusts shapes and supports, so check those of a chain's first point."""
         if any(np.shape(point.get(name, v)) != v.shape for name, v in self._point.items()):
             self._assemble(point)
+        point = self._one_hot.to_labels(point)
         for name, (low, high) in self._ranges.items():
             if np.any(point[name] < low) or np.any(point[name] > high):
                 raise ValueError(
@@ -231,7 +273,15 @@ class ExactStep(BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         # Compiled code and addresses mean nothing in another process. The disk cache has the code.
-        dropped = ("_updates", "_conditions", "_scatter", "_watched", "_frozen", "_observed")
+        dropped = (
+            "_updates",
+            "_conditions",
+            "_scatter",
+            "_one_hot",
+            "_watched",
+            "_frozen",
+            "_observed",
+        )
         kept = {name: value for name, value in vars(self).items() if name not in dropped}
         current = all(storage[0] is value for storage, value in self._watched)
         return kept | {"learned": self.learned, "_point": self._point if current else None}

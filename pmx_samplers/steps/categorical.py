@@ -1,38 +1,95 @@
-"""The step for labels and other discrete variables of finite support."""
+"""The step for labels, hidden states, counts and any other integers."""
 
-from pmx_samplers.conditionals.discrete.conditional import label_conditional
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.conditionals.childless import childless_among
+from pmx_samplers.conditionals.dependence import linked_groups
+from pmx_samplers.conditionals.discrete.conditional import DiscreteConditional, label_conditional
+from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.steps.arguments import Variables
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.updates.base import Update
-from pmx_samplers.updates.discrete.tables import ColourUpdate, OneAtATimeUpdate
+from pmx_samplers.updates.direct import DirectUpdate
+from pmx_samplers.updates.marginal import discrete_update
 
 
 class CategoricalGibbs(ExactStep):
-    """Draw discrete variables of finite support from their exact full conditionals.
+    """Draw integer variables from their exact full conditionals.
 
     The weights are the model's own logp at each value, handled in log space. Elements are drawn
-    at once where the graph proves that no addend of the logp reads two of them: all N in O(NK) if
-    they are conditionally independent, a colour at a time on a chain or a lattice, and one at a
-    time otherwise.
+    at once where the graph proves that this is exact: all N in O(NK) if they are conditionally
+    independent, whole chains in O(NK²) by forward filtering and backward sampling, a colour at a
+    time on a lattice, and one at a time otherwise.
 
     Parameters
     ----------
     vars
-        Variables of any shape, or their names. They are drawn one after the other.
+        Variables of any shape, or their names. They are drawn one after the other, unless they
+        form chains together.
+    integrate_out : variables or their names, optional
+        Conjugate variables, a Gaussian block, other discrete variables, or any that nothing reads.
+        `vars` are drawn with these integrated out, and then the step draws them.
+    windows : bool, optional
+        Whether to draw within windows around the present values, in place of the whole support.
+        That is as exact and truncates nothing, but may pass over a narrow mode far away. By default
+        it is done only where the support is infinite, or one table would have over 5×10⁷ weights.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own steps.
 
     Raises
     ------
     UnsupportedModelError
-        If a support is infinite, or one table would have over 5×10⁷ weights.
+        If even a table of windows is too large, or counts have a fixed sum.
     """
 
     name = "categorical_gibbs"
+    _takes_marginals = True
+    _windows: bool | None = None
+
+    def __init__(
+        self,
+        vars: Variables,
+        *,
+        integrate_out: Variables | None = None,
+        windows: bool | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Mapping[str, Any] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        self._windows = None if windows is None else bool(windows)
+        super().__init__(
+            vars,
+            integrate_out=integrate_out,
+            model=model,
+            rng=rng,
+            initial_point=initial_point,
+            compile_kwargs=compile_kwargs,
+            blocked=blocked,
+        )
 
     def _build(self, graph: ModelGraph) -> list[Update]:
-        conditionals = [label_conditional(graph, rv) for rv in self._rvs]
         return [
-            (OneAtATimeUpdate if c.is_coupled else ColourUpdate)(graph, c, self._stream)
-            for c in conditionals
+            DirectUpdate(graph, conditional.rvs[0], self)
+            if conditional.tiles and childless_among(graph, conditional.rvs) == conditional.rvs
+            else discrete_update(graph, conditional, self)
+            for group in linked_groups(graph, self._rvs)
+            for conditional in label_blocks(graph, group, self._windows)
         ]
+
+
+def label_blocks(
+    graph: ModelGraph, rvs: Sequence[Variable], windows: bool | None = None
+) -> list[DiscreteConditional]:
+    """One conditional if these variables form chains together, and else one for each."""
+    with suppress(UnsupportedModelError):
+        if rvs[1:] and (joint := label_conditional(graph, rvs, windows)).chains and not joint.tiles:
+            return [joint]
+    return [label_conditional(graph, [rv], windows) for rv in rvs]

@@ -5,11 +5,11 @@ from typing import Any
 
 from pytensor.graph.basic import Variable
 
+from pmx_samplers.conditionals.dependence import linked_groups
 from pmx_samplers.conditionals.discrete.collapsed import collapsed_conditional
 from pmx_samplers.conditionals.discrete.conditional import (
     DiscreteConditional,
     changepoint_conditional,
-    linked_groups,
 )
 from pmx_samplers.conditionals.discrete.order import find_order
 from pmx_samplers.graph.model import ModelGraph, names_of
@@ -52,22 +52,21 @@ class ChangePointGibbs(ExactStep):
 
     def __init__(self, vars: Variables, *, integrate_out: Variables | None = None, **options: Any):
         self._logged: set[str] = set()
-        self._integrate_out = integrate_out
-        super().__init__(vars, **options)
+        super().__init__(vars, integrate_out=integrate_out, **options)
 
-    def _build(self, graph: ModelGraph) -> list[Update]:
-        if not self._integrated:
+    def _build_without(self, graph: ModelGraph, integrated: list[Variable]) -> list[Update]:
+        if not integrated:
             return [self._plain(graph, rvs) for rvs in linked_groups(graph, self._rvs)]
-        conditional = collapsed_conditional(graph, self._rvs, self._integrated)
+        conditional = collapsed_conditional(graph, self._rvs, integrated)
         self._log_slow_terms(graph, conditional.discrete)
-        return [CollapsedUpdate(graph, conditional, self._stream)]
+        return [CollapsedUpdate(graph, conditional, self)]
 
     def _plain(self, graph: ModelGraph, rvs: list[Variable]) -> Update:
         conditional = changepoint_conditional(graph, rvs)
         self._log_slow_terms(graph, conditional)
         if order := find_order(graph, conditional):
-            return OrderedUpdate(graph, conditional, order, self._stream)
-        return ColourUpdate(graph, conditional, self._stream)
+            return OrderedUpdate(graph, conditional, order, self)
+        return ColourUpdate(graph, conditional, self)
 
     def _log_slow_terms(self, graph: ModelGraph, conditional: DiscreteConditional) -> None:
         owners = dict.fromkeys(term.owner for term in conditional.slow_terms(graph))

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.gaussian.marginal import integrable, marginal_density
-from pmx_samplers.conditionals.gaussian.verify import verify_marginal
 from pmx_samplers.conditionals.rejection.density import (
     block_density,
     density_of,
@@ -26,7 +24,6 @@ from pmx_samplers.kernels.rejection.ratio_of_uniforms import MAX_DIMENSION
 from pmx_samplers.steps.arguments import Variables
 from pmx_samplers.steps.rejection import RejectionStep
 from pmx_samplers.updates.base import Update, explained
-from pmx_samplers.updates.gaussian import GaussianUpdate
 from pmx_samplers.updates.rejection import RejectionUpdate
 
 _COMFORTABLE_DIMENSION = 6  # a normal accepts 4% here
@@ -56,8 +53,10 @@ class RatioOfUniforms(RejectionStep):
         Sample positive variables as (xᵏ − 1)/k in place of log x: one power, a power or None for
         each element of the block, or "auto" to choose them for all that are positive.
     integrate_out : variables or their names, optional
-        A block that `PrecisionGibbs` accepts. `vars` are drawn with it integrated out, and then
-        the step draws it too. If that is the whole model, all draws are independent.
+        A block that `PrecisionGibbs` accepts, conjugate variables, discrete ones that are
+        independent or form chains, and any that nothing reads. `vars` are drawn with these
+        integrated out, and then the step draws them. If that is the whole model, all draws are
+        independent.
     **options
         PyMC's usual `model`, `rng`, `initial_point`, `compile_kwargs` and `blocked`.
 
@@ -77,6 +76,7 @@ class RatioOfUniforms(RejectionStep):
 
     name = "ratio_of_uniforms"
     default_blocked = True
+    _takes_marginals = True
     _advice = "Tune for longer, raise r for heavy tails, or use PiecewiseRejection for many modes."
 
     def __init__(
@@ -90,30 +90,20 @@ class RatioOfUniforms(RejectionStep):
         **options: Any,
     ) -> None:
         self._r, self._rotate, self._box_cox = checked_r(r), bool(rotate), box_cox
-        self._integrate_out = integrate_out
-        super().__init__(vars, **options)
+        super().__init__(vars, integrate_out=integrate_out, **options)
 
     def _build(self, graph: ModelGraph) -> list[Update]:
         require_continuous(self._rvs, "RatioOfUniforms")
         sizes = [graph.point[graph.inputs[rv].name].size for rv in self._rvs]
         _check_dimension(sum(sizes), self._rvs)
-        axes, elements, blocks = self._axes(graph, sizes), np.arange(sum(sizes)), []
-        if self._integrated:
-            gaussian = integrable(graph, self._rvs, self._integrated)
-            program = marginal_density(graph, self._rvs, gaussian)
-            density = density_of(program, axes)
-            blocks.append(GaussianUpdate(graph, gaussian, self._stream))
-            with explained(program, blocks[0].program):
-                verify_marginal(graph, self._rvs, program, gaussian, blocks[0].program)
-        else:
-            program = block_density(graph, self._rvs)
-            density = density_of(program, axes)
-            with explained(program):
-                verify_density(graph, self._rvs, program, density, elements)
+        program, elements = block_density(graph, self._rvs), np.arange(sum(sizes))
+        density = density_of(program, self._axes(graph, sizes))
+        with explained(program):
+            verify_density(graph, self._rvs, program, density, elements)
         chooses = isinstance(self._box_cox, str)
         method = BoxMethod(density, bool(program.parents), self._r, self._rotate, chooses)
         parts = [(method, elements)]
-        return [RejectionUpdate(self, graph, self._rvs, program, parts, self._stream), *blocks]
+        return [RejectionUpdate(self, graph, self._rvs, program, parts, self._stream)]
 
     def _axes(self, graph: ModelGraph, sizes: list[int]) -> np.ndarray:
         axes = np.concatenate([scale_of(graph, rv).axes() for rv in self._rvs])

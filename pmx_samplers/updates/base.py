@@ -2,11 +2,25 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Protocol
+
+import numpy as np
 
 from pmx_samplers.compiler.program import Program
 from pmx_samplers.graph.model import Point
 from pmx_samplers.kernels.bridge.callback import CallbackError
+
+
+class Owner(Protocol):
+    """The step, as its updates see it. Kernels draw from `rng` through `stream`."""
+
+    tune: bool
+
+    @property
+    def rng(self) -> np.random.Generator: ...
+
+    @property
+    def stream(self) -> np.ndarray: ...
 
 
 class Update:

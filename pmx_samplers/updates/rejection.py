@@ -45,7 +45,7 @@ it and give a `line` to slide along. It returns an envelope `repaired` towards a
 """
 
 
-class Owner(Protocol):
+class Reporter(Protocol):
     """The step, as its updates see it."""
 
     tune: bool
@@ -77,7 +77,7 @@ class RejectionUpdate(Update):
 
     def __init__(
         self,
-        step: Owner,
+        step: Reporter,
         graph: ModelGraph,
         rvs: Sequence[Variable],
         program: Program,

@@ -87,7 +87,7 @@ def test_mixture():
         parts = np.array([component(j, tuple(np.flatnonzero(np.equal(z, j)))) for j in range(3)])
         return parts[:, 0].sum(), [*parts[:, 1], sum(z)]
 
-    draws = draws_under(model, "CategoricalGibbs ConjugateGibbs", 20_000)
+    draws = draws_under(model, "CompiledNUTS", 10_000)
     truth = expectation(map(posterior, itertools.product(range(3), repeat=6)))
     assert_mean(np.c_[draws["mu"], draws["z"].sum(axis=1)], truth)
 
@@ -102,7 +102,7 @@ def test_hidden_markov():
         logp += special.betaln(*counts.T).sum()
         return logp, [z.sum(), *(shift + np.array([0, 3])), counts[0, 0] / counts[0].sum()]
 
-    draws = draws_under(model, "CategoricalGibbs ConjugateGibbs", 20_000)
+    draws = draws_under(model, "CompiledNUTS", 10_000)
     stay = special.expit(2 * draws["transition_simplex__"][:, 0, 0])
     truth = expectation(map(posterior, itertools.product(range(2), repeat=8)))
     assert_mean(np.c_[draws["z"].sum(axis=1), draws["mu"], stay], truth)
@@ -237,29 +237,50 @@ def test_nothing_to_gain_is_left_to_pymc(build, logp, size):
     assert_mean(beta, truth, error)
 
 
-def test_what_is_tied_to_nuts_stays_with_it_and_explain_says_why():
+def plan_of(build):
     with pm.Model():
-        w = pm.Dirichlet("w", np.ones(5))
+        build()
+        table = pmxs.explain()
+    assert all(x.variable in str(table) and x.variable in table._repr_html_() for x in table.rows)
+    return {row.variable: row for row in table.rows}
+
+
+def test_nothing_is_left_to_pymc_beside_a_step_of_ours():
+    def build():
         ordered = {"transform": pm.distributions.transforms.ordered, "initval": np.arange(5.0)}
         mu, tau = pm.Normal("mu", shape=5, **ordered), pm.Gamma("tau", 2, 1)
-        z, count = pm.Categorical("z", w, shape=6), pm.Poisson("count", 3)
-        pm.Normal("y", mu[z] + count, pm.HalfNormal("scale") / pt.sqrt(tau), observed=np.arange(6))
-        table = pmxs.explain()
-    rows = {row.variable: row for row in table.rows}
-    assert (rows["z"].step, rows["w"].step) == ("CategoricalGibbs", "ConjugateGibbs")
-    assert "O(NK)" in rows["z"].path
-    for name, words in [
-        ("mu", "transform"),
-        ("tau", "tied to"),
-        ("count", "Truncated"),
-        ("scale", "InverseGamma"),
-    ]:
-        assert rows[name].step == "left to PyMC" and words in rows[name].path
-    assert all(name in str(table) and name in table._repr_html_() for name in rows)
+        z, count = pm.Categorical("z", pm.Dirichlet("w", np.ones(5)), shape=6), pm.Poisson("n", 3)
+        late = pm.Uniform("switch", 0, 5) < np.arange(6)
+        sigma = pm.HalfNormal("scale") / pt.sqrt(tau)
+        pm.Normal("y", mu[z] + count + late, sigma, observed=np.arange(6))
+
+    assert {name: row.step for name, row in plan_of(build).items()} == {
+        **dict.fromkeys(["mu", "tau", "scale"], "CompiledNUTS"),
+        **dict.fromkeys(["z", "n"], "CategoricalGibbs"),
+        "w": "ConjugateGibbs",
+        "switch": "RatioOfUniforms",
+    }
 
 
-def huge_support():
-    pm.Binomial("y", pm.DiscreteUniform("n", 10, 10**7), 0.001, observed=[5, 8])
+@pytest.mark.parametrize(("components", "step"), [(3, "CompiledNUTS"), (15, "CategoricalGibbs")])
+def test_labels_are_summed_out_unless_many_neighbours_have_closed_forms(components, step):
+    def build():
+        z = pm.Categorical("z", pm.Dirichlet("w", np.ones(components)), shape=6)
+        pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=components)[z], observed=np.arange(6))
+
+    assert plan_of(build)["z"].step == step
+
+
+def test_target_accept_reaches_nuts():
+    model = gallery.mixture(6)
+    assert [step.target_accept for step in pmxs.auto_steps(model, target_accept=0.95)] == [0.95]
+    with pytest.raises(ValueError, match="target_accept"):
+        pmxs.auto_steps(gallery.change_point(), target_accept=2)
+
+
+def test_explain_says_why_a_smooth_model_is_left():
+    rows = plan_of(lambda: pm.StudentT("y", 3, sigma=pm.HalfNormal("scale"), observed=[1, 2]))
+    assert rows["scale"].step == "left to PyMC" and "NUTS" in rows["scale"].path
 
 
 def undefined_at_one_value():
@@ -276,7 +297,7 @@ def random_logp():
     )
 
 
-@pytest.mark.parametrize("build", [huge_support, undefined_at_one_value, improper, random_logp])
+@pytest.mark.parametrize("build", [undefined_at_one_value, improper, random_logp])
 def test_never_raises(build):
     with pm.Model():
         build()

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 import pytest
 from pytensor.compile.mode import Mode
 from pytensor.raise_op import Assert
+from scipy import special
 
 from pmx_samplers.compiler import backend, callbacks
 from pmx_samplers.compiler.callbacks import make_callback
@@ -264,3 +265,23 @@ def test_a_failed_check_stops_the_function_before_the_index_is_used(all_flat):
     assert not attempt(callback.handle)
     given[i][...] = -1
     assert attempt(callback.handle) and result == 4
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("name", ["exp", "log", "log1p"])
+def test_our_own_elementary_functions_lose_two_units_at_most(name, all_flat):
+    rng = np.random.default_rng(0)
+    sizes = 10 ** np.r_[rng.uniform(-323, 308, 20_000), rng.uniform(-3, 3, 20_000)]
+    edges = [*SPECIAL, 5e-324, 709.78, 709.79, -745.1, -745.2, np.finfo(float).max]
+    at = np.r_[sizes, -sizes, 1 + rng.normal(0, 1e-3, 5000), rng.uniform(-750, 750, 5000), edges]
+    x = pt.tensor(shape=at.shape, dtype="float64")
+    [result], truth = flat({x: at}, [getattr(pt, name)(x)]), getattr(np, name)(at)
+    finite = np.isfinite(truth)
+    np.testing.assert_array_equal(result[~finite], truth[~finite])
+    np.testing.assert_array_max_ulp(result[finite], truth[finite], 2)
+
+
+def test_the_log_gamma_of_counts_in_and_beyond_its_table(all_flat):
+    at = np.r_[-3:5000, 10**12]
+    n = pt.tensor(shape=at.shape, dtype="int64")
+    np.testing.assert_allclose(flat({n: at}, [pt.gammaln(n)])[0], special.gammaln(at), 1e-14)

@@ -73,11 +73,13 @@ def test_no_step_is_built_that_the_plan_then_drops(monkeypatch):
         return assemble(step, point)
 
     monkeypatch.setattr(ExactStep, "_assemble", noted)
-    with pm.Model():  # rejection takes x only beside the step for z, which fails
-        pm.Potential("undefined", pt.sqrt(pm.DiscreteUniform("z", -1, 3)))
-        pm.Laplace("x", 0, 1)
-        assert pmxs.auto_steps() == []
-    assert built == ["CategoricalGibbs"]
+    with pm.Model():  # the steps for x and z together fail, and then that for z
+        x, z = pm.Laplace("x", 0, 1), pm.DiscreteUniform("z", -1, 3)
+        pm.Potential("undefined", pt.sqrt(z) - (x - z) ** 2)
+        pm.Gamma("apart", 2, 1)
+        kept = [type(step).__name__ for step in pmxs.auto_steps()]
+    assert kept == ["RatioOfUniforms", "ConjugateGibbs"]
+    assert built == ["RatioOfUniforms", "CategoricalGibbs", *kept]
 
 
 def test_auto_steps_reads_the_model_once_and_leaves_the_settings_as_they_were(monkeypatch):
@@ -85,7 +87,7 @@ def test_auto_steps_reads_the_model_once_and_leaves_the_settings_as_they_were(mo
     monkeypatch.setattr(ModelGraph, "__init__", lambda *x: graphs.append(initialise(*x)))
     before = gc.isenabled(), pytensor.config.traceback__limit
     with pm.Model():
-        pm.Bernoulli("z", pm.Beta("p", 1, 1), shape=3)
+        pm.Bernoulli("z", 0.5, shape=3), pm.Beta("p", 1, 1)
         assert len(pmxs.auto_steps()) == 2
     assert len(graphs) == 1 and before == (gc.isenabled(), pytensor.config.traceback__limit)
 

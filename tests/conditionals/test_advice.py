@@ -10,7 +10,7 @@ from scipy import sparse, stats
 
 import pmx_samplers as pmxs
 from pmx_samplers.auto import continuous
-from tests.helpers import PLAIN, assert_frequencies, run_steps
+from tests.helpers import PLAIN, assert_frequencies, assert_mean, run_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -137,7 +137,7 @@ def nested_rates():
         ),
         (nested_rates, "ChangePointGibbs", ["other"]),
         (
-            lambda: pm.Poisson("y", pm.Gamma("x", pm.Exponential("k", 1), 1), observed=COUNTS),
+            lambda: pm.Poisson("y", pm.LogNormal("x", pm.Normal("k"), 1), observed=COUNTS),
             "RatioOfUniforms",
             [],
         ),
@@ -180,40 +180,24 @@ def assert_enumerated(model, name, weights, summary=np.asarray):
     assert_frequencies(draws, np.arange(len(weights))[:, None], weights / weights.sum())
 
 
-@pytest.mark.parametrize("step", [pmxs.CategoricalGibbs, pmxs.ConjugateGibbs])
-@pytest.mark.parametrize(
-    ("dist", "pmf"),
-    [
-        (lambda: pm.Poisson.dist(2), stats.poisson(2).pmf),
-        (lambda: pm.NegativeBinomial.dist(n=2, p=0.5), stats.nbinom(2, 0.5).pmf),
-    ],
-)
-def test_a_count_is_to_be_truncated(dist, pmf, step):
-    with pm.Model() as model:
-        model.register_rv(dist(), "x")
-        message = refusal(step, "x")
-    assert "`upper` bound with `pm.Truncated`" in message and "use CategoricalGibbs" not in message
-    with pm.Model() as model:
-        pm.Truncated("x", dist(), upper=5)
-    assert_enumerated(model, "x", pmf(T))
-
-
 def halving(value):
     return pt.switch(value >= 1, -np.log(2) * value, -np.inf)
 
 
 @pytest.mark.parametrize(
-    "build",
-    [lambda: pm.CustomDist("x", logp=halving, dtype="int64"), lambda: pm.Geometric("x", 0.5)],
+    ("build", "mean"),
+    [
+        (lambda: pm.Poisson("x", 2), 2),
+        (lambda: pm.NegativeBinomial("x", n=3, p=0.5), 3),
+        (lambda: pm.CustomDist("x", logp=halving, dtype="int64", initval=1), 2),
+        (lambda: pm.Geometric("x", 0.25), 4),
+    ],
 )
-def test_what_cannot_be_truncated_is_to_become_a_potential(build):
-    with pm.Model():
-        build()
-        message = refusal(pmxs.CategoricalGibbs, "x")
-    assert "DiscreteUniform" in message and "Potential" in message and "Truncated" not in message
+def test_any_count_is_sent_to_categorical_gibbs(build, mean):
     with pm.Model() as model:
-        pm.Potential("p", halving(pm.DiscreteUniform("x", 0, 5)))
-    assert_enumerated(model, "x", stats.geom(0.5).pmf(T))
+        build()
+        steps = advised_steps(refusal(pmxs.ConjugateGibbs, "x"))
+    assert_mean(run_steps(steps, model, 1000, tune=20)["x"], mean)
 
 
 def test_a_multinomial_is_to_become_its_trials():
@@ -238,12 +222,12 @@ def test_a_sparse_matrix_is_to_be_made_dense():
 
 def test_an_earlier_refusal_adds_no_advice_to_a_later_one():
     with pm.Model():
-        normal(pm.Poisson("count", 2), pm.HalfNormal("s"))
+        normal(pm.Multinomial("count", 3, np.ones(6) / 6), pm.HalfNormal("s"))
         try:
             pmxs.ConjugateGibbs("s")
         except pmxs.UnsupportedModelError:
             message = refusal(pmxs.CategoricalGibbs, "count")
-    assert message.endswith("Metropolis")
+    assert message.endswith("count those")
 
 
 def times(upper):
@@ -259,7 +243,7 @@ REWRITES = {
     "narrow the prior": (
         lambda: normal(times(10**8)),
         lambda: normal(times(10)),
-        pmxs.CategoricalGibbs,
+        pmxs.ChangePointGibbs,
     ),
     "use the full data": (
         lambda: pm.Normal(
@@ -299,10 +283,6 @@ REASONS = {
     ),
     "many scales": (
         lambda: normal(pm.Normal("mu"), pm.Uniform("x", 0, 9, shape=6)),
-        r"no Gibbs step takes it; rejection is limited to 4 values.* 6 \('x'\)\.",
-    ),
-    "many scales beside labels": (
-        lambda: normal(pm.Bernoulli("z", 0.5, shape=6), pm.Uniform("x", 0, 9, shape=6)),
         r"no Gibbs step takes it; rejection is limited to 4 values.* 6 \('x'\)\.",
     ),
     "many precisions": (

@@ -10,9 +10,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from scipy import special
 
 import pmx_samplers as pmxs
 from pmx_samplers.compiler import economy
+from pmx_samplers.conditionals.hamiltonian import gradient_program
+from pmx_samplers.conditionals.marginal import marginal_graph
 from pmx_samplers.conditionals.rejection.density import block_density
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.kernels import conjugate
@@ -171,6 +174,29 @@ def check_continuous(update, logp, point, rng):
     assert_same_differences(ours, [logp(p) for p in points])
 
 
+def check_nuts(model, logp, point, rv, summed, rng):
+    """The log density, with the `summed` variable enumerated, and its slope along one line."""
+    try:
+        graph = marginal_graph(ModelGraph(model, point, PLAIN), [rv], summed)
+        program = gradient_program(graph, [rv])
+    except pmxs.UnsupportedModelError:
+        return
+    name, others = model.rvs_to_values[rv].name, [{}]
+    for z in summed:
+        states = itertools.product(T, repeat=point[z.name].size)
+        others = [{z.name: np.reshape(state, point[z.name].shape)} for state in states]
+    line = rng.normal(0, 0.3, point[name].shape)
+    points = [point | {name: np.asarray(point[name] + t * line)} for t in (0, 1, -1e-6, 1e-6)]
+    logps = np.array([[logp(p | other) for other in others] for p in points[:2]])
+    if np.isnan(logps).any():
+        return
+    ours = [program(p)[0][0] for p in points]
+    assert_same_differences(ours[:2], special.logsumexp(logps, axis=1))
+    slope, bend = (ours[3] - ours[2]) / 2e-6, ours[3] + ours[2] - 2 * ours[0]
+    if abs(ours[0]) < 1e4 and abs(bend) < 1e-9:  # and not at a kink
+        np.testing.assert_allclose(program(point)[1] @ line.ravel(), slope, 1e-4, 1e-4)
+
+
 def try_model(seed):
     """How many steps took the model."""
     rng = np.random.default_rng(seed)
@@ -199,6 +225,8 @@ def try_model(seed):
             scattered(points[0], [model.rvs_to_values[model["x"]].name], rng) for _ in range(4)
         ]
         assert_same_differences([density(p)[0][0] for p in moved], [logp(p) for p in moved])
+        check_nuts(model, logp, points[0], model["x"], [], rng)
+    check_nuts(model, logp, points[0], model["a"], [model["x" if discrete else "z"]], rng)
     return taken
 
 
@@ -207,7 +235,7 @@ def try_model(seed):
 def test_steps_refuse_or_agree(first, monkeypatch):
     # These models are too small for the rewrites that save work, unless those are forced.
     monkeypatch.setattr(economy, "WORTH_A_NODE", 1 if first % 40 else economy.WORTH_A_NODE)
-    monkeypatch.setattr(economy, "_SAVING", 1)
+    monkeypatch.setattr(economy, "SAVING", 1)
     taken = 0
     for seed in range(first, first + 20):
         try:

@@ -271,17 +271,17 @@ def test_invalid_weights_name_the_variable(weights, message):
         weighted(weights)
 
 
-def test_huge_and_infinite_supports_are_refused_without_allocating():
+def test_huge_and_infinite_supports_without_windows_are_refused_before_allocating():
     with pm.Model():
         huge, infinite = pm.DiscreteUniform("huge", 0, 2 * 10**8), pm.Poisson("infinite", 3)
         tracemalloc.start()
         with pytest.raises(pmxs.UnsupportedModelError, match="'huge' is too large"):
-            pmxs.CategoricalGibbs(huge)
+            pmxs.CategoricalGibbs(huge, windows=False)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         assert peak < 1e8
         with pytest.raises(pmxs.UnsupportedModelError, match=r"finite support.*'infinite'"):
-            pmxs.CategoricalGibbs(infinite)
+            pmxs.CategoricalGibbs(infinite, windows=False)
 
 
 def test_geweke():

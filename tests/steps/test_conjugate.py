@@ -315,3 +315,28 @@ def test_geweke():
         lambda point, rng: rng.normal(point["mu"], np.exp(-point["tau_log__"] / 2), 2),
         moments,
     )
+
+
+STICKS = {
+    "products": lambda v: pt.concatenate([v, [1]]) * pt.concatenate([[1], pt.cumprod(1 - v)]),
+    "the rest": lambda v: pt.stack([v[0], v[1] * (1 - v[0]), 1 - v[0] - v[1] * (1 - v[0])]),
+}
+
+
+@pytest.mark.parametrize("name", STICKS)
+def test_stick_breaking_weights(name):
+    with pm.Model() as model:
+        v = pm.Beta("v", 1, 2, shape=2)
+        pm.Categorical("y", STICKS[name](v), observed=[0, 2, 2, 1, 2, 0])
+    draws = run_steps([pmxs.ConjugateGibbs(v, model=model)], model, 3000)["v_logodds__"]
+    levels = stats.beta([3, 2], [6, 5]).cdf(special.expit(draws))
+    assert_mean(levels[..., None] < [0.1, 0.5, 0.9], [0.1, 0.5, 0.9])
+
+
+def test_rescaled_sticks_are_not_conjugate():
+    with pm.Model():
+        v = pm.Beta("v", 1, 2, shape=3)
+        w = STICKS["products"](v)[:-1]
+        pm.Categorical("y", w / w.sum(), observed=[0, 2, 2, 1])
+        with pytest.raises(pmxs.UnsupportedModelError, match="rescaled"):
+            pmxs.ConjugateGibbs(v)

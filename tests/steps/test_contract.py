@@ -52,6 +52,25 @@ def means(y, t, **dims):
     return x
 
 
+def count(y, t, **dims):
+    n = pm.Poisson("x", 3)
+    pm.Normal("y", n, 4, observed=y, **dims)
+    return n
+
+
+def chain(y, t, **dims):
+    z = pm.Bernoulli("x", 0.4, shape=3)
+    pm.Potential("moves", pm.math.eq(z[1:], z[:-1]) * 0.7)
+    pm.Normal("y", 4 * z[t % 3], 5, observed=y, **dims)
+    return z
+
+
+def rate_with_labels(y, t, **dims):
+    x, z = pm.Gamma("x", 3, 2), pm.Bernoulli("z", 0.4, shape=2)
+    pm.Poisson("y", x * (1 + z[t % 2]), observed=y, **dims)
+    return x
+
+
 @dataclass
 class Case:
     """A step, a model `build(y, t, **dims)` whose variable "x" it draws, and a kind it refuses."""
@@ -71,6 +90,10 @@ CASES = {
     "changepoint": Case(pmxs.ChangePointGibbs, counts_with_fixed_rates, pm.Normal),
     "collapsed": Case(pmxs.ChangePointGibbs, counts_with_change, pm.Normal, ("early", "late")),
     "categorical": Case(pmxs.CategoricalGibbs, labels, pm.Normal),
+    "windows": Case(pmxs.CategoricalGibbs, count, pm.Normal),
+    "chain": Case(pmxs.CategoricalGibbs, chain, pm.Normal),
+    "nuts": Case(pmxs.CompiledNUTS, rate, pm.Bernoulli),
+    "summed": Case(pmxs.CompiledNUTS, rate_with_labels, pm.Bernoulli, ("z",)),
     "conjugate": Case(pmxs.ConjugateGibbs, rate, pm.Bernoulli),
     "precision": Case(pmxs.PrecisionGibbs, means, pm.Bernoulli),
     "ratio_of_uniforms": Case(pmxs.RatioOfUniforms, rate, pm.Bernoulli),
@@ -182,10 +205,10 @@ def test_reads_no_unrelated_term(case):
 
 def test_beside_pymc_steps_twice_and_with_a_progress_bar():
     with pm.Model() as model:
-        smooth, count = pm.Normal("smooth"), pm.Poisson("count", 3)
+        smooth, whole = pm.Normal("smooth"), pm.Poisson("whole", 3)
         others = [
             pm.NUTS([smooth], compile_kwargs=PLAIN),
-            pm.Metropolis([count], compile_kwargs=PLAIN),
+            pm.Metropolis([whole], compile_kwargs=PLAIN),
         ]
         ours = []
         for name, case in CASES.items():

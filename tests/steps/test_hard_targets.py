@@ -20,6 +20,7 @@ STEPS = {
     "piecewise": lambda names, model: [pmxs.PiecewiseRejection(names, bins=30, model=model)],
     "conjugate": lambda names, model: [pmxs.ConjugateGibbs(names, model=model)],
     "precision": lambda names, model: [pmxs.PrecisionGibbs(names, model=model)],
+    "nuts": lambda names, model: [pmxs.CompiledNUTS(names, model=model)],
     "auto": lambda names, model: pmxs.auto_steps(model),
 }
 REJECTION = ["ratio_of_uniforms", "piecewise"]
@@ -38,6 +39,13 @@ def test_rejection_steps_are_right(step, setting, name):
 def test_auto_steps_is_never_silently_wrong(setting, name):
     outcome, details = verdict(STEPS["auto"], TARGETS[name], setting)
     assert outcome == "right" if setting == "label" else outcome != "wrong", details
+
+
+@pytest.mark.parametrize("name", TARGETS)
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_nuts_is_never_silently_wrong(setting, name):
+    outcome, details = verdict(STEPS["nuts"], TARGETS[name], setting)
+    assert outcome != "wrong", details
 
 
 @pytest.mark.parametrize("setting", ["alone", "sweep"])

@@ -14,7 +14,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import explicit_graph_inputs, toposort
 from pytensor.tensor.basic import AllocEmpty, ExtractDiag, Split
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.extra_ops import Repeat
 from pytensor.tensor.math import Dot
 from pytensor.tensor.shape import Shape, Shape_i
@@ -31,13 +31,19 @@ from pmx_samplers.graph.ops import has_fixed_shape, shape_of
 # Without shapes to go by, some of PyTensor 2's rewrites fail and others never end.
 _REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
 _FOR_C = ("cxx_only", "BlasOpt")
+# These copy a product into the branches of a switch, to keep 0·∞ out of PyTensor's own gradients.
+_SINKS = ("local_mul_switch_sink", "local_div_switch_sink")
 
 
-def lowered(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> list[Variable]:
-    """The outputs in that form, of the same inputs."""
+def lowered(
+    inputs: Sequence[Variable], outputs: Sequence[Variable], is_gradient: bool = False
+) -> list[Variable]:
+    """The outputs in that form, of the same inputs. Our own gradient guards its zeros itself."""
     twins = {x: x.type(str(number)) for number, x in enumerate(inputs)}
     copies = clone_replace(with_exact_constants(outputs), twins)
-    rewritten = rewrite_graph(copies, include=_REWRITES, exclude=_FOR_C, clone=True)
+    rewritten = rewrite_graph(
+        copies, include=_REWRITES, exclude=_FOR_C + _SINKS * is_gradient, clone=True
+    )
     # By name, since rewriting may have copied them.
     new = {x: inputs[int(x.name)] for x in explicit_graph_inputs(rewritten)}
     return _lowered(rewritten, new)
@@ -83,6 +89,8 @@ def _spelled_out(node: Apply) -> list[Variable] | None:
         return inline(node)
     if isinstance(op, Elemwise) and isinstance(op.scalar_op, ps.Composite) and node.nin == 1:
         return _unfused(op.scalar_op, first)
+    if isinstance(op, Elemwise) and (stable := _log_of_shuffled_sigmoid(node)) is not None:
+        return [stable]
     if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and node.outputs[0].ndim == 2:
         return [op.core_op(*node.inputs)]
     if isinstance(op, Split | ExtractDiag | Repeat) and moved_shapes(node):
@@ -94,6 +102,20 @@ def _spelled_out(node: Apply) -> list[Variable] | None:
         values = evaluate(node.outputs, {})
         return [x.type.make_constant(value) for x, value in zip(node.outputs, values, strict=True)]
     return None
+
+
+def _log_of_shuffled_sigmoid(node: Apply) -> Variable | None:
+    """Rewriting can put a new axis between log(p) or log(1 − p) and p, and then not see them."""
+    p, sign = node.inputs[0], -1.0
+    if isinstance(node.op.scalar_op, ps.Log1p) and isinstance(ops.scalar_op(p), ps.Neg):
+        p, sign = p.owner.inputs[0], 1.0
+    elif not isinstance(node.op.scalar_op, ps.Log):
+        return None
+    if not (isinstance(ops.op_of(p), DimShuffle) and p.dtype == "float64"):
+        return None
+    [inner] = p.owner.inputs
+    is_sigmoid = isinstance(ops.scalar_op(inner), ps.Sigmoid)
+    return -pt.softplus(sign * p.owner.op(inner.owner.inputs[0])) if is_sigmoid else None
 
 
 def _unfused(composite: Any, x: Variable) -> list[Variable]:

@@ -70,6 +70,20 @@ class Number:
         compare = self.builder.fcmp_unordered if self.is_real else self.builder.icmp_signed
         return compare("!=", self.value, self.value.type(0))
 
+    @property
+    def bits(self) -> "Number":
+        """The integer with this float's bits."""
+        return self._new(self.builder.bitcast(self.value, INTEGER))
+
+    @property
+    def as_float(self) -> "Number":
+        """The float with this integer's bits."""
+        return self._new(self.builder.bitcast(self.value, REAL))
+
+    def times_plus(self, factor: "Number", addend: "Number") -> "Number":
+        """In one instruction, where the processor has that."""
+        return self.call("llvm.fmuladd.f64", factor, addend)
+
     def choose(self, if_true: "Number", if_false: Any) -> "Number":
         """As ``np.where(self, if_true, if_false)``."""
         return self._new(self.builder.select(self.truth, if_true.value, if_true._like(if_false)))
@@ -110,6 +124,8 @@ class Number:
     __and__ = partialmethod(apply, "", "and_")
     __or__ = partialmethod(apply, "", "or_")
     __xor__ = partialmethod(apply, "", "xor")
+    __lshift__ = partialmethod(apply, "", "shl")
+    __rshift__ = partialmethod(apply, "", "ashr")
     __lt__ = partialmethod(compare, "<")
     __le__ = partialmethod(compare, "<=")
     __gt__ = partialmethod(compare, ">")

@@ -14,6 +14,7 @@ from llvmlite import ir
 from numba.extending import get_cython_function_address
 from scipy.special import cython_special
 
+from pmx_samplers.compiler.flat.elementary import exp, log, log1p, log_gamma_of_count
 from pmx_samplers.compiler.flat.numbers import Number
 
 Formula = Callable[..., Number]
@@ -35,6 +36,12 @@ def _divided(x: Number, y: Number) -> tuple[Number, Number]:
     overshoots = rest.differs(0) & ((rest < 0) ^ (y < 0)) & rest.equals(rest)
     rest = rest.equals(0).choose(x.literal(0).call("copysign", y), rest) if y.is_real else rest
     return overshoots.choose(quotient - 1, quotient), overshoots.choose(rest + y, rest)
+
+
+def _sigmoid(x: Number) -> Number:
+    """Through the same exponential as the softplus of ±x, which LLVM then computes once."""
+    tail = exp(-abs(x))
+    return (x < 0).choose(tail, 1) / (tail + 1)
 
 
 def _log1mexp(x: Number) -> Number:
@@ -74,14 +81,17 @@ _ARITHMETIC: dict[type, Formula] = {
 }
 _REAL: dict[type, Formula] = {
     ps.Reciprocal: lambda x: x.literal(1) / x,
-    ps.Sigmoid: lambda x: x.literal(1) / ((-x).call("exp") + 1),
-    ps.Softplus: lambda x: (-abs(x)).call("exp").call("log1p") + (x > 0).choose(x, 0),
+    ps.Exp: exp,
+    ps.Log: log,
+    ps.Log1p: log1p,
+    ps.Sigmoid: _sigmoid,
+    ps.Softplus: lambda x: log1p(exp(-abs(x))) + (x > 0).choose(x, 0),
     ps.Log1mexp: _log1mexp,
 }
 _C_NAMES = {
     getattr(ps, op): op.lower().replace("arc", "a")
     for names in (
-        "Pow Exp Exp2 Expm1 Log Log2 Log10 Log1p Sqrt Erf Erfc Sin Cos Tan Sinh Cosh Tanh",
+        "Pow Exp2 Expm1 Log2 Log10 Sqrt Erf Erfc Sin Cos Tan Sinh Cosh Tanh",
         "ArcSin ArcCos ArcTan ArcTan2 ArcSinh ArcCosh ArcTanh",
     )
     for op in names.split()
@@ -109,6 +119,8 @@ def formula(op: Any, inputs: Sequence[str], output: str) -> Formula | None:
         rule, dtypes = _TESTS[kind], [np.result_type(*inputs).name] * len(inputs)
     elif kind is ps.Switch:
         rule, dtypes = Number.choose, [inputs[0], output, output]
+    elif kind is ps.GammaLn and "float" not in inputs[0]:
+        rule, dtypes = log_gamma_of_count, list(inputs)
     elif kind is ps.Invert:
         rule = lambda x: x ^ (1 if output == "bool" else -1)  # noqa: E731
     elif found := _ARITHMETIC.get(kind) or ("float" in output and _of_reals(op, len(inputs))):

@@ -27,7 +27,7 @@ from pmx_samplers.compiler.flat.schedule import (
     join_axis,
     kind_of,
 )
-from pmx_samplers.distributions.ops import BandedOp
+from pmx_samplers.distributions.ops import KernelOp
 from pmx_samplers.graph.ops import shape_of, sources
 
 
@@ -197,7 +197,7 @@ class _Writer:
         """Leave to another callback the node, and all before it that has no place in the arena."""
         if not (outputs := list(filter(is_array, node.outputs))):
             return
-        is_general = isinstance(node.op, Blockwise | Dot | BandedOp) and all(
+        is_general = isinstance(node.op, Blockwise | Dot | KernelOp) and all(
             map(is_array, node.inputs + node.outputs)
         )
         before = ancestors(node.inputs, blockers=self._views)

@@ -19,6 +19,7 @@ from pmx_samplers.graph.masks import resolve_masks
 from pmx_samplers.graph.model import ModelGraph, kind_of, names_of, remembered
 from pmx_samplers.graph.monomial import Monomials
 from pmx_samplers.graph.ops import NoRule, shape_of, size_of
+from pmx_samplers.graph.products import stick_powers
 from pmx_samplers.kernels import conjugate as kernels
 from pmx_samplers.kernels.conjugate import BETA, DIRICHLET, GAMMA, NORMAL
 
@@ -120,7 +121,12 @@ class _Block:
             slope = (form.weights.sum(axis=1) * form.scale).reshape(shape_of(linked))
             return self.contribution(targets, a * slope**2, b * slope)
 
-        monomial = self.monomials(linked)
+        try:
+            monomial = self.monomials(linked)
+        except NoRule:
+            if (pair.family, pair.child) != (BETA, pm.Categorical):
+                raise
+            return self.from_sticks(linked, site.value)
         if not np.isclose(monomial.power * prior.power, pair.power, rtol=0, atol=1e-12):
             raise NoRule(
                 linked,
@@ -143,6 +149,13 @@ class _Block:
         return self.contribution(
             targets, a, b, like=None if pair.link is Link.WHOLE else site.value
         )
+
+    def from_sticks(self, weights: Variable, labels: Variable) -> Contribution:
+        """Each label adds the powers to which its weight has x and 1 − x."""
+        powers = stick_powers(weights, list(self.inputs.values()))
+        cells = _chosen(pt.constant(ops.positions(weights)), labels).ravel()
+        counts = pt.zeros(size_of(weights), "float64")[cells].inc(1.0)
+        return self.contribution(np.arange(self.size), *(counts @ part for part in powers))
 
     def find_pair(self, site: Site) -> tuple[Pair, Prior]:
         if site.distribution is None:

@@ -8,15 +8,18 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
+from pmx_samplers.conditionals.discrete.limits import narrowed
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.model import ModelGraph, kind_of, names_of
-from pmx_samplers.graph.ops import shape_of, size_of
+from pmx_samplers.graph.one_hot import is_one_hot
+from pmx_samplers.graph.ops import equals, shape_of, size_of
 from pmx_samplers.graph.support import bounds_of
 
 MAX_WEIGHTS = 50_000_000
 """The most log weights in one table: elements drawn at once, times values of each."""
 
 _FAR = 2**31
+_FARTHEST = 2**53  # logps work in floats, which hold every integer up to here
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Candidates:
     Attributes
     ----------
     lower, upper
-        Bounds that always hold; ±2³¹ where there are none.
+        Bounds that always hold; far out where there are none.
     moving
         Expressions for the present bounds, where those depend on variables outside the block.
     """
@@ -41,8 +44,10 @@ class Candidates:
         return int((self.upper - self.lower).max(initial=0)) + 1
 
 
-def find_candidates(graph: ModelGraph, rvs: Sequence[Variable], step: str) -> Candidates:
-    """The candidates of discrete variables with finite supports, or a refusal."""
+def find_candidates(
+    graph: ModelGraph, rvs: Sequence[Variable], step: str, is_finite: bool = True
+) -> Candidates:
+    """The candidates of discrete variables, or a refusal. Their support `is_finite`, or any."""
     fixed: tuple[list[np.ndarray], list[np.ndarray]] = ([], [])
     present: tuple[list[Variable], list[Variable]] = ([], [])
     for rv in rvs:
@@ -53,18 +58,13 @@ def find_candidates(graph: ModelGraph, rvs: Sequence[Variable], step: str) -> Ca
             )
         if graph.model.rvs_to_transforms[rv]:
             raise UnsupportedModelError(f"{step} takes no transform; drop that of '{rv.name}'")
-        x = graph.inputs[rv]
-        for side, bound in enumerate(graph.expressions(bounds_of(rv))):
-            constant = isinstance(bound, Constant)
-            extreme = np.asarray(bound.data if constant else graph.ranges(bound)[side], dtype=float)
-            # A bound set by another member of the block is left to the prior's own logp.
-            follows = not constant and set(rvs).isdisjoint(graph.parents([bound]))
-            if not np.all(np.isfinite(extreme) | follows):
-                raise UnsupportedModelError(_without_bounds(graph, rv))
-            finite = np.where(np.isfinite(extreme), extreme, _FAR * (2 * side - 1)).astype(np.int64)
-            fixed[side].append(np.broadcast_to(finite, shape_of(x)).ravel())
-            value = pt.cast(bound, "int64") if follows else finite
-            present[side].append(graph.fold(pt.broadcast_to(value, shape_of(x))))
+        shape, bounds = shape_of(graph.inputs[rv]), graph.expressions(bounds_of(rv))
+        # A bound set by another member of the block is left to the prior's own logp.
+        follows = [bool(p := graph.parents([x])) and set(rvs).isdisjoint(p) for x in bounds]
+        for side, extreme in enumerate(_extremes(graph, rv, bounds, follows, is_finite)):
+            fixed[side].append(extreme)
+            value = pt.cast(bounds[side], "int64") if follows[side] else extreme.reshape(shape)
+            present[side].append(graph.fold(pt.broadcast_to(value, shape)))
     if not sum(size_of(graph.inputs[rv]) for rv in rvs):
         raise UnsupportedModelError(f"{names_of(rvs)} has no elements")
     moves = not all(isinstance(bound, Constant) for side in present for bound in side)
@@ -73,24 +73,39 @@ def find_candidates(graph: ModelGraph, rvs: Sequence[Variable], step: str) -> Ca
     )
 
 
-def _without_bounds(graph: ModelGraph, rv: Variable) -> str:
-    """Why a discrete variable cannot be enumerated, and how to write it so that it can."""
-    op, name = rv.owner.op, graph.describe(rv)
-    if isinstance(op, (pm.Multinomial, pm.DirichletMultinomial)):
-        return (
-            f"the counts of {name} have a fixed sum, so none can change on its own; give each "
-            "trial a `pm.Categorical`, and count those"
+def has_unknown_support(graph: ModelGraph, rv: Variable) -> bool:
+    """Whether only the variable's logp says which values it can take."""
+    return all(equals(abs_, np.inf) for abs_ in graph.expressions(list(map(abs, bounds_of(rv)))))
+
+
+def _extremes(
+    graph: ModelGraph, rv: Variable, bounds: list[Variable], follows: list[bool], is_finite: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest value of each element, whatever the other variables are."""
+    if isinstance(rv.owner.op, (pm.Multinomial, pm.DirichletMultinomial)) and not is_one_hot(rv):
+        raise UnsupportedModelError(
+            f"the counts of {graph.describe(rv)} have a fixed sum, so none can change on its own; "
+            "give each trial a `pm.Categorical`, and count those"
         )
-    # PyMC cannot truncate every distribution, and makes a truncated Geometric continuous.
-    if isinstance(op, (pm.Poisson, pm.NegativeBinomial, pm.Truncated)):
-        state, remedy = "infinite", "give it an `upper` bound with `pm.Truncated`"
-    else:
-        state = "infinite or unknown"
-        remedy = "make it a `pm.DiscreteUniform` over its values, with its logp as a `pm.Potential`"
-    return (
-        f"enumeration needs a finite support, and that of {name} is {state}; {remedy}, or leave it "
-        "to PyMC's Metropolis"
+    ends = [getattr(x, "data", graph.ranges(x)[side]) for side, x in enumerate(bounds)]
+    far = min(_FAR if is_finite else _FARTHEST, np.iinfo(rv.dtype).max)
+    shape = shape_of(graph.inputs[rv])
+    lower, upper = (
+        np.broadcast_to(np.where(np.isinf(x), np.sign(x) * float(far), x), shape)
+        .astype(int)
+        .ravel()
+        for x in ends
     )
+    if all(np.isfinite(x).all() or moves for x, moves in zip(ends, follows, strict=True)):
+        return lower, upper
+    lower, upper = narrowed(graph, rv, lower, upper, has_unknown_support(graph, rv))
+    if is_finite and max(-lower.min(initial=0), upper.max(initial=0)) >= far:
+        raise WrongStepError(
+            f"enumeration needs a finite support, and that of {graph.describe(rv)} is infinite or "
+            "unknown",
+            [rv],
+        )
+    return lower, upper
 
 
 def check_table_size(rvs: Sequence[Variable], elements: int, width: int) -> None:
@@ -98,5 +113,6 @@ def check_table_size(rvs: Sequence[Variable], elements: int, width: int) -> None
     if elements * width > MAX_WEIGHTS:
         raise UnsupportedModelError(
             f"the support of {names_of(rvs)} is too large: {elements:,} × {width:,} log weights, "
-            f"and the limit is {MAX_WEIGHTS:,}; narrow the prior, or leave it to PyMC's Metropolis"
+            f"and the limit is {MAX_WEIGHTS:,}; narrow the prior, or use CategoricalGibbs with "
+            "`windows=True`"
         )

@@ -1,24 +1,39 @@
 """The full conditional of labels and of change points, as addends to be tabulated."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pmx_samplers.conditionals.dependence import Colouring, colour, read_terms
 from pmx_samplers.conditionals.discrete.candidates import (
+    MAX_WEIGHTS,
     Candidates,
     check_table_size,
     find_candidates,
+    has_unknown_support,
 )
+from pmx_samplers.conditionals.discrete.chains import Chains, find_chains
+from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph, Term, remembered
-from pmx_samplers.graph.ops import size_of
+from pmx_samplers.graph.ops import Varying, size_of
+from pmx_samplers.graph.rounding import without_overflow
 from pmx_samplers.graph.support import bounds_of
 from pmx_samplers.graph.thresholds import Breaks, find_breaks
+from pmx_samplers.kernels.discrete.windows import TILE
+
+CALL_COST = 100
+"""One evaluation's overhead, in array elements."""
+ENUMERATION_BUDGET = 3e6
+"""Array elements computed for one table, up to which a wide support is enumerated."""
+
+_FEW_VALUES = 2 * TILE  # up to here windows would save nothing
+_SMALL = 2**15  # an int64 holds its fourth power
 
 
 @dataclass(frozen=True)
@@ -31,6 +46,10 @@ class DiscreteConditional:
         Terms to be evaluated at each candidate, and the elements that each addend reads.
     stepwise, breaks
         Terms that read the block through thresholds only, and the breaks of each addend.
+    chains
+        If the elements are to be drawn as chains.
+    tiles
+        If the support is seen through windows: the graph's settings for their anchors and strides.
     """
 
     rvs: Sequence[Variable]
@@ -40,6 +59,8 @@ class DiscreteConditional:
     stepwise: list[Term]
     breaks: Breaks
     colouring: Colouring
+    chains: Chains | None = None
+    tiles: tuple[Variable, Variable] | None = None
 
     @property
     def size(self) -> int:
@@ -52,9 +73,21 @@ class DiscreteConditional:
         return self.size > 2 and self.colouring.count > max(2, self.size // 2)
 
     @property
-    def has_data_thresholds(self) -> bool:
-        """Whether more than its own prior compares the block with fixed times."""
-        return any(term.owner not in self.rvs for term in self.stepwise)
+    def is_change_point(self) -> bool:
+        """Whether it has over two values, and more than its prior compares it with fixed times."""
+        return self.candidates.width > 2 and any(
+            term.owner not in self.rvs for term in self.stepwise
+        )
+
+    def present_width(self, graph: ModelGraph) -> int:
+        """The most values that an element has at the graph's point."""
+        if self.candidates.moving is None:
+            return self.candidates.width
+        lower, upper = (
+            np.concatenate([x.ravel() for x in graph.evaluate(side, graph.point)])
+            for side in self.candidates.moving
+        )
+        return int(np.max(upper - lower)) + 1
 
     def slow_terms(self, graph: ModelGraph) -> list[Term]:
         """The pointwise terms that are no mere prior: each candidate costs a pass over them."""
@@ -68,10 +101,55 @@ class DiscreteConditional:
 
 
 @remembered
-def label_conditional(graph: ModelGraph, rv: Variable) -> DiscreteConditional:
-    """The conditional of a discrete variable of finite support, with every term pointwise."""
-    candidates = find_candidates(graph, [rv], "CategoricalGibbs")
-    return _conditional(graph, [rv], candidates, _terms(graph, [rv]), [], [])
+def label_conditional(
+    graph: ModelGraph, rvs: Sequence[Variable], windows: bool | None = None
+) -> DiscreteConditional:
+    """The conditional of any integers, with every term pointwise.
+
+    By default it has `windows` where the support is too large for a table.
+    """
+    found = _all_pointwise(graph, rvs, windows is False)
+    width, work = found.present_width(graph), _work(graph, found)
+    if windows is None:
+        windows = width > _FEW_VALUES and width * found.colouring.largest > MAX_WEIGHTS
+    if windows:
+        anchors, strides = (graph.setting(np.ones(found.size, np.int64)) for _ in range(2))
+        found, width = replace(found, tiles=(anchors, strides)), TILE
+    check_table_size(rvs, found.colouring.largest, width)
+    is_affordable = width <= TILE or width**2 * work <= ENUMERATION_BUDGET
+    if is_affordable and found.size * width**2 <= MAX_WEIGHTS:
+        return replace(found, chains=find_chains(found.pointwise, found.reads))
+    return found
+
+
+def is_costly_to_enumerate(graph: ModelGraph, rvs: Sequence[Variable]) -> bool:
+    """Whether windows would save much of a draw that takes a millisecond or so."""
+    found = _all_pointwise(graph, rvs, False)
+    width = found.present_width(graph)
+    return width > _FEW_VALUES and width * _work(graph, found) > ENUMERATION_BUDGET
+
+
+@remembered
+def _all_pointwise(
+    graph: ModelGraph, rvs: Sequence[Variable], is_finite: bool
+) -> DiscreteConditional:
+    candidates = find_candidates(graph, rvs, "CategoricalGibbs", is_finite)
+    return _conditional(graph, rvs, candidates, _terms(graph, rvs), [], [])
+
+
+def _work(graph: ModelGraph, found: DiscreteConditional) -> float:
+    """The array elements computed for one value of each element."""
+    work = sum(graph.work(term.logp, found.rvs) for term in found.pointwise)
+    return CALL_COST + max(work, found.size)
+
+
+def block_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditional:
+    """That of independent change points if it is one, and that of labels otherwise."""
+    with suppress(UnsupportedModelError):
+        found = changepoint_conditional(graph, rvs)
+        if found.is_change_point and found.colouring.count == 1 and not found.candidates.moving:
+            return found
+    return label_conditional(graph, rvs, is_costly_to_enumerate(graph, rvs) or None)
 
 
 @remembered
@@ -83,17 +161,26 @@ def changepoint_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> Discr
     found = find_breaks(logps, inputs, candidates.lower, candidates.upper, graph.fold)
     pointwise = [term for term, breaks in zip(terms, found, strict=True) if breaks is None]
     stepwise = [(t, b) for t, b in zip(terms, found, strict=True) if b is not None and b.rows.size]
-    return _conditional(
+    conditional = _conditional(
         graph, rvs, candidates, pointwise, [t for t, _ in stepwise], [b for _, b in stepwise]
     )
+    if candidates.moving is None:
+        check_table_size(rvs, conditional.colouring.largest, candidates.width)
+    return conditional
 
 
-def linked_groups(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:
-    """The variables in groups, so that no logp reads two groups."""
-    owners = [set(graph.owners_reading([rv])) for rv in rvs]
-    shares = np.array([[bool(mine & theirs) for theirs in owners] for mine in owners])
-    count, labels = connected_components(shares, directed=False)
-    return [[rvs[i] for i in np.flatnonzero(labels == group).tolist()] for group in range(count)]
+def weighing_terms(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:
+    """The terms that read the block. Where a prior alone gives the support, NaN is outside it."""
+    formulas = [rv for rv in rvs if has_unknown_support(graph, rv)]
+    inputs = [graph.inputs[rv] for rv in rvs]
+    large = Varying([x for x in inputs if np.abs(graph.ranges(x)).max() > _SMALL])
+    terms = []
+    for term in graph.terms(rvs):
+        logp = without_overflow(term.logp, large, graph.fold) if term.logp in large else term.logp
+        if term.owner in formulas:
+            logp = graph.fold(pt.switch(pt.isnan(logp), -np.inf, logp))
+        terms.append(Term(term.owner, logp))
+    return terms
 
 
 def join_breaks(outputs: Sequence[Variable], found: Sequence[Breaks]) -> Breaks:
@@ -112,7 +199,7 @@ def _terms(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:
         if isinstance(rv.owner.op, pm.DiscreteUniform)
         and set(rvs).isdisjoint(graph.parents(graph.expressions(bounds_of(rv))))
     ]
-    return [term for term in graph.terms(rvs) if term.owner not in flat]
+    return [term for term in weighing_terms(graph, rvs) if term.owner not in flat]
 
 
 def _conditional(
@@ -128,6 +215,4 @@ def _conditional(
     shape = (sum(size_of(term.logp) for term in stepwise), reads.shape[1])
     entries = (np.ones(breaks.rows.size, dtype=bool), (breaks.rows, breaks.elements))
     colouring = colour(sparse.vstack([reads, sparse.csr_array(entries, shape=shape)], format="csr"))
-    if candidates.moving is None:
-        check_table_size(rvs, colouring.largest, candidates.width)
     return DiscreteConditional(rvs, candidates, pointwise, reads, stepwise, breaks, colouring)

@@ -1,10 +1,6 @@
-"""Compare the compiled precision, location and marginal with the model's logp."""
-
-from collections.abc import Sequence
-from contextlib import suppress
+"""The conditional in SciPy's arithmetic, to compare what is compiled with the model's logp."""
 
 import numpy as np
-from pytensor.graph.basic import Variable
 from scipy import linalg
 
 from pmx_samplers.compiler.program import Block, Program
@@ -25,25 +21,12 @@ def verify_gaussian(graph: ModelGraph, conditional: GaussianConditional, program
         check.compare(points, [x @ (slope - 0.5 * _times(layout, precision, x)) for x in moves])
 
 
-def verify_marginal(
-    graph: ModelGraph,
-    rvs: Sequence[Variable],
-    marginal: Program,
-    conditional: GaussianConditional,
-    program: Program,
-) -> None:
-    """The marginal of `rvs`, times the block's conditional in `program`, is the joint density."""
-    check, layout = LogpCheck(graph, [*rvs, *conditional.rvs]), conditional.layout
-    points, densities = [], []
-    for point in check.around(graph.point):
-        precision, location, *_ = program(point)
-        with suppress(np.linalg.LinAlgError):
-            mean, log_determinant = _solved(layout, precision, location)
-            x = _ordered(graph, conditional, point) - mean
-            given = 0.5 * (log_determinant - x @ _times(layout, precision, x))
-            points.append(point)
-            densities.append(marginal(point)[0][0] + given)
-    check.compare_where_defined(points, densities)
+def log_density(graph: ModelGraph, conditional: GaussianConditional, point: Point) -> float:
+    """Of the block at the point, given the rest of it, but for a constant."""
+    precision, location = graph.evaluate([conditional.precision, conditional.location], point)
+    mean, log_determinant = _solved(conditional.layout, precision, location)
+    x = _ordered(graph, conditional, point) - mean
+    return float(0.5 * (log_determinant - x @ _times(conditional.layout, precision, x)))
 
 
 def _ordered(graph: ModelGraph, conditional: GaussianConditional, point: Point) -> np.ndarray:

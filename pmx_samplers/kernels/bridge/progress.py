@@ -9,7 +9,7 @@ from contextvars import ContextVar
 _log = logging.getLogger("pymc.pmx_samplers")
 
 _SUBJECT: ContextVar[list[str]] = ContextVar("what is being built, until that has been said")
-_unannounced = {"conjugate", "discrete", "gaussian", "rejection"}  # the families of kernels
+_unannounced = {"conjugate", "discrete", "gaussian", "hamiltonian", "rejection"}  # kernel families
 
 
 @contextmanager

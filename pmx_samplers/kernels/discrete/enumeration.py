@@ -19,13 +19,19 @@ from pmx_samplers.kernels.discrete.categorical import draw_index
 
 
 class Elements(NamedTuple):
-    """The variable. Colour c holds the elements ``members[starts[c]:starts[c + 1]]``."""
+    """The variable. Colour c holds the elements ``members[starts[c]:starts[c + 1]]``.
+
+    Each has the values from `lower` to `upper`, in `strides`; those are 1 beside stepwise addends.
+    If ``is_lenient[0]``, a weight that could not be computed counts as 0.
+    """
 
     state: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    strides: np.ndarray
     members: np.ndarray
     starts: np.ndarray
+    is_lenient: np.ndarray
 
 
 class Addends(NamedTuple):
@@ -41,6 +47,19 @@ class Addends(NamedTuple):
     starts: np.ndarray
 
 
+@leaf_kernel
+def count_of(elements: Elements, element: int) -> int:
+    """The number of its values."""
+    span, stride = elements.upper[element] - elements.lower[element], elements.strides[element]
+    return max((span if stride == 1 else span // stride) + 1, 0)
+
+
+@leaf_kernel
+def value_at(elements: Elements, element: int | np.uintp, step: int) -> int:
+    """Its value of this number, or its last one."""
+    return min(elements.lower[element] + step * elements.strides[element], elements.upper[element])
+
+
 @kernel
 def fill_table(
     colour: int, elements: Elements, pointwise: Addends, stepwise: Addends, space: np.ndarray
@@ -49,11 +68,9 @@ def fill_table(
 
     The table is a view of `space`, which holds two of them. The members' state is left changed.
     """
-    state, lower, upper = elements.state, elements.lower, elements.upper
+    lower, upper = elements.lower, elements.upper
     members = elements.members[elements.starts[colour] : elements.starts[colour + 1]]
-    width = 1
-    for member in members:
-        width = max(width, upper[member] - lower[member] + 1)
+    width = _widest(elements, members)
     cells = members.size * width
     table = space[:cells].reshape(members.size, width)
     table.fill(0.0)
@@ -62,30 +79,31 @@ def fill_table(
     if len(links):
         below = space[cells : 2 * cells].reshape(members.size, width)
         below.fill(0.0)
-        _evaluate_at(stepwise.handle, state, members, lower, upper, 0)
+        _evaluate_at(stepwise.handle, elements, members, 0)
         _add_to_cells(below, stepwise.values, links, members, lower, upper, 1)
-        _evaluate_at(stepwise.handle, state, members, lower, upper, width)
+        _evaluate_at(stepwise.handle, elements, members, width)
         _add_to_cells(table, stepwise.values, links, members, lower, upper, 0)
         _join_sides(table, below)
 
     links = pointwise.links[pointwise.starts[colour] : pointwise.starts[colour + 1]]
     for step in range(width if len(links) else 0):
-        _evaluate_at(pointwise.handle, state, members, lower, upper, step)
+        _evaluate_at(pointwise.handle, elements, members, step)
         _add_to_column(table, pointwise.values, links, step)
     return table
 
 
 @leaf_kernel
-def _evaluate_at(
-    handle: np.ndarray,
-    state: np.ndarray,
-    members: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    step: int,
-) -> None:
+def _widest(elements: Elements, members: np.ndarray) -> int:
+    width = 1
     for member in members:
-        state[member] = min(lower[member] + step, upper[member])
+        width = max(width, count_of(elements, member))
+    return width
+
+
+@leaf_kernel
+def _evaluate_at(handle: np.ndarray, elements: Elements, members: np.ndarray, step: int) -> None:
+    for member in members:
+        elements.state[np.uintp(member)] = value_at(elements, np.uintp(member), step)
     run(handle)
 
 
@@ -135,10 +153,12 @@ def settle(element: int, weights: np.ndarray, elements: Elements, uniform: float
     Only a start of zero density can leave an element without a possible value. It then takes a
     random one, so that repeating the sweep may find a way into the support.
     """
-    count = max(elements.upper[element] - elements.lower[element] + 1, 0)
+    count = count_of(elements, element)
+    for step in range(count if elements.is_lenient[0] else 0):
+        weights[step] = weights[step] if weights[step] < np.inf else -np.inf
     index = draw_index(weights[:count], weights[:count], uniform)
     step = index if index >= 0 else int(uniform * count)
-    elements.state[element] = elements.lower[element] + step
+    elements.state[element] = elements.lower[element] + step * elements.strides[element]
     return min(index, 0)
 
 
@@ -197,13 +217,13 @@ def draw_one_at_a_time(
     run(handle)
     current = logp[0]
     for element in range(state.size):
-        lower, held = elements.lower[element], state[element]
-        for step in range(elements.upper[element] - lower + 1):
+        lower, stride, held = elements.lower[element], elements.strides[element], state[element]
+        for step in range(count_of(elements, element)):
             logp[0] = current
-            if lower + step != held:
-                state[element] = lower + step
+            if lower + step * stride != held:
+                state[element] = lower + step * stride
                 run(handle)
             space[step] = weights[step] = logp[0]
         failure = worse(failure, (settle(element, weights, elements, rng.random()), element))
-        current = space[state[element] - lower]
+        current = space[(state[element] - lower) // stride]
     return failure

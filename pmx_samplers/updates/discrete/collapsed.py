@@ -11,7 +11,7 @@ from pmx_samplers.kernels.conjugate import find_centres
 from pmx_samplers.kernels.discrete import collapsed
 from pmx_samplers.kernels.discrete.categorical import accumulate
 from pmx_samplers.kernels.discrete.enumeration import fill_table
-from pmx_samplers.updates.base import explained
+from pmx_samplers.updates.base import Owner, explained
 from pmx_samplers.updates.conjugate import ConjugateUpdate
 from pmx_samplers.updates.discrete.tables import DiscreteUpdate, Sweep, addends_of, breaks_of
 
@@ -19,14 +19,14 @@ from pmx_samplers.updates.discrete.tables import DiscreteUpdate, Sweep, addends_
 class CollapsedUpdate(DiscreteUpdate):
     """Draw the change points from their marginal, then at once the parameters given them."""
 
-    def __init__(self, graph: ModelGraph, conditional: CollapsedConditional, stream: np.ndarray):
+    def __init__(self, graph: ModelGraph, conditional: CollapsedConditional, step: Owner):
         discrete = conditional.discrete
-        super().__init__(graph, discrete, stream)
+        super().__init__(graph, discrete, step)
         self._breaks = conditional.breaks
         self._pointwise = self._program(discrete.pointwise)
         self._stepwise = self._program(discrete.stepwise)
         self._parameters = ConjugateUpdate(
-            graph, conditional.conjugate, stream, discrete.rvs, self._block.buffer
+            graph, conditional.conjugate, step.stream, discrete.rvs, self._block.buffer
         )
         self.programs.append(self._parameters.program)
         self._centres = np.zeros(len(conditional.conjugate.kinds))

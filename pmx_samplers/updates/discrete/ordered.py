@@ -7,7 +7,7 @@ from pmx_samplers.conditionals.discrete.order import Order
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.kernels.bridge.native import bind
 from pmx_samplers.kernels.discrete.ordered import draw_chains, fill_cells
-from pmx_samplers.updates.base import explained
+from pmx_samplers.updates.base import Owner, explained
 from pmx_samplers.updates.discrete.tables import DiscreteUpdate, OwnWeights, Sweep
 
 
@@ -15,9 +15,9 @@ class OrderedUpdate(DiscreteUpdate):
     """Draw all the change points of each series jointly."""
 
     def __init__(
-        self, graph: ModelGraph, conditional: DiscreteConditional, order: Order, stream: np.ndarray
+        self, graph: ModelGraph, conditional: DiscreteConditional, order: Order, step: Owner
     ) -> None:
-        super().__init__(graph, conditional, stream)
+        super().__init__(graph, conditional, step)
         self._order = order
         self._as_one = self._elements(np.zeros(conditional.size, dtype=np.int64))
         self._stepwise = self._program(conditional.stepwise)

@@ -1,6 +1,7 @@
 """Updates of discrete variables from tables of log weights, for labels and change points alike."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -15,7 +16,7 @@ from pmx_samplers.graph.model import ModelGraph, Point, Term, names_of
 from pmx_samplers.graph.thresholds import Breaks
 from pmx_samplers.kernels.bridge.callback import NOTHING
 from pmx_samplers.kernels.bridge.native import bind
-from pmx_samplers.kernels.discrete.categorical import IMPOSSIBLE
+from pmx_samplers.kernels.discrete.categorical import IMPOSSIBLE, UNDEFINED
 from pmx_samplers.kernels.discrete.enumeration import (
     Addends,
     Elements,
@@ -23,7 +24,9 @@ from pmx_samplers.kernels.discrete.enumeration import (
     draw_one_at_a_time,
     fill_table,
 )
-from pmx_samplers.updates.base import Update, explained
+from pmx_samplers.kernels.discrete.windows import TILE, Tiles
+from pmx_samplers.updates.base import Owner, Update, explained
+from pmx_samplers.updates.discrete.windows import Windows
 
 Sweep = Callable[[], tuple[int, int]]
 
@@ -34,8 +37,9 @@ _ATTEMPTS = 100
 class DiscreteUpdate(Update):
     """What the updates of a discrete block share. A subclass makes the kernel call in `_bind`."""
 
-    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, stream: np.ndarray):
-        self._graph, self._conditional, self._stream = graph, conditional, stream
+    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, step: Owner):
+        self._graph, self._conditional, self._step = graph, conditional, step
+        self._stream = step.stream
         self._block = Block(graph, conditional.rvs)
         self.programs: list[Program] = []
         self._loaded: list[Program] = []
@@ -46,8 +50,23 @@ class DiscreteUpdate(Update):
             self._lower, self._upper = self._bounds(graph.point)
         else:
             self._lower, self._upper = candidates.lower, candidates.upper
+        self._strides, self._is_lenient = np.ones_like(self._lower), np.zeros(1, bool)
+        self._windows = None
+        if conditional.tiles:
+            anchors, strides = (graph.settings[x] for x in conditional.tiles)
+            tiles = Tiles(self._lower, self._upper, anchors, strides)
+            self._lower, self._upper = self._lower.copy(), self._upper.copy()
+            self._windows = Windows(self._elements(np.zeros_like(self._lower)), tiles, step.stream)
         self._width = 0
         self._sweep: Sweep
+
+    @property
+    def learned(self) -> Any:  # type: ignore[override]
+        return self._windows and self._windows.learned
+
+    def restore(self, learned: Any) -> None:
+        if self._windows:
+            self._windows.restore(learned)
 
     def draw(self, point: Point) -> None:
         if self._bounds:
@@ -55,17 +74,26 @@ class DiscreteUpdate(Update):
             self._fit()
         for program in self._loaded:
             program.load(point)
-        status, element = self._sweep()
-        if status:
-            self._recover(status, element)
+        if self._windows:
+            self._through_windows(self._windows)
+        elif (failure := self._sweep())[0]:
+            self._recover(*failure)
         self._block.store(point)
+
+    def _through_windows(self, windows: Windows) -> None:
+        for _ in windows.passes(self._step.tune):
+            status, element = self._sweep()
+            if status == UNDEFINED:
+                break
+        if status:  # only the last pass counts, since the others may have found the support
+            self._recover(status, element)
 
     def _bind(self, width: int) -> Sweep:
         """The sweep, with room for this many values of each element."""
         raise NotImplementedError
 
     def _fit(self) -> None:
-        width = int((self._upper - self._lower).max(initial=0)) + 1
+        width = TILE if self._windows else int((self._upper - self._lower).max(initial=0)) + 1
         if width > self._width:
             check_table_size(self._conditional.rvs, self._conditional.colouring.largest, width)
             self._width, self._sweep = width, self._bind(width)
@@ -73,6 +101,8 @@ class DiscreteUpdate(Update):
     def _recover(self, status: int, element: int) -> None:
         for _ in range(_ATTEMPTS):
             if status == IMPOSSIBLE:
+                if self._windows:
+                    self._windows.place_at_random()
                 status, element = self._sweep()
         name = self._block.element_name(element)
         if status == IMPOSSIBLE:
@@ -101,7 +131,8 @@ class DiscreteUpdate(Update):
     def _elements(self, colours: np.ndarray) -> Elements:
         members = np.argsort(colours, kind="stable")
         starts = np.concatenate([[0], np.bincount(colours).cumsum()])
-        return Elements(self._block.buffer, self._lower, self._upper, members, starts)
+        values = (self._lower, self._upper, self._strides)
+        return Elements(self._block.buffer, *values, members, starts, self._is_lenient)
 
     def _check(self, weights_at: Callable[[Point, int], np.ndarray]) -> None:
         """Compare the log weights of a few elements, at a few candidates, with the model's logp."""
@@ -110,6 +141,10 @@ class DiscreteUpdate(Update):
             if self._bounds:
                 self._bounds(point)
                 self._fit()
+            if self._windows:
+                self._block.load(point)
+                self._windows.place_tiles()
+                self._block.store(point := dict(point))
             for element in {0, int(check.rng.integers(self._conditional.size))}:
                 lower, upper = self._lower[element], self._upper[element]
                 if lower > upper:
@@ -142,8 +177,8 @@ class OwnWeights:
 class ColourUpdate(DiscreteUpdate):
     """Draw each colour at once, in turn."""
 
-    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, stream: np.ndarray):
-        super().__init__(graph, conditional, stream)
+    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, step: Owner):
+        super().__init__(graph, conditional, step)
         self._by_colour = elements = self._elements(conditional.colouring.colours)
         self._stepwise = addends_of(
             self._program(conditional.stepwise), conditional.breaks, elements
@@ -152,7 +187,8 @@ class ColourUpdate(DiscreteUpdate):
         self._pointwise = addends_of(program, breaks_of(conditional.reads), elements)
         self._own = None
         alone = np.diff(conditional.reads.indptr).max(initial=0) == 1
-        if alone and not (program.parents or self._bounds) and conditional.colouring.count == 1:
+        is_fixed = not (program.parents or self._bounds or self._windows)
+        if alone and is_fixed and conditional.colouring.count == 1:
             # A prior that never changes is tabulated once.
             self._own = OwnWeights(program, conditional.reads, elements)
             self._pointwise = _no_addends(1)
@@ -189,8 +225,8 @@ class ColourUpdate(DiscreteUpdate):
 class OneAtATimeUpdate(DiscreteUpdate):
     """Draw each element in turn from the joint logp of all of them."""
 
-    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, stream: np.ndarray):
-        super().__init__(graph, conditional, stream)
+    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, step: Owner):
+        super().__init__(graph, conditional, step)
         self._joint = self._program([Term(conditional.rvs[0], total(graph, conditional.pointwise))])
         self._fit()
         with explained(*self.programs):

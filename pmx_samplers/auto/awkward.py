@@ -1,0 +1,87 @@
+"""The rules that give continuous variables to NUTS or to rejection, whatever their priors."""
+
+from collections.abc import Sequence
+
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.auto.plan import Choice, Plan
+from pmx_samplers.auto.reasons import blame_awkward
+from pmx_samplers.conditionals.dependence import linked_groups
+from pmx_samplers.conditionals.discrete.summed import discrete_sum
+from pmx_samplers.conditionals.hamiltonian import smooth_conditional
+from pmx_samplers.graph.model import names_of
+from pmx_samplers.graph.ops import Varying
+from pmx_samplers.graph.smoothness import has_jumps
+from pmx_samplers.steps.nuts import CompiledNUTS
+from pmx_samplers.steps.ratio_of_uniforms import RatioOfUniforms
+
+_FEW = 2  # values up to which rejection is as fast as NUTS, and it sees more
+_MANY = 20  # values beyond which closed forms and solves do better than one trajectory
+
+
+def sum_out_discrete_variables(plan: Plan) -> None:
+    """They hold their continuous neighbours back, unless they are summed out."""
+    summed: list[Variable] = []
+    for group in linked_groups(plan.graph, plan.discrete) if plan.discrete else ():
+        if _gains_by_summing(plan, plan.neighbours(group)) and plan.attempt(discrete_sum, group):
+            summed += group
+    tied = _with_ties(plan, plan.neighbours(summed)) if summed else []
+    path = f"{names_of(summed)} summed out; "
+    if 0 < plan.size(tied) <= _FEW:
+        plan.take(Choice(RatioOfUniforms, tied, path + _rejection(plan, tied), summed))
+    elif rvs := [rv for rv in tied if not _is_jumpy(plan, rv)]:
+        plan.take(Choice(CompiledNUTS, rvs, path + _nuts(plan, rvs), summed))
+
+
+def reject_few_or_rough_values(plan: Plan) -> None:
+    """Rejection needs no gradient, and crosses jumps."""
+    rvs = plan.awkward
+    if plan.size(rvs) > _FEW:
+        usable = _with_gradient(plan, rvs)
+        rvs = [rv for rv in rvs if rv not in usable or _is_jumpy(plan, rv)]
+    if rvs and plan.fits(rvs):
+        plan.take(Choice(RatioOfUniforms, rvs, _rejection(plan, rvs)))
+
+
+def give_the_rest_to_nuts(plan: Plan) -> None:
+    """With what shares a term with them, since that moves better together."""
+    if usable := _with_gradient(plan, plan.awkward):
+        rvs = [rv for rv in _with_ties(plan, usable) if rv in usable or not _is_jumpy(plan, rv)]
+        plan.take(Choice(CompiledNUTS, rvs, _nuts(plan, rvs)))
+    blame_awkward(plan)
+    plan.close(plan.awkward)
+
+
+def _gains_by_summing(plan: Plan, neighbours: Sequence[Variable]) -> bool:
+    # Given the labels, a path or a funnel is far better drawn as a Gaussian block.
+    is_solved = plan.size(plan.gaussian) > _MANY or plan.is_hierarchical
+    if not neighbours or (is_solved and not set(neighbours).isdisjoint(plan.gaussian)):
+        return False
+    return plan.size(neighbours) <= _MANY or not set(neighbours).isdisjoint(plan.awkward)
+
+
+def _with_ties(plan: Plan, rvs: Sequence[Variable]) -> list[Variable]:
+    tied = {*rvs, *plan.neighbours(rvs)}
+    if not tied.isdisjoint(plan.gaussian):
+        tied |= {*plan.gaussian, *plan.neighbours(plan.gaussian)}
+    return [rv for rv in plan.open if "float" in rv.dtype and rv in tied]
+
+
+def _with_gradient(plan: Plan, rvs: list[Variable]) -> list[Variable]:
+    if not rvs or plan.attempt(smooth_conditional, rvs):
+        return rvs
+    return [rv for rv in rvs if plan.attempt(smooth_conditional, [rv], blame=[rv])]
+
+
+def _is_jumpy(plan: Plan, rv: Variable) -> bool:
+    """Whether the logp jumps as this variable moves, which no gradient shows."""
+    varying = Varying([plan.graph.inputs[rv]])
+    return any(has_jumps(term.logp, varying) for term in plan.graph.logps_reading([rv]))
+
+
+def _rejection(plan: Plan, rvs: Sequence[Variable]) -> str:
+    return f"rejection, d = {plan.size(rvs)}"
+
+
+def _nuts(plan: Plan, rvs: Sequence[Variable]) -> str:
+    return f"NUTS, d = {plan.size(rvs)}"

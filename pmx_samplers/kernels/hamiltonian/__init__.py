@@ -1,0 +1,1 @@
+"""NUTS: the dynamics, the tree, and what tuning learns for them."""

@@ -1,0 +1,128 @@
+"""NUTS as a step of a sweep, on compiled code."""
+
+import numbers
+import time
+from typing import Any, ClassVar
+
+import pymc as pm
+
+from pmx_samplers.conditionals.rejection.density import require_continuous
+from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.graph.model import ModelGraph, Point, names_of
+from pmx_samplers.graph.ops import size_of
+from pmx_samplers.kernels.hamiltonian.tree import DEEPEST, DIVERGED
+from pmx_samplers.steps.arguments import Variables
+from pmx_samplers.steps.base import ExactStep
+from pmx_samplers.updates.base import Update
+from pmx_samplers.updates.hamiltonian import HamiltonianUpdate
+
+_DEEPEST = 30
+
+
+class CompiledNUTS(ExactStep):
+    """The No-U-Turn sampler [1]_ [2]_ for a part of a model, with each trajectory in compiled code.
+
+    nutpie takes a whole model or none of it, and PyMC's own NUTS builds its tree in Python. This
+    one joins a sweep with other steps, and can sum discrete variables out of its own target.
+
+    Tuning learns the step size, and a metric from draws and gradients together [3]_, with
+    correlations for up to 64 values. A trajectory ends at an edge of the support without diverging.
+
+    Parameters
+    ----------
+    vars
+        Continuous free variables, or their names.
+    integrate_out : variables or their names, optional
+        Discrete variables that are independent or form chains, conjugate variables, and variables
+        that nothing reads. The step draws `vars` with these integrated out, and then draws these.
+    target_accept : float, default 0.8
+        The mean acceptance that tuning aims at. Raise it against divergences.
+    max_treedepth : int, default 10
+        A trajectory has fewer than ``2**max_treedepth`` steps.
+    **options
+        PyMC's usual `model`, `rng`, `initial_point`, `compile_kwargs` and `blocked`.
+
+    Notes
+    -----
+    The sampler stats are those of PyMC's NUTS. ``lp`` and ``energy`` count the logps that read
+    `vars`, less what is integrated out.
+
+    References
+    ----------
+    .. [1] Hoffman and Gelman (2014), The No-U-Turn sampler, JMLR 15, 1593–1623.
+    .. [2] Betancourt (2017), A conceptual introduction to Hamiltonian Monte Carlo.
+    .. [3] Seyboldt, Carlson and Carpenter (2026), Preconditioning Hamiltonian Monte Carlo by
+       minimizing Fisher divergence.
+    """
+
+    name = "compiled_nuts"
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        name: kind
+        for name, kind in pm.NUTS.stats_dtypes_shapes.items()
+        if name not in ("tune", "warning", "largest_eigval", "smallest_eigval")
+    }
+    _progressbar_config = staticmethod(pm.NUTS._progressbar_config)
+    _make_progressbar_update_functions = staticmethod(pm.NUTS._make_progressbar_update_functions)
+    _takes_marginals = True
+
+    def __init__(
+        self,
+        vars: Variables,
+        *,
+        integrate_out: Variables | None = None,
+        target_accept: float = 0.8,
+        max_treedepth: int = 10,
+        **options: Any,
+    ) -> None:
+        self.target_accept = checked_target_accept(target_accept)
+        if not (isinstance(max_treedepth, numbers.Integral) and 1 <= max_treedepth <= _DEEPEST):
+            raise ValueError(
+                f"max_treedepth must be a whole number from 1 to {_DEEPEST}, not {max_treedepth!r}."
+            )
+        self.max_treedepth = int(max_treedepth)
+        super().__init__(vars, integrate_out=integrate_out, **options)
+
+    def _build(self, graph: ModelGraph) -> list[Update]:
+        require_continuous(self._rvs, "CompiledNUTS")
+        if not sum(size_of(graph.inputs[rv]) for rv in self._rvs):
+            raise UnsupportedModelError(f"{names_of(self._rvs)} has no elements")
+        return [HamiltonianUpdate(graph, self._rvs, self)]
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+        """Draw this step's variables given the rest of the point, which is left unchanged."""
+        started, used = time.perf_counter(), time.process_time()
+        point, [stats] = super().step(point)
+        stats["perf_counter_start"] = started
+        stats["perf_counter_diff"] = time.perf_counter() - started
+        stats["process_time_diff"] = time.process_time() - used
+        return point, [stats]
+
+    def _stats(self) -> dict[str, Any]:
+        update: Any = self._updates[0]
+        (ending, depth, steps, index, accept, energy, error, worst), size, settled, logp = (
+            update.last
+        )
+        update.learned.divergences += ending == DIVERGED and not self.tune
+        return {
+            "depth": depth,
+            "tree_size": steps,
+            "index_in_trajectory": index,
+            "reached_max_treedepth": ending == DEEPEST and not self.tune,
+            "diverging": ending == DIVERGED,
+            "divergences": update.learned.divergences,
+            "step_size": size,
+            "step_size_bar": settled,
+            "mean_tree_accept": accept,
+            "model_logp": logp,
+            "energy": energy,
+            "energy_error": error,
+            "max_energy_error": worst,
+        }
+
+
+def checked_target_accept(target_accept: Any) -> float:
+    """A number strictly between 0 and 1."""
+    if not (isinstance(target_accept, numbers.Real) and 0 < float(target_accept) < 1):
+        raise ValueError(f"target_accept must lie between 0 and 1, unlike {target_accept!r}.")
+    return float(target_accept)
