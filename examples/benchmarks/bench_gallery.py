@@ -32,13 +32,12 @@ def rules() -> Iterator[Row]:
     """The choices that `auto_steps` turns down, each against nutpie and PyMC's own NUTS."""
     with models.pump_failures() as pumps:
         in_turn = [pmxs.ConjugateGibbs(["rate", "beta"]), pmxs.RatioOfUniforms("alpha")]
-        mixed = [pmxs.ConjugateGibbs(["rate", "beta"])]
     with models.local_level() as level:
         centred = [pmxs.PrecisionGibbs("level"), pmxs.RatioOfUniforms(["drift", "noise"])]
     with models.logistic_regression() as logistic:
         rejection = [pmxs.RatioOfUniforms("beta")]
     for name, model, trials in [
-        ("pumps", pumps, {"all by exact steps in turn": in_turn, "Gibbs beside NUTS": mixed}),
+        ("pumps", pumps, {"all by exact steps in turn": in_turn}),
         ("local level", level, {"path and scales in turn": centred}),
         ("logistic", logistic, {"RatioOfUniforms": rejection}),
     ]:
