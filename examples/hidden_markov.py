@@ -10,13 +10,13 @@ import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
 import pymc as pm
-import statsmodels.api as sm
+from statsmodels.datasets import macrodata
 
 import pmx_samplers as pmxs
 
 
 def main(draws: int = 1000, output: Path = Path()) -> None:
-    quarters = sm.datasets.macrodata.load_pandas().data
+    quarters = macrodata.load_pandas().data
     growth = 100 * np.diff(np.log(quarters["realgdp"]))
     year = (quarters["year"] + (quarters["quarter"] - 1) / 4).to_numpy()[1:]
     with pm.Model(coords={"regime": ["calm", "turbulent"], "next": ["calm", "turbulent"]}):
