@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from pathlib import Path
+from traceback import walk_stack
 
 import numba
 import numpy as np
@@ -79,11 +80,24 @@ def test_import_compiles_nothing_and_needs_no_matplotlib():
 
 @pytest.fixture
 def interrupt_soon():
-    """Ctrl-C after some CPU time, by a timer signal with the same handler."""
+    """Ctrl-C after some CPU time, by a timer signal, once that finds `function` running.
+
+    Elsewhere it may land in a Numba function of PyMC's, which turns it into a SystemError.
+    """
     if not hasattr(signal, "setitimer"):
         pytest.skip("needs POSIX timers")
-    previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
-    yield lambda: signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
+
+    def during(function):
+        def handler(number, frame):
+            if any(caller.f_code is function.__code__ for caller, _ in walk_stack(frame)):
+                raise KeyboardInterrupt
+            signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
+
+        signal.signal(signal.SIGVTALRM, handler)
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
+
+    previous = signal.getsignal(signal.SIGVTALRM)
+    yield during
     signal.setitimer(signal.ITIMER_VIRTUAL, 0)
     signal.signal(signal.SIGVTALRM, previous)
 
@@ -92,7 +106,7 @@ def test_ctrl_c_ends_a_compiled_loop(interrupt_soon):
     spin = numba.njit(_spin)
     progress = np.zeros(1, dtype=np.int64)
     spin(NOTHING, progress, 1)
-    interrupt_soon()
+    interrupt_soon(test_ctrl_c_ends_a_compiled_loop)
     with pytest.raises(KeyboardInterrupt):
         spin(NOTHING, progress, 10**10)
     assert progress[0] < 10**10 - 1
@@ -112,7 +126,7 @@ def test_ctrl_c_returns_the_draws_so_far(interrupt_soon):
 
     def press(trace, draw):
         if draw.draw_idx == 10:
-            interrupt_soon()
+            interrupt_soon(type(step).step)
 
     idata = sample(model, step, tune=0, draws=100_000, callback=press)
     assert 10 < idata.posterior.sizes["draw"] < 100_000
