@@ -163,7 +163,7 @@ class HamiltonianUpdate(Update):
         chain.trouble += (is_trouble - chain.trouble) / _MEMORY
         kept = max(_KEPT_DRAWS, _KEPT_NUMBERS // chain.centre.size)
         if chain.sweeps % (1 + chain.window_end // (3 * kept)) == 0:
-            chain.window.append(np.array(self._draw[:2]))
+            chain.window.append(self._draw.rows.copy())
         if chain.sweeps == chain.window_end:
             draws, gradients = np.swapaxes(chain.window, 0, 1)
             chain.fallback, chain.centre = (chain.metric, chain.step), np.median(draws, axis=0)
@@ -171,7 +171,7 @@ class HamiltonianUpdate(Update):
             chain.step = self._first_step(chain.metric, chain.centre.size**-0.25)
             chain.window, chain.window_end = [], adaptation.next_window(chain.window_end)
         if chain.sweeps == _SCAN_AT:
-            x = from_original(self._density.axes, self._draw.position)
+            x = from_original(self._density.axes, self._draw.rows[0])
             chain.hops = find_hops(self._density, x, chain.metric.scales, self._step.rng)
         elif chain.sweeps == _REVIEW_AT and not chain.has_hopped:
             chain.hops = []

@@ -15,6 +15,7 @@ from pmx_samplers.kernels.bridge.native import generator, kernel
 from pmx_samplers.kernels.gaussian import banded, stiff
 from pmx_samplers.kernels.gaussian.banded import POSITIVE_DEFINITE
 from pmx_samplers.kernels.gaussian.stiff import Rows
+from pmx_samplers.kernels.vectors import dot
 
 _EPSILON = float(np.finfo(np.float64).eps)
 _ROUNDING = 1e-6  # what the log density may lose, if there is a better way
@@ -31,18 +32,10 @@ def _border(
         banded.forward_substitute(factor, reduced[i])
         for t in range(length):
             scaled[t] = reduced[i, t] / factor[t, 0]
-        x[length + i] -= _dot(scaled, x)
+        x[length + i] -= dot(scaled, x)
         for k in range(border - i):
-            schur[k, i] = corner[k, i] - _dot(scaled, reduced[i + k])
+            schur[k, i] = corner[k, i] - dot(scaled, reduced[i + k])
     return reduced, schur
-
-
-@kernel
-def _dot(one: np.ndarray, other: np.ndarray) -> float:
-    total = 0.0
-    for t in range(one.size):
-        total += one[t] * other[t]
-    return total
 
 
 @kernel

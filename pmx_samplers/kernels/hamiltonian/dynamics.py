@@ -9,6 +9,7 @@ import numpy as np
 
 from pmx_samplers.kernels.bridge.callback import attempt
 from pmx_samplers.kernels.bridge.native import leaf_kernel
+from pmx_samplers.kernels.vectors import dot
 
 POSITION, MOMENTUM, FORCE = range(3)
 """The rows of a point in phase space."""
@@ -34,22 +35,6 @@ class Metric(NamedTuple):
 def log_density(target: Target) -> float:
     """At ``target.position``. NaN if it could not be computed."""
     return target.logp[0] if attempt(target.handle) else np.nan
-
-
-@leaf_kernel
-def dot(x: np.ndarray, y: np.ndarray) -> float:
-    """The inner product. BLAS would cost more to call."""
-    total = 0.0
-    for i in range(x.size):
-        total += x[i] * y[i]
-    return total
-
-
-@leaf_kernel
-def assign(target: np.ndarray, source: np.ndarray) -> None:
-    """Copy a vector. Numba's own assignment may allocate."""
-    for i in range(target.size):
-        target[i] = source[i]
 
 
 @leaf_kernel

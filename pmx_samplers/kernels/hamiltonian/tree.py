@@ -16,12 +16,11 @@ from pmx_samplers.kernels.hamiltonian.dynamics import (
     POSITION,
     Metric,
     Target,
-    assign,
-    dot,
     force_of,
     leapfrog,
     log_density,
 )
+from pmx_samplers.kernels.vectors import assign, dot
 
 # Why a trajectory ended. A wall is the edge of the support, reached by sound dynamics.
 TURNED, DEEPEST, WALL, DIVERGED, BAD_START = range(5)
@@ -35,16 +34,15 @@ _DIVERGENT = 1000.0  # an error in the energy, as in PyMC
 
 
 class Draw(NamedTuple):
-    """A position, with the gradient and ``logp[0]`` there."""
+    """`rows` has a position and the gradient there, and ``logp[0]`` the log density."""
 
-    position: np.ndarray
-    gradient: np.ndarray
+    rows: np.ndarray
     logp: np.ndarray
 
     @classmethod
     def empty(cls, size: int) -> "Draw":
         """Of so many coordinates."""
-        return cls(np.zeros(size), np.zeros(size), np.zeros(1))
+        return cls(np.zeros((2, size)), np.zeros(1))
 
 
 class Scratch(NamedTuple):
@@ -62,8 +60,8 @@ class Scratch(NamedTuple):
 
 @leaf_kernel
 def _keep(draw: Draw, position: np.ndarray, gradient: np.ndarray, logp: float) -> None:
-    assign(draw.position, position)
-    assign(draw.gradient, gradient)
+    assign(draw.rows[0], position)
+    assign(draw.rows[1], gradient)
     draw.logp[0] = logp
 
 
@@ -103,15 +101,16 @@ def transition(
     The density and gradient in `draw` are used again if it is the start, and not `is_stale`.
     """
     rng, (ends, spans, proposal) = generator(stream), scratch
-    for i in range(draw.position.size):
-        is_stale |= draw.position[i] != target.position[i]
+    position, gradient = draw.rows[0], draw.rows[1]
+    for i in range(position.size):
+        is_stale |= position[i] != target.position[i]
     if is_stale:
         _keep(draw, target.position, target.gradient, log_density(target))
-    for i in range(draw.position.size):
+    for i in range(position.size):
         ends[0, MOMENTUM, i] = ends[1, MOMENTUM, i] = rng.standard_normal()
     for side in range(2):
-        assign(ends[side, POSITION], draw.position)
-        force_of(metric, draw.gradient, ends[side, FORCE])
+        assign(ends[side, POSITION], position)
+        force_of(metric, gradient, ends[side, FORCE])
     start = 0.5 * dot(ends[0, MOMENTUM], ends[0, MOMENTUM]) - draw.logp[0]
     if not abs(start) + dot(ends[0, FORCE], ends[0, FORCE]) < np.inf:
         return BAD_START, 0, 0, 0, 0.0, start, 0.0, 0.0
@@ -124,7 +123,7 @@ def transition(
         if rng.random() < 0.5:  # turn round
             side, behind, ahead = 1 - side, ahead, behind
             logp_behind, logp_ahead = logp_ahead, logp_behind
-            for i in range(draw.position.size):
+            for i in range(position.size):
                 spans[0, _FIRST, i], spans[0, _LAST, i] = spans[0, _LAST, i], spans[0, _FIRST, i]
         phase, sign = ends[side], 2 * side - 1
         top, new_index, new_error, new_log_weight = 0, 0, 0.0, -np.inf
@@ -155,11 +154,11 @@ def transition(
         depth += 1
         if ending == DEEPEST:
             if rng.random() < np.exp(new_log_weight - log_weight):  # favours the new half
-                _keep(draw, proposal.position, proposal.gradient, proposal.logp[0])
+                _keep(draw, proposal.rows[0], proposal.rows[1], proposal.logp[0])
                 index, error = new_index, new_error
             log_weight = np.logaddexp(log_weight, new_log_weight)
             ending = TURNED if _merge(spans[0], spans[1]) else ending
-    assign(target.position, draw.position)
+    assign(target.position, position)
     # A wall is met at any step size, and must not drive that to zero.
     acceptance = accepted / max(steps - (ending == WALL), 1)
     return ending, depth, steps, index, acceptance, start + error, error, worst
