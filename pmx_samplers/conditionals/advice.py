@@ -59,7 +59,7 @@ def _step_for(graph: ModelGraph, rv: Variable) -> str:
     if _attempt(conjugate_conditional, graph, [rv]):
         return f"ConjugateGibbs for {name}"
     is_small = size_of(graph.inputs[rv]) <= _SMALL_BLOCK
-    return f"{'RatioOfUniforms' if is_small else 'PiecewiseRejection'} or NUTS for {name}"
+    return f"{'RatioOfUniforms' if is_small else 'PiecewiseRejection'} or CompiledNUTS for {name}"
 
 
 def _attempt(analysis: Callable[..., Any], graph: ModelGraph, rvs: Sequence[Variable]) -> Any:

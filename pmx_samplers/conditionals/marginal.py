@@ -16,12 +16,13 @@ from pmx_samplers.graph.model import ModelGraph, names_of, remembered
 
 @remembered
 def marginal_graph(
-    graph: ModelGraph, rvs: Sequence[Variable], integrated: Sequence[Variable]
+    graph: ModelGraph, rvs: Sequence[Variable], integrated: Sequence[Variable], smooth: bool = False
 ) -> ModelGraph:
-    """The graph from which `rvs` are drawn, or a refusal. Discrete variables go last."""
+    """The graph from which `rvs` are drawn, or a refusal. A `smooth` one needs a gradient."""
     continuous = [rv for rv in integrated if "float" in rv.dtype]
     discrete = [rv for rv in integrated if rv not in continuous]
-    for block, integrate in ((continuous, _continuous), (discrete, _discrete)):
+    first = _conjugate if smooth else _continuous
+    for block, integrate in ((continuous, first), (discrete, _discrete)):
         try:
             graph = integrate(graph, block) if block else graph
         except UnsupportedModelError as obstacle:
@@ -51,6 +52,17 @@ def _of_either_kind(graph: ModelGraph, rvs: Sequence[Variable]) -> Integral:
             return other(graph, rvs)
         except UnsupportedModelError:
             raise refusal from None
+
+
+def _conjugate(graph: ModelGraph, rvs: Sequence[Variable]) -> ModelGraph:
+    try:
+        return MarginalGraph(graph, conjugate_integral(graph, rvs))
+    except UnsupportedModelError:
+        _continuous(graph, rvs)  # its refusal, if it has one, is the better one
+    raise UnsupportedModelError(
+        "that takes a factorisation, which has no gradient here; use RatioOfUniforms, or integrate "
+        "out only variables that are independent given the rest"
+    )
 
 
 def _discrete(graph: ModelGraph, rvs: Sequence[Variable]) -> ModelGraph:

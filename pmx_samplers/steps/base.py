@@ -56,6 +56,7 @@ class ExactStep(BlockedStep):
 
     _state_class = ExactStepState
     _takes_marginals = False  # whether `_build` can work from a `MarginalGraph`
+    _needs_gradient = False
     at_start = False  # whether the next point is the first of a chain
 
     def __init__(
@@ -95,7 +96,7 @@ class ExactStep(BlockedStep):
                 f"distribution and is read by nothing, unlike {names_of(integrated)}",
                 integrated,
             )
-        marginal = marginal_graph(graph, self._rvs, integrated)
+        marginal = marginal_graph(graph, self._rvs, integrated, self._needs_gradient)
         last = redraws(marginal, self)  # first, so that their refusals are heard
         return self._build(marginal) + last
 

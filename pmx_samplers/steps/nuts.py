@@ -64,7 +64,7 @@ class CompiledNUTS(ExactStep):
     }
     _progressbar_config = staticmethod(pm.NUTS._progressbar_config)
     _make_progressbar_update_functions = staticmethod(pm.NUTS._make_progressbar_update_functions)
-    _takes_marginals = True
+    _takes_marginals = _needs_gradient = True
 
     def __init__(
         self,

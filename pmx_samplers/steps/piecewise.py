@@ -83,7 +83,8 @@ class PiecewiseRejection(RejectionStep):
             if size * (self._bins + _EXTRA_BINS) > _MAX_CELLS:
                 raise UnsupportedModelError(
                     f"'{rv.name}' has {size:,} elements, and PiecewiseRejection is limited to "
-                    f"elements × (bins + {_EXTRA_BINS}) ≤ {_MAX_CELLS:,}; lower bins, or use NUTS"
+                    f"elements × (bins + {_EXTRA_BINS}) ≤ {_MAX_CELLS:,}; lower bins, or use "
+                    "CompiledNUTS"
                 )
             if size:
                 updates.append(self._update(graph, rv, size))

@@ -118,7 +118,7 @@ class RatioOfUniforms(RejectionStep):
 
 def _check_dimension(dimension: int, rvs: Sequence[Variable]) -> None:
     size = f"the block {names_of(rvs)} has {dimension} elements"
-    remedy = "split it into smaller blocks, or leave it to NUTS"
+    remedy = "split it into smaller blocks, or use CompiledNUTS"
     if not 1 <= dimension <= MAX_DIMENSION:
         raise UnsupportedModelError(
             f"{size}, and RatioOfUniforms takes 1 to {MAX_DIMENSION} dimensions, beyond which "

@@ -45,7 +45,9 @@ def refusal(step, variables, **options):
 
 def advised_steps(message):
     """Build each step that a message names, on the variables that it names."""
-    found = re.findall(r"(\w+)(?: or NUTS)? for ('\w+'(?:, '\w+')*)", message.split("use ")[-1])
+    found = re.findall(
+        r"(\w+)(?: or CompiledNUTS)? for ('\w+'(?:, '\w+')*)", message.split("use ")[-1]
+    )
     return [getattr(pmxs, s)(re.findall(r"\w+", names), compile_kwargs=PLAIN) for s, names in found]
 
 
@@ -70,17 +72,17 @@ WRONG_STEPS = {
     "many log rates": (
         lambda: pm.Poisson("y", pt.exp(walk()), observed=COUNTS),
         pmxs.PrecisionGibbs,
-        "use PiecewiseRejection or NUTS for 'x'",
+        "use PiecewiseRejection or CompiledNUTS for 'x'",
     ),
     "scale": (
         lambda: normal(0, pm.HalfNormal("x")),
         pmxs.CategoricalGibbs,
-        "use RatioOfUniforms or NUTS for 'x'",
+        "use RatioOfUniforms or CompiledNUTS for 'x'",
     ),
     "ordered": (
         lambda: normal(pm.Normal("x", shape=2, **ORDERED)[T // 3]),
         pmxs.ConjugateGibbs,
-        "use RatioOfUniforms or NUTS for 'x'",
+        "use RatioOfUniforms or CompiledNUTS for 'x'",
     ),
     "labels": (
         lambda: normal(pm.Bernoulli("x", 0.5, shape=6)),

@@ -74,7 +74,7 @@ def test_a_normal_in_any_units(step, in_sweep, unit):
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PMX_HARD_TARGETS", 30))))
 def test_random_targets(seed):
-    step, setting = REJECTION[seed % 2], SETTINGS[seed // 2 % len(SETTINGS)]
+    step, setting = [*REJECTION, "nuts"][seed % 3], SETTINGS[seed // 3 % len(SETTINGS)]
     outcome, details = verdict(
         STEPS[step], random_target(np.random.default_rng(seed)), setting, seed
     )

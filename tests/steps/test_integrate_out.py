@@ -281,6 +281,22 @@ def test_nuts_without_conjugate_effects():
     assert_mean(np.exp(draws["rates_log__"]), (weights @ np.exp(grid) + COUNTS) / 2)
 
 
+def test_nuts_without_independent_normal_effects():
+    with pm.Model() as model:
+        mu, tau = pm.Normal("mu", 0, 2), pm.LogNormal("tau", 0, 1)
+        pm.Normal("y", pm.Normal("effects", mu, tau, shape=5), 1, observed=COUNTS)
+        step = pmxs.CompiledNUTS([mu, tau], integrate_out="effects")
+        with pytest.raises(pmxs.UnsupportedModelError, match=r"factorisation.*use RatioOfUnif"):
+            pmxs.CompiledNUTS(tau, integrate_out=["mu", "effects"])
+    means, logs = np.meshgrid(np.linspace(-6, 8, 150), np.linspace(-5, 4, 150))
+    variances = 1 + np.exp(2 * logs)
+    logp = stats.norm.logpdf(COUNTS[:, None, None], means, np.sqrt(variances)).sum(axis=0)
+    weights = special.softmax(logp - means**2 / 8 - logs**2 / 2)
+    draws = run_steps([step], model, 6000, tune=200)
+    assert_mean(draws["tau_log__"], np.sum(weights * logs))
+    assert_mean(draws["effects"][:, 4], np.sum(weights * (5 + (means - 5) / variances)))
+
+
 def test_geweke():
     with pm.Model() as model:
         x = pm.Normal("x")

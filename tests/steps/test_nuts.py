@@ -12,6 +12,8 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 import pmx_samplers as pmxs
+from pmx_samplers.kernels.hamiltonian.adaptation import StepSize
+from pmx_samplers.updates.hamiltonian import HamiltonianUpdate
 from tests.helpers import assert_geweke, assert_mean, run_steps, sample, standard_error
 
 
@@ -146,7 +148,9 @@ def test_any_length_of_tuning(tune):
     assert standard_error(draws)[1] < 0.15
 
 
-def test_geweke():
+def test_geweke(monkeypatch):
+    # Under long steps the energy varies, so that a tree's weights matter.
+    monkeypatch.setattr(HamiltonianUpdate, "_first_step", lambda *_: StepSize(0.6, 0.6))
     with pm.Model() as model:
         mu, sigma = pm.Normal("mu", 1, 1), pm.LogNormal("sigma", 0, 0.5)
         pm.Normal("y", mu, sigma, observed=pm.Data("data", np.zeros(2)))

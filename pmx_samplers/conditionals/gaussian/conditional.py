@@ -198,7 +198,8 @@ class _Assembly:
         if entries > times * MAX_ENTRIES:
             raise UnsupportedModelError(
                 f"the precision of {names_of(self.rvs)} has no narrow band: it takes {entries:,} "
-                f"numbers, and the limit is {times * MAX_ENTRIES:,}; split the block, or use NUTS"
+                f"numbers, and the limit is {times * MAX_ENTRIES:,}; split the block, or use "
+                "CompiledNUTS"
             )
 
 
