@@ -98,10 +98,10 @@ class Composer:
     def ternary(self, x):
         return self.pick([pt.switch, pt.clip])(x, self.any(), self.like(x.type.shape))
 
-    def cast(self, x):
+    def cast(self, x, dtype=None):
         # What does not fit an integer has no defined result.
         fits = pt.switch(abs(x) < 100, abs(x), 1) if "float" in x.dtype else x
-        return fits.astype(self.pick(DTYPES))
+        return fits.astype(dtype or self.pick(DTYPES))
 
     def reduce(self, x):
         axis = self.pick([None, self.axis(x), (0, x.ndim - 1)]) if x.ndim else None
@@ -127,7 +127,8 @@ class Composer:
 
     def scatter(self, x):
         part = x[self.index(x)]
-        new = self.like(self.value(part).shape[self.pick([0, 0, 1]) :]).astype(x.dtype)
+        new = self.like(self.value(part).shape[self.pick([0, 0, 1]) :])
+        new = new.astype(x.dtype) if "float" in x.dtype else self.cast(new, x.dtype)
         return self.pick([pt.inc_subtensor, pt.set_subtensor])(part, new)
 
     def join(self, x):
@@ -147,7 +148,9 @@ class Composer:
         if kind == 1:
             along = self.pick([pt.special.softmax, pt.special.log_softmax, pt.logsumexp])
             return along(x, axis=self.axis(x))
-        return self.pick(SMOOTH)(x)
+        function = self.pick(SMOOTH)
+        # At −inf, C and PyTensor's compiled backends give +inf, and SciPy −inf.
+        return function(pt.maximum(x, -1e9) if function is pt.gammaln else x)
 
     def value(self, x):
         [value] = reference(self.given, [x])

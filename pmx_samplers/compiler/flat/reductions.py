@@ -70,7 +70,8 @@ def scan(function: Function, op: Any, axis: int, read: Reader, target: View) -> 
     """The running totals along one axis."""
     dtype = target.dtype
     combine: Any = formula(op, [dtype] * 2, dtype)
-    neutral = Number.of(function.builder, _neutral(op, dtype))
+    is_real_sum = op == ps.add and "float" in dtype  # 0 + −0 would lose its sign
+    neutral = Number.of(function.builder, -0.0 if is_real_sum else _neutral(op, dtype))
     with function.loops(target.shape[:axis] + target.shape[axis + 1 :]) as outer:
 
         def step(total: Number, inner: Index) -> Number:
