@@ -115,15 +115,13 @@ def sticky_chain(by_hand: bool, n: int = 1000) -> pm.Model:
         mu = pm.Normal("mu", 0, 3, shape=2, transform=ordered, initval=[0, 1])
         sigma = pm.HalfNormal("sigma", 2)
         if by_hand:
-            emitted = pm.logp(pm.Normal.dist(mu, sigma), y[:, None])
+            emitted = pt.exp(pm.logp(pm.Normal.dist(mu, sigma), y[:, None]))
 
             def forward(now: Any, before: Any, moves: Any) -> Any:
-                return now + pt.logsumexp(before[:, None] + moves, axis=0)
+                return now * ((before / before.sum())[:, None] * moves).sum(axis=0)
 
-            inputs = (emitted[1:], emitted[0], pt.log(transition))
-            pm.Potential(
-                "y", pt.logsumexp(pytensor.scan(forward, *inputs, return_updates=False)[-1])
-            )
+            rows = pytensor.scan(forward, emitted[1:], emitted[0], transition, return_updates=False)
+            pm.Potential("y", pt.log(emitted[0].sum()) + pt.log(rows.sum(axis=1)).sum())
         else:
             z = pm.Categorical("z", [0.5, 0.5], shape=n)
             pm.Potential("chain", pt.log(transition[z[:-1], z[1:]]).sum())
@@ -134,11 +132,11 @@ def sticky_chain(by_hand: bool, n: int = 1000) -> pm.Model:
 RACED = (occupancy, zero_inflation, two_normals, robust_change, abundance)
 
 
-def raced(build: Callable[[bool], pm.Model], at_least: float, runs: int = 3) -> Row:
+def raced(build: Callable[[bool], pm.Model], at_least: float, runs: int = 5) -> Row:
     natural, summed = build(False), build(True)
     names = [rv.name for rv in summed.free_RVs]
     theirs = efficiency(summed, names, runs, nuts_sampler="nutpie")
-    ours = efficiency(natural, names, step=pmxs.auto_steps(natural))
+    ours = efficiency(natural, names, 5, step=pmxs.auto_steps(natural))
     measured = f"{ours.per_second:,.0f} vs {theirs}"
     return Row(build.__name__, measured, ours.per_second / theirs.per_second, at_least)
 
