@@ -1,5 +1,6 @@
 """What the benchmarks share: the registry, the rows of the table, and the ways to measure."""
 
+import gc
 import logging
 import re
 import timeit
@@ -86,6 +87,7 @@ def efficiency(model: pm.Model, names: Sequence[str], runs: int = 3, **options: 
     defaults = {"chains": 2, "cores": 1, "tune": 1000, "draws": 1000, "progressbar": False}
     results = []
     for seed in range(runs):
+        gc.collect()  # one that fell within a short run would take longer than the run
         idata = pm.sample(
             model=model, random_seed=seed, compute_convergence_checks=False, **defaults | options
         )

@@ -100,8 +100,12 @@ class ExactStep(BlockedStep):
         last = redraws(marginal, self)  # first, so that their refusals are heard
         return self._build(marginal) + last
 
+    def _leaves(self, graph: ModelGraph) -> list[Variable]:
+        """The integrated variables that are drawn from their own distributions."""
+        return childless_among(graph, self._integrated)
+
     def _build_all(self, graph: ModelGraph) -> list[Update]:
-        leaves = childless_among(graph, self._integrated)
+        leaves = self._leaves(graph)
         others = [rv for rv in self._integrated if rv not in leaves]
         updates = self._build_without(without_leaves(graph, leaves), others)
         return updates + [DirectUpdate(graph, rv, self) for rv in leaves]

@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional
 from pmx_samplers.conditionals.rejection.density import (
     block_density,
     density_of,
@@ -104,6 +106,15 @@ class RatioOfUniforms(RejectionStep):
         method = BoxMethod(density, bool(program.parents), self._r, self._rotate, chooses)
         parts = [(method, elements)]
         return [RejectionUpdate(self, graph, self._rvs, program, parts, self._stream)]
+
+    def _leaves(self, graph: ModelGraph) -> list[Variable]:
+        """None that belong to a Gaussian block, whose kernel draws them sooner than NumPy does."""
+        leaves = super()._leaves(graph)
+        if 0 < len(leaves) < len(self._integrated):
+            with suppress(UnsupportedModelError):
+                gaussian_conditional(graph, self._integrated)
+                return []
+        return leaves
 
     def _axes(self, graph: ModelGraph, sizes: list[int]) -> np.ndarray:
         axes = np.concatenate([scale_of(graph, rv).axes() for rv in self._rvs])
