@@ -69,6 +69,12 @@ def joined_inputs(node: Any) -> range:
     return range(0 if hasattr(node.op, "axis") else 1, len(node.inputs))
 
 
+def sorted_axis(node: Any) -> int | None:
+    """The axis of a sort, if that is constant. PyTensor 2 has it as an input."""
+    axis = node.op.axis if hasattr(node.op, "axis") else getattr(node.inputs[1], "data", None)
+    return None if axis is None else int(axis)
+
+
 def storage_of(shared: Any) -> list[Any]:
     """The one-item list that holds a shared variable's value; `set_value` swaps the item."""
     return shared.container.storage

@@ -7,6 +7,7 @@ from pytensor.graph.basic import Variable
 from pmx_samplers.auto.plan import Choice, Plan
 from pmx_samplers.auto.reasons import blame_awkward
 from pmx_samplers.conditionals.dependence import linked_groups
+from pmx_samplers.conditionals.discrete.conditional import block_conditional
 from pmx_samplers.conditionals.discrete.summed import discrete_sum
 from pmx_samplers.conditionals.hamiltonian import smooth_conditional
 from pmx_samplers.graph.model import names_of
@@ -23,7 +24,11 @@ def sum_out_discrete_variables(plan: Plan) -> None:
     """They hold their continuous neighbours back, unless they are summed out."""
     summed: list[Variable] = []
     for group in linked_groups(plan.graph, plan.discrete) if plan.discrete else ():
-        if _gains_by_summing(plan, plan.neighbours(group)) and plan.attempt(discrete_sum, group):
+        found = _gains_by_summing(plan, plan.neighbours(group)) and plan.attempt(
+            block_conditional, group
+        )
+        is_cheap = found and (found.colouring.count == 1 or found.chains)
+        if is_cheap and plan.attempt(discrete_sum, group):
             summed += group
     tied = _with_ties(plan, plan.neighbours(summed)) if summed else []
     path = f"{names_of(summed)} summed out; "

@@ -6,17 +6,21 @@ PyMC. None compiles anything.
 
 from collections.abc import Callable, Mapping
 
-from pmx_samplers.auto import awkward, continuous, discrete
+from pmx_samplers.auto import awkward, changes, continuous, discrete
 from pmx_samplers.auto.plan import Key, Plan
 from pmx_samplers.graph.model import ModelGraph
 
 RULES: tuple[Callable[[Plan], None], ...] = (
+    changes.notice_switch_times,
     discrete.set_leaves_aside,
-    discrete.collapse_change_points,
+    changes.segment_by_indicators,
+    changes.segment_by_switch_times,
+    changes.collapse_change_points,
     discrete.collapse_single_counts,
+    changes.collapse_knots,
     awkward.sum_out_discrete_variables,
     discrete.enumerate_labels,
-    discrete.enumerate_change_points,
+    changes.enumerate_change_points,
     continuous.collapse_gaussian_block,
     continuous.keep_smooth_model_whole,
     awkward.reject_few_or_rough_values,

@@ -1,7 +1,7 @@
 """Which elements of a variable may be drawn at once: the colours of its dependence graph."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -66,7 +66,7 @@ def read_terms(
     kept, matrices = [], [sparse.csr_array((0, size), dtype=bool)]
     for term, reads in zip(terms, found, strict=True):
         if reads is None or reads.nnz == reads.shape[0] * size:
-            term = Term(term.owner, graph.fold(term.logp.sum()))
+            term = replace(term, logp=graph.fold(term.logp.sum()))
             reads = sparse.csr_array(np.ones((1, size), dtype=bool))
         kept.append(term)
         matrices.append(reads)

@@ -1,10 +1,17 @@
 """`integrate_out`: find the kind of each block, and take its integral."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import reduce
 
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.conjugate.integral import conjugate_integral
+from pmx_samplers.conditionals.conjugate.regression import (
+    SMALL_BLOCK,
+    RegressionIntegral,
+    regression_integrals,
+)
 from pmx_samplers.conditionals.dependence import linked_groups
 from pmx_samplers.conditionals.discrete.summed import discrete_sum
 from pmx_samplers.conditionals.gaussian.conditional import is_gaussian
@@ -12,6 +19,9 @@ from pmx_samplers.conditionals.gaussian.integral import gaussian_integral
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.marginal import Integral, MarginalGraph
 from pmx_samplers.graph.model import ModelGraph, names_of, remembered
+from pmx_samplers.graph.ops import size_of
+
+Kind = Callable[[ModelGraph, Sequence[Variable]], list[Integral]]
 
 
 @remembered
@@ -31,27 +41,56 @@ def marginal_graph(
     return graph
 
 
+@remembered
+def light_marginal(graph: ModelGraph, rvs: Sequence[Variable]) -> ModelGraph:
+    """Without variables that are conjugate or fall into small blocks, in O(n); or a refusal."""
+    return _stacked(
+        graph, _first_of([_conjugates, regression_integrals], graph, rvs) if rvs else []
+    )
+
+
 def _continuous(graph: ModelGraph, rvs: Sequence[Variable]) -> ModelGraph:
-    """As one Gaussian block, or else in groups that are each Gaussian or conjugate."""
+    """As one Gaussian block, or else in groups that are each of some kind."""
+    with suppress(UnsupportedModelError):
+        if sum(size_of(graph.inputs[rv]) for rv in rvs) > SMALL_BLOCK and _is_indexed(graph, rvs):
+            first, *_ = integrals = regression_integrals(graph, rvs)
+            if isinstance(first, RegressionIntegral) and first.is_moving:
+                return _stacked(graph, integrals)  # a fixed layout would have to be dense
+    with suppress(UnsupportedModelError):
+        return _stacked(graph, _gaussians(graph, rvs))
+    integrals = []
+    for group in linked_groups(graph, rvs):
+        kinds = [_gaussians, _conjugates][:: 1 if any(map(is_gaussian, group)) else -1]
+        integrals += _first_of([*kinds, regression_integrals], graph, group)
+    return _stacked(graph, integrals)
+
+
+def _is_indexed(graph: ModelGraph, rvs: Sequence[Variable]) -> bool:
+    parents = graph.parents([term.logp for term in graph.logps_reading(rvs)])
+    return any("float" not in rv.dtype for rv in parents)
+
+
+def _first_of(kinds: Sequence[Kind], graph: ModelGraph, rvs: Sequence[Variable]) -> list[Integral]:
+    """Those of the first kind that fits, or the refusal of the likeliest, which is the first."""
     try:
-        return MarginalGraph(graph, gaussian_integral(graph, rvs))
+        return kinds[0](graph, rvs)
     except UnsupportedModelError:
-        integrals = [_of_either_kind(graph, group) for group in linked_groups(graph, rvs)]
-    for integral in integrals:
-        graph = MarginalGraph(graph, integral)
-    return graph
+        for kind in kinds[1:]:
+            with suppress(UnsupportedModelError):
+                return kind(graph, rvs)
+        raise
 
 
-def _of_either_kind(graph: ModelGraph, rvs: Sequence[Variable]) -> Integral:
-    kinds: list[Callable[..., Integral]] = [gaussian_integral, conjugate_integral]
-    likely, other = kinds if any(map(is_gaussian, rvs)) else kinds[::-1]
-    try:
-        return likely(graph, rvs)
-    except UnsupportedModelError as refusal:
-        try:
-            return other(graph, rvs)
-        except UnsupportedModelError:
-            raise refusal from None
+def _gaussians(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Integral]:
+    return [gaussian_integral(graph, rvs)]
+
+
+def _conjugates(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Integral]:
+    return [conjugate_integral(graph, rvs)]
+
+
+def _stacked(graph: ModelGraph, integrals: Sequence[Integral]) -> ModelGraph:
+    return reduce(MarginalGraph, integrals, graph)
 
 
 def _conjugate(graph: ModelGraph, rvs: Sequence[Variable]) -> ModelGraph:

@@ -75,7 +75,7 @@ class Batch:
         fold, sources = self._fold, ops.sources(output)
         origins = fold(ops.source_positions(output))
         indices = [x for x in output.owner.inputs if x in self._varying and x in _slots(output)]
-        if not all(
+        if (indices and self._count > _MAX_COPIES) or not all(
             isinstance(self._thin.get(x, self._apart.get(x, [0])[0]), Constant) for x in indices
         ):
             return self._gathered(output.owner)

@@ -28,6 +28,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import All, Dot
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.sort import SortOp
 
 from pmx_samplers._compat import ALONG_AXIS, GATHERS, SCATTERS, index_tuple, inline
 from pmx_samplers.errors import UnsupportedModelError
@@ -166,6 +167,8 @@ class Folder:
         if isinstance(op, CumOp) and np.dtype(node.outputs[0].dtype).kind in "biu":
             # Its type is that of its input, but its value is NumPy's, which does not overflow.
             return None if inputs[0].dtype == "int64" else [op(pt.cast(first, "int64"))]
+        if (count := ops.counted(node, inputs)) is not None and _is_sorted(first):
+            return [count]
         if isinstance(op, AllocEmpty):
             return [pt.zeros(inputs, dtype=op.dtype)]
         return None
@@ -195,6 +198,10 @@ class Folder:
 def _compares_in_single_precision(node: Apply) -> bool:
     compares = isinstance(ops.scalar_op(node.outputs[0]), (*ops.COMPARISONS, ps.EQ, ps.NEQ))
     return compares and all(x.dtype == "float32" for x in node.inputs)
+
+
+def _is_sorted(vector: Variable) -> bool:
+    return ops.is_scalar(vector) or isinstance(op_of(vector), SortOp)
 
 
 def _takes_all_in_order(node: Apply, inputs: Sequence[Variable]) -> bool:

@@ -12,6 +12,7 @@ from pytensor.tensor.math import Dot, Sum
 from pmx_samplers._compat import core_op
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.affine import AffineForms
+from pmx_samplers.graph.expand import spelled_out
 from pmx_samplers.graph.fold import Folder
 from pmx_samplers.graph.masks import resolve_masks
 from pmx_samplers.graph.ops import NoRule, shape_of, size_of
@@ -51,10 +52,19 @@ class Monomial:
 
 
 class Monomials:
-    """Calling this on a folded expression that reads the inputs gives its form, or `NoRule`."""
+    """Calling this on a folded expression that reads the inputs gives its form, or `NoRule`.
 
-    def __init__(self, inputs: Sequence[Variable], ranges: Ranges, fold: Folder) -> None:
-        self._ranges, self._fold = ranges, fold
+    The form holds wherever the model has mass: `never` says whether a condition is false there.
+    """
+
+    def __init__(
+        self,
+        inputs: Sequence[Variable],
+        ranges: Ranges,
+        fold: Folder,
+        never: Callable[[Variable], bool],
+    ) -> None:
+        self._inputs, self._ranges, self._fold, self._never = inputs, ranges, fold, never
         self._varying, self._affine = ops.Varying(inputs), AffineForms(inputs, fold)
         starts = np.cumsum([0, *map(size_of, inputs)])
         self._size = int(starts[-1])
@@ -65,7 +75,13 @@ class Monomials:
         if variable not in self._known:
             if not ops.has_fixed_shape(variable):
                 raise NoRule(variable)
-            form = self._derive(variable)
+            try:
+                form = self._derive(variable)
+            except NoRule as obstacle:
+                try:
+                    form = self._exclusive(variable)
+                except NoRule:
+                    raise obstacle from None
             self._known[variable] = replace(form, positions=self._fold(form.positions))
         return self._known[variable]
 
@@ -161,6 +177,35 @@ class Monomials:
         positions = _shared([form.positions for form in forms], variable)
         return Monomial(positions, power, False, any(form.complemented for form in forms))
 
+    def _exclusive(self, variable: Variable) -> Monomial:
+        """A sum in which masks leave only one addend, such as that over ordered segments."""
+        op, inputs = core_op(variable.owner.op), variable.owner.inputs
+        if isinstance(op, Dot):
+            return self(self._fold(spelled_out(variable)))
+        if isinstance(op, Sum):
+            forms, axes, positions = [self(inputs[0])], op.axis, self._present(inputs[0])
+        elif isinstance(ops.scalar_op(variable), ps.Add):
+            parts = [resolve_masks(x, self._ranges, self._fold) for x in _operands(variable)]
+            forms, axes = [self(x) for x in parts if x in self._varying], 0
+            positions = pt.stack(pt.broadcast_arrays(*map(self._present, parts)))
+        else:
+            raise NoRule(variable)
+        overlaps = self._fold(pt.neq(positions, ZERO).sum(axes) > 1)
+        if len({form.power for form in forms}) > 1 or not self._never(overlaps):
+            raise NoRule(variable)
+        bare, complemented = all(x.bare for x in forms), any(x.complemented for x in forms)
+        return Monomial(positions.max(axes), forms[0].power, bare, complemented)
+
+    def _present(self, variable: Variable) -> Variable:
+        """Its positions, with ZERO also where a factor is 0."""
+        positions = self(variable).positions if variable in self._varying else pt.constant(FREE)
+        if isinstance(positions, Constant):
+            halves = {x: np.full(shape_of(x), 0.5) for x in self._inputs}
+            positions = pt.switch(
+                pt.eq(self._fold.substitute(variable, halves), 0), ZERO, positions
+            )
+        return pt.broadcast_to(positions, shape_of(variable))
+
     def _selection(self, variable: Variable) -> Monomial:
         """A linear map that takes one input for each element, such as a one-hot design matrix."""
         form = self._affine(variable)
@@ -168,6 +213,13 @@ class Monomials:
             raise NoRule(variable, "several of its elements are added up")
         bare = ops.equals(form.weights, 1) and ops.equals(form.scale, 1)
         return Monomial(form.positions.reshape(shape_of(variable)), bare=bare)
+
+
+def _operands(total: Variable) -> list[Variable]:
+    """Those of a sum, however it is bracketed."""
+    if not isinstance(ops.scalar_op(total), ps.Add) or total.dtype == "bool":
+        return [total]
+    return [x for part in total.owner.inputs for x in _operands(part)]
 
 
 def _is_zero(variable: Variable) -> bool:

@@ -21,7 +21,9 @@ RESHAPES = (DimShuffle, Reshape, SpecifyShape, JoinDims, SplitDims)
 """Ops whose output holds each element of their first input exactly once."""
 
 COMPARISONS = (ps.LT, ps.LE, ps.GT, ps.GE)
+EXTREMES = (type(ps.maximum), type(ps.minimum))
 
+_FEW_EDGES = 64
 _REARRANGES = (*RESHAPES, *GATHERS, basic.Alloc, basic.Split, basic.ExtractDiag, extra_ops.Repeat)
 
 
@@ -64,6 +66,13 @@ def equals(variable: Variable, number: float) -> bool:
 def positions(variable: Variable, start: int = 0) -> np.ndarray:
     """The flat position of each element, in the variable's own shape."""
     return np.arange(start, start + size_of(variable)).reshape(shape_of(variable))
+
+
+def shaped_as(variables: Sequence[Variable], values: Any) -> dict[Variable, Any]:
+    """For each variable, its part of a vector in which they are laid end to end."""
+    ends = np.cumsum([size_of(x) for x in variables])
+    pairs = zip(variables, ends, strict=True)
+    return {x: values[end - size_of(x) : end].reshape(shape_of(x)) for x, end in pairs}
 
 
 def reduces_a_scalar(node: Apply) -> bool:
@@ -110,6 +119,16 @@ def source_positions(variable: Variable) -> Variable:
     """Where each element comes from, counting through `sources(variable)` laid end to end."""
     starts = np.cumsum([0, *map(size_of, sources(variable))])
     return move(variable, map(positions, sources(variable), starts))
+
+
+def counted(node: Apply, inputs: Sequence[Variable]) -> Variable | None:
+    """A search among a few values as a count of comparisons, which it is if they are sorted."""
+    if not isinstance(node.op, extra_ops.SearchsortedOp) or len(inputs) != 2:
+        return None
+    table, keys = inputs
+    if isinstance(table, Constant) or not has_fixed_shape(table) or size_of(table) > _FEW_EDGES:
+        return None
+    return (pt.lt if node.op.side == "left" else pt.le)(table, keys[..., None]).sum(axis=-1)
 
 
 def indexed_axes(node: Apply) -> dict[int, int]:

@@ -18,9 +18,10 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Argmax, Dot
+from pytensor.tensor.sort import SortOp
 from scipy import sparse
 
-from pmx_samplers._compat import ALONG_AXIS, GATHERS, SCATTERS, index_tuple
+from pmx_samplers._compat import ALONG_AXIS, GATHERS, SCATTERS, index_tuple, sorted_axis
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.fold import Folder
 from pmx_samplers.graph.ops import positions, shape_of, size_of
@@ -99,6 +100,8 @@ class _Rule:
             merged, groups = self.merged(inputs[0], axes)
             keeps_shape = shape_of(self.output) == shape_of(inputs[0])
             return self.rows(merged, groups) if keeps_shape else merged
+        if isinstance(op, SortOp) and (axis := sorted_axis(self.node)) is not None:
+            return self.rows(*self.merged(inputs[0], [axis]))
         if isinstance(op, Dot):
             return self.product()
         if isinstance(op, Blockwise):

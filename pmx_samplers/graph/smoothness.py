@@ -2,6 +2,7 @@
 
 import pytensor.scalar as ps
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
 
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.ops import Varying
@@ -31,3 +32,9 @@ def has_jumps(logp: Variable, varying: Varying) -> bool:
         guard = as_guarded(x)
         stack += [guard[2]] if guard else inputs
     return False
+
+
+def is_only_compared(logp: Variable, x: Variable) -> bool:
+    """Whether it reads `x` through comparisons alone, so that no gradient shows any of it."""
+    comparisons = [y for y in ancestors([logp]) if isinstance(ops.scalar_op(y), ops.COMPARISONS)]
+    return x not in ancestors([logp], blockers=comparisons)

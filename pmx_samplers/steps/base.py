@@ -124,8 +124,10 @@ class ExactStep(BlockedStep):
             self._start(point)
         sweep = self._first_sweep if self.at_start else self._sweep
         if self._one_hot.rows:
-            drawn = self._one_hot.to_rows(sweep(self._one_hot.to_labels(point)))
-            return point | {value.name: drawn[value.name] for value in self.vars}, [self._stats()]
+            before = self._one_hot.to_labels(point)
+            drawn = self._one_hot.to_rows(after := sweep(before))
+            changed = {x: drawn[x] for x in after if after[x] is not before[x]}
+            return point | changed, [self._stats()]
         return sweep(point), [self._stats()]
 
     def _first_sweep(self, start: Point) -> Point:
@@ -240,7 +242,8 @@ class ExactStep(BlockedStep):
         except OutOfBoundsError as error:
             raise IndexError(
                 f"{error}, while drawing {names_of(self._rvs)}; every value in the support of a "
-                "variable that indexes an array has to be in bounds"
+                "variable that indexes an array has to be in bounds. If a Potential keeps it so, "
+                "give it an `initval` that the Potential allows"
             ) from error
 
     def _watch(self) -> None:
@@ -300,7 +303,7 @@ class ExactStep(BlockedStep):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A step with a generator and a state of its own, for the same model."""
         given = self.__getnewargs_ex__()[1]["model"]  # PyMC keeps it, and it may be nested
-        shared = {id(x): x for x in (given, self._model, *self._rvs, *self._integrated, *self.vars)}
+        shared = {id(x): x for x in (given, self._model, *self._model.free_RVs, *self.vars)}
         inner = memo | shared
         twin = inner[id(self)] = object.__new__(type(self))
         twin.__setstate__(copy.deepcopy(self.__getstate__(), inner))

@@ -1,78 +1,137 @@
 """The step for change points."""
 
 import logging
+from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
+import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
 from pmx_samplers.conditionals.dependence import linked_groups
-from pmx_samplers.conditionals.discrete.collapsed import collapsed_conditional
 from pmx_samplers.conditionals.discrete.conditional import (
     DiscreteConditional,
-    changepoint_conditional,
 )
 from pmx_samplers.conditionals.discrete.order import find_order
+from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional
+from pmx_samplers.conditionals.segments.choice import (
+    Moves,
+    carrying,
+    choose_moves,
+    kinds_of_changes,
+)
+from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph, names_of
-from pmx_samplers.steps.arguments import Variables
+from pmx_samplers.steps.arguments import Variables, free_variables
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.updates.base import Update
+from pmx_samplers.updates.conjugate import ConjugateUpdate
 from pmx_samplers.updates.discrete.collapsed import CollapsedUpdate
+from pmx_samplers.updates.discrete.leaps import LeapUpdate
 from pmx_samplers.updates.discrete.ordered import OrderedUpdate
 from pmx_samplers.updates.discrete.tables import ColourUpdate
+from pmx_samplers.updates.gaussian import GaussianUpdate
+from pmx_samplers.updates.marginal import redraws
+from pmx_samplers.updates.segments.update import SegmentUpdate
 
 _log = logging.getLogger("pmx_samplers")
 
 
 class ChangePointGibbs(ExactStep):
-    """Draw integer change points from their exact full conditionals.
+    """Draw change points from their exact conditionals: a fixed number, or an unknown one.
 
     Where k enters the likelihood only through comparisons with fixed times,
 
         log p(k | ·) = log prior(k) + Σ_{i ≤ k} ℓ_before(i) + Σ_{i > k} ℓ_after(i) + const
 
-    costs O(n) for all k together. Any other use of k is evaluated at each candidate, which is as
-    exact and is logged. K change points tied only by their order are drawn jointly in O(nK).
+    costs O(n) for all k together. Any other use of an integer k is evaluated at each candidate,
+    which is as exact and is logged. The changes of one series are drawn jointly, by a recursion
+    over its segments.
 
     Parameters
     ----------
     vars
-        Discrete variables of finite support and any shape, or their names.
+        Variables of any shape, or their names: integers of finite support; real times that are
+        only compared with fixed ones; or indicators whose running count picks the segment. With
+        indicators, the step also renumbers what other steps draw for each segment.
     integrate_out
-        Segment parameters with conjugate priors. The change points are drawn with these
-        integrated out, and then the step draws them too.
+        Conjugate parameters, means with their variances, coefficients, or a Gaussian block. The
+        change points are drawn with as many of these integrated out as go together, and then the
+        step draws all of them.
+    carry
+        For several change times: the parameters of their segments that do not integrate out. Other
+        steps draw them. This one now and then moves them with the changes, which could otherwise
+        stay in a poor mode.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own steps.
 
     References
     ----------
     Carlin, Gelfand and Smith (1992), Hierarchical Bayesian analysis of changepoint problems.
+    Fearnhead (2006), Exact and efficient Bayesian inference for multiple changepoint problems.
     """
 
     name = "changepoint_gibbs"
 
-    def __init__(self, vars: Variables, *, integrate_out: Variables | None = None, **options: Any):
+    _carried: Sequence[Variable] = ()
+
+    def __init__(
+        self,
+        vars: Variables,
+        *,
+        integrate_out: Variables | None = None,
+        carry: Variables | None = None,
+        **options: Any,
+    ) -> None:
         self._logged: set[str] = set()
+        if carry is not None:
+            self._carried = free_variables(carry, pm.modelcontext(options.get("model")))
         super().__init__(vars, integrate_out=integrate_out, **options)
 
     def _build_without(self, graph: ModelGraph, integrated: list[Variable]) -> list[Update]:
-        if not integrated:
-            return [self._plain(graph, rvs) for rvs in linked_groups(graph, self._rvs)]
-        conditional = collapsed_conditional(graph, self._rvs, integrated)
-        self._log_slow_terms(graph, conditional.discrete)
-        return [CollapsedUpdate(graph, conditional, self)]
+        updates: list[Update] = []
+        for kind in kinds_of_changes(graph, self._rvs):
+            for rvs in [kind] if integrated or self._carried else linked_groups(graph, kind):
+                moves = choose_moves(graph, rvs, integrated)
+                # First, so that their refusals are heard.
+                last = [self._in_turn(graph, rv) for rv in integrated if rv not in moves.out]
+                if self._carried:
+                    carried = carrying(graph, rvs, moves.out, list(self._carried))
+                    updates.append(SegmentUpdate(carried, self))
+                updates += self._updates_of(graph, moves) + last
+        return updates
 
-    def _plain(self, graph: ModelGraph, rvs: list[Variable]) -> Update:
-        conditional = changepoint_conditional(graph, rvs)
-        self._log_slow_terms(graph, conditional)
-        if order := find_order(graph, conditional):
-            return OrderedUpdate(graph, conditional, order, self)
-        return ColourUpdate(graph, conditional, self)
+    def _updates_of(self, graph: ModelGraph, moves: Moves) -> list[Update]:
+        updates: list[Update] = [SegmentUpdate(joint, self) for joint in moves.joint]
+        if few := moves.coupled:
+            updates.append(LeapUpdate(moves.marginal, few.rvs, few.candidates, self))
+        if moves.collapsed:
+            self._log_slow_terms(graph, moves.collapsed.discrete)
+            return [*updates, CollapsedUpdate(graph, moves.collapsed, self)]
+        if single := moves.single:
+            self._log_slow_terms(moves.marginal, single)
+            if order := find_order(moves.marginal, single):
+                updates.append(OrderedUpdate(moves.marginal, single, order, self))
+            else:
+                updates.append(ColourUpdate(moves.marginal, single, self))
+        return updates + redraws(moves.marginal, self)
+
+    def _in_turn(self, graph: ModelGraph, rv: Variable) -> Update:
+        """The draw of a variable that does not integrate out together with the others."""
+        with suppress(UnsupportedModelError):
+            return GaussianUpdate(graph, gaussian_conditional(graph, [rv]), self.stream)
+        try:
+            return ConjugateUpdate(graph, conjugate_conditional(graph, [rv]), self.stream)
+        except UnsupportedModelError as obstacle:
+            refusal = f"'{rv.name}' cannot be integrated out of {names_of(self._rvs)}"
+            raise UnsupportedModelError(f"{refusal}: {obstacle}") from None
 
     def _log_slow_terms(self, graph: ModelGraph, conditional: DiscreteConditional) -> None:
         owners = dict.fromkeys(term.owner for term in conditional.slow_terms(graph))
         message = (
             f"ChangePointGibbs takes its slower path for {names_of(conditional.rvs)}: the logp of "
-            f"{names_of(owners)} reads it other than by one comparison with fixed times, and is "
+            f"{names_of(owners)} reads it other than by comparisons with fixed times, and is "
             "evaluated at each candidate. The draws are still exact."
         )
         if owners and message not in self._logged:

@@ -1,6 +1,7 @@
 """The updates that draw what a step has integrated out."""
 
 from pmx_samplers.conditionals.conjugate.integral import ConjugateIntegral
+from pmx_samplers.conditionals.conjugate.regression import RegressionIntegral
 from pmx_samplers.conditionals.discrete.conditional import DiscreteConditional
 from pmx_samplers.conditionals.discrete.summed import DiscreteSum
 from pmx_samplers.conditionals.gaussian.integral import GaussianIntegral
@@ -11,6 +12,7 @@ from pmx_samplers.updates.conjugate import ConjugateUpdate
 from pmx_samplers.updates.discrete.chains import ChainUpdate
 from pmx_samplers.updates.discrete.tables import ColourUpdate, OneAtATimeUpdate
 from pmx_samplers.updates.gaussian import GaussianUpdate
+from pmx_samplers.updates.regression import RegressionUpdate
 
 
 def redraws(graph: ModelGraph, step: Owner) -> list[Update]:
@@ -23,6 +25,8 @@ def redraws(graph: ModelGraph, step: Owner) -> list[Update]:
                 updates.append(discrete_update(graph, integral.conditional, step))
             case ConjugateIntegral():
                 updates.append(ConjugateUpdate(integral.graph, integral.conditional, step.stream))
+            case RegressionIntegral():
+                updates.append(RegressionUpdate(integral, step))
             case GaussianIntegral():
                 updates.append(GaussianUpdate(integral.graph, integral.conditional, step.stream))
     return updates

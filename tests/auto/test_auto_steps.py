@@ -250,7 +250,7 @@ def test_nothing_is_left_to_pymc_beside_a_step_of_ours():
         ordered = {"transform": pm.distributions.transforms.ordered, "initval": np.arange(5.0)}
         mu, tau = pm.Normal("mu", shape=5, **ordered), pm.Gamma("tau", 2, 1)
         z, count = pm.Categorical("z", pm.Dirichlet("w", np.ones(5)), shape=6), pm.Poisson("n", 3)
-        late = pm.Uniform("switch", 0, 5) < np.arange(6)
+        late = pt.floor(pm.Uniform("switch", 0, 5) * np.arange(6))
         sigma = pm.HalfNormal("scale") / pt.sqrt(tau)
         pm.Normal("y", mu[z] + count + late, sigma, observed=np.arange(6))
 

@@ -116,41 +116,22 @@ def test_a_block_that_is_gaussian_only_in_turn():
         assert [type(step) for step in advised_steps(message)] == [pmxs.PrecisionGibbs] * 2
 
 
-def nested_rates():
-    rate = pm.Gamma("x", 2, pm.Gamma("other", 2, 1), shape=2)
-    pm.Poisson("y", rate[after_change()], observed=COUNTS)
-
-
 @pytest.mark.parametrize(
-    ("build", "step", "inside"),
+    ("build", "step"),
     [
-        (lambda: normal(pm.MvNormal("x", cov=np.eye(2))[after_change()]), "ChangePointGibbs", []),
-        (
-            lambda: normal(pm.Normal("x") * pt.maximum(T - pm.DiscreteUniform("k", 0, 4), 0)),
-            "ChangePointGibbs",
-            [],
-        ),
-        (
-            lambda: pm.Categorical(
-                "y", pm.Dirichlet("x", np.ones((2, 6)))[after_change()], observed=COUNTS
-            ),
-            "ChangePointGibbs",
-            [],
-        ),
-        (nested_rates, "ChangePointGibbs", ["other"]),
+        (lambda: normal(pm.Laplace("x", 0, 1, shape=2)[after_change()]), "ChangePointGibbs"),
         (
             lambda: pm.Poisson("y", pm.LogNormal("x", pm.Normal("k"), 1), observed=COUNTS),
             "RatioOfUniforms",
-            [],
         ),
     ],
 )
-def test_what_cannot_be_integrated_out_gets_a_step_of_its_own(build, step, inside):
+def test_what_cannot_be_integrated_out_gets_a_step_of_its_own(build, step):
     with pm.Model() as model:
         build()
-        message = refusal(getattr(pmxs, step), "k", integrate_out=["x", *inside])
+        message = refusal(getattr(pmxs, step), "k", integrate_out=["x"])
         assert "take 'x' out of `integrate_out`" in message
-        rest = getattr(pmxs, step)("k", integrate_out=inside or None, compile_kwargs=PLAIN)
+        rest = getattr(pmxs, step)("k", compile_kwargs=PLAIN)
         [advised] = advised_steps(message)
     assert run_steps([rest, advised], model, 30)[advised.vars[0].name].std(axis=0).all()
 

@@ -19,7 +19,9 @@ from pmx_samplers.conditionals.marginal import marginal_graph
 from pmx_samplers.conditionals.rejection.density import block_density
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.kernels import conjugate
+from pmx_samplers.updates.discrete.leaps import LeapUpdate
 from pmx_samplers.updates.gaussian import GaussianUpdate
+from pmx_samplers.updates.segments.update import SegmentUpdate
 from tests.helpers import PLAIN, dense_precision
 
 N = 4
@@ -145,6 +147,18 @@ def check_discrete(update, logp, point, rng):
         x.flat[list(changes)] = list(changes.values())
         return logp(point | {"x": x})
 
+    def weight_at(state):
+        if isinstance(update, LeapUpdate):
+            return update.programs[0](point | {"x": state.reshape(point["x"].shape)})[0][0]
+        update._target.load(dict(point))
+        return update._target.weight_at(state)
+
+    if isinstance(update, SegmentUpdate | LeapUpdate):
+        states = rng.integers(N, size=(6, point["x"].size))
+        truth = [moved(dict(enumerate(state))) for state in states]
+        if not np.isnan(truth).any():
+            assert_same_differences(list(map(weight_at, states)), truth)
+        return
     for element in range(point["x"].size):
         assert_same_differences(update.weights_at(point, element), [moved({element: v}) for v in T])
     colours = update._conditional.colouring.colours
@@ -212,12 +226,12 @@ def try_model(seed):
     )
     for step in labels if discrete else others:
         try:
-            [update] = step("x", model=model, compile_kwargs=PLAIN)._updates
+            updates = step("x", model=model, compile_kwargs=PLAIN)._updates
         except pmxs.UnsupportedModelError as refusal:
             assert "disagrees" not in str(refusal), "a proof was wrong"
             continue
         taken += 1
-        for point in points:
+        for point, update in itertools.product(points, updates):
             (check_discrete if discrete else check_continuous)(update, logp, point, rng)
     if not discrete:  # what the rejection steps evaluate
         density = block_density(ModelGraph(model, start, PLAIN), [model["x"]])

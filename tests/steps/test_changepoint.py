@@ -63,15 +63,23 @@ SPELLINGS = {
     "negated": lambda k, a, b: pt.switch(~(-k < -T), b, a),
     "uneven": lambda k, a, b: pt.switch(TIMES <= k, a, b),
     "shuffled": lambda k, a, b: pt.switch(TIMES[(5 * T) % 12] <= k, a, b),
+    "clip": lambda k, a, b: a + (b - a) * pt.clip(T - k, 0, 1),
+    "searchsorted": lambda k, a, b: pt.stack([a, b])[pt.searchsorted(k[None], T)],
+    "window": lambda k, a, b: pt.switch((T > k) & (T <= k + 5), a, b),
+    "uneven window": lambda k, a, b: pt.switch(abs(TIMES - k) >= 2.5, a, b),
+    "equal": lambda k, a, b: pt.switch(pt.eq(T, k), a, b),
     "lookup": lambda k, a, b: pt.switch(TIMES <= pt.as_tensor(TIMES)[k], a, b),
 }
 
 
-@pytest.mark.parametrize("spelling", SPELLINGS)
+PHASES = {"three phases": lambda k, a, b: a * (T > k - 2) + b * (T > k) + 1 + (T > k + 4)}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS | PHASES)
 def test_any_spelling_is_fast_and_exact(spelling, caplog):
     with pm.Model() as model:
         k = pm.DiscreteUniform("k", 0, 11)
-        rate = SPELLINGS[spelling](k, pm.Gamma("a", 3, 1), pm.Gamma("b", 1, 1))
+        rate = (SPELLINGS | PHASES)[spelling](k, pm.Gamma("a", 3, 1), pm.Gamma("b", 1, 1))
         pm.Poisson("y", rate, observed=COUNTS)
     assert_exact(model, range(12), caplog, compile_kwargs=PLAIN)
 
@@ -123,8 +131,7 @@ def test_any_factorising_likelihood(likelihood, caplog):
 SLOW = {
     "hinge": lambda k: 0.2 * pt.maximum(T - k, 0),
     "slope": lambda k: pt.switch(T > k, 0.2 * (T - k), 0),
-    "window": lambda k: 1.0 * ((T > k) & (T <= k + 3)),
-    "equal": lambda k: 1.0 * pt.eq(T, k),
+    "ramp": lambda k: 0.5 * pt.clip(T - k, 0, 2),
     "slice": lambda k: pt.zeros(12)[k:].set(1.0),
     "centred": lambda k: (T > k) - (T > k).mean(),
     "unsorted lookup": lambda k: 1.0 * (T > pt.as_tensor((5 * T) % 12)[k]),
@@ -158,6 +165,14 @@ def test_any_finite_prior(prior, caplog):
     with pm.Model() as model:
         pm.Poisson("y", pt.switch(T <= prior(), 3.0, 1.0), observed=COUNTS)
     assert_exact(model, range(12), caplog, compile_kwargs=PLAIN)
+
+
+def test_a_window_beside_impossible_observations(caplog):
+    with pm.Model() as model:
+        k = pm.DiscreteUniform("k", 0, 11, initval=4)
+        rate = pt.switch((T >= k) & (T < k + 3), 0.0, pt.switch(T < k, 2.0, 1.0))
+        pm.Poisson("y", rate, observed=COUNTS * ((T < 3) | (T > 8)))
+    assert_exact(model, range(12), caplog)
 
 
 def test_ties_fall_as_in_a_single_precision_model():
@@ -279,7 +294,7 @@ def test_two_series_with_two_ordered_changes_each():
     ],
     ids=["penalty", "largest gap", "ratio"],
 )
-def test_other_ties_go_one_at_a_time(tie):
+def test_other_ties_are_exact(tie):
     with pm.Model() as model:
         k1, k2 = pm.DiscreteUniform("k1", 0, 11), pm.DiscreteUniform("k2", 0, 11)
         pm.Potential("tie", tie(k1, k2))

@@ -121,7 +121,6 @@ def test_four_scattered_chains_agree_on_five_changes():
     ("prior", "mean", "message"),
     [
         (pm.LogNormal, lambda a, k: a * (T > k), "LogNormal prior"),
-        (pm.Normal, lambda a, k: a * pt.maximum(T - k, 0), "other than by one comparison"),
         (pm.Normal, lambda a, k: pt.exp(a) * (T > k), "not conjugate to 'y'"),
     ],
 )

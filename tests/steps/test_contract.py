@@ -34,6 +34,25 @@ def counts_with_fixed_rates(y, t, **dims):
     return k
 
 
+def two_changes(y, t, **dims):
+    k, r = pm.DiscreteUniform("x", 0, 8, shape=2), pm.Gamma("r", 3, 1, shape=3)
+    pm.Poisson("y", r[(t[:, None] > k).sum(axis=1)], observed=y, **dims)
+    return k
+
+
+def indicators(y, t, **dims):
+    change, v = pm.Bernoulli("x", 0.3, shape=70), pm.InverseGamma("v", 3, 4, shape=71)
+    mean, segment = pm.Normal("mean", 3, 2 * v**0.5), change.cumsum()[t]
+    pm.Normal("y", mean[segment], v[segment] ** 0.5, observed=y, **dims)
+    return change
+
+
+def switch_time(y, t, **dims):
+    tau = pm.Uniform("x", 0, 9)
+    pm.Poisson("y", pm.math.switch(t <= tau, 2.5, 1.5), observed=y, **dims)
+    return tau
+
+
 def labels(y, t, **dims):
     z = pm.Bernoulli("x", 0.4, shape=2)
     pm.Normal("y", 4 * z[t % 2], 5, observed=y, **dims)
@@ -89,6 +108,9 @@ class Case:
 CASES = {
     "changepoint": Case(pmxs.ChangePointGibbs, counts_with_fixed_rates, pm.Normal),
     "collapsed": Case(pmxs.ChangePointGibbs, counts_with_change, pm.Normal, ("early", "late")),
+    "two_changes": Case(pmxs.ChangePointGibbs, two_changes, pm.Normal, ("r",)),
+    "indicators": Case(pmxs.ChangePointGibbs, indicators, pm.Normal, ("mean", "v")),
+    "switch_time": Case(pmxs.ChangePointGibbs, switch_time, pm.Normal),
     "categorical": Case(pmxs.CategoricalGibbs, labels, pm.Normal),
     "windows": Case(pmxs.CategoricalGibbs, count, pm.Normal),
     "chain": Case(pmxs.CategoricalGibbs, chain, pm.Normal),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.conjugate.pairs import PAIRS, PRIORS, Link, Pair, Prior
 from pmx_samplers.conditionals.conjugate.sites import Site, sites_of
+from pmx_samplers.conditionals.discrete.ties import never_holds
 from pmx_samplers.errors import WrongStepError
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.affine import AffineForms
@@ -47,19 +49,7 @@ class ConjugateConditional:
 @remembered
 def conjugate_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> ConjugateConditional:
     """The joint conditional of these variables, or a refusal."""
-    block = _Block(graph, rvs)
-    contributions = [block.from_prior(rv) for rv in rvs]
-    for owner in dict.fromkeys(term.owner for term in graph.terms(rvs)):
-        for site in [] if owner in rvs else sites_of(graph, owner, block.standins):
-            try:
-                contributions.append(block.from_child(site))
-            except NoRule as obstacle:
-                raise WrongStepError(
-                    f"{names_of(rvs)} is not conjugate to {graph.describe(owner)}: {obstacle}", rvs
-                ) from None
-    kinds = [(block.priors[rv].family, _scale(graph, rv, block.priors[rv])) for rv in rvs]
-    sizes = [size_of(block.inputs[rv]) for rv in rvs]
-    return ConjugateConditional(rvs, np.repeat(kinds, sizes, axis=0), contributions)
+    return ConjugateBlock(graph, rvs).conditional()
 
 
 def find_prior(graph: ModelGraph, rv: Variable) -> Prior:
@@ -77,7 +67,7 @@ def find_prior(graph: ModelGraph, rv: Variable) -> Prior:
     )
 
 
-class _Block:
+class ConjugateBlock:
     """The variables on their own scale, and what each prior and child contributes to them."""
 
     def __init__(self, graph: ModelGraph, rvs: Sequence[Variable]) -> None:
@@ -94,8 +84,26 @@ class _Block:
         self.starts = dict(zip(rvs, np.cumsum([0, *map(size_of, inputs)]), strict=False))
         self.size = sum(map(size_of, inputs))
         self.varying = ops.Varying(inputs)
-        self.monomials = Monomials(inputs, graph.ranges, self.fold)
+        self.monomials = Monomials(inputs, graph.ranges, self.fold, partial(never_holds, graph))
         self.affine = AffineForms(inputs, self.fold)
+
+    def conditional(self, hidden: Sequence[Variable] = ()) -> ConjugateConditional:
+        """From the priors and all children, but for the sites that read `hidden` variables."""
+        graph, rvs = self.graph, list(self.priors)
+        contributions = [self.from_prior(rv) for rv in rvs]
+        for owner in dict.fromkeys(term.owner for term in graph.terms(rvs)):
+            for site in [] if owner in rvs else sites_of(graph, owner, self.standins):
+                try:
+                    if set(hidden).isdisjoint(graph.parents([site.value, *site.parameters])):
+                        contributions.append(self.from_child(site))
+                except NoRule as obstacle:
+                    raise WrongStepError(
+                        f"{names_of(rvs)} is not conjugate to {graph.describe(owner)}: {obstacle}",
+                        rvs,
+                    ) from None
+        kinds = [(prior.family, _scale(graph, rv, prior)) for rv, prior in self.priors.items()]
+        sizes = [size_of(x) for x in self.inputs.values()]
+        return ConjugateConditional(rvs, np.repeat(kinds, sizes, axis=0), contributions)
 
     def from_prior(self, rv: Variable) -> Contribution:
         parameters = self.graph.expressions(rv.owner.op.dist_params(rv.owner), self.standins)

@@ -23,12 +23,13 @@ from pmx_samplers.kernels.conjugate import BETA, GAMMA, NORMAL
 
 @dataclass(frozen=True)
 class ConjugateIntegral:
-    """An `Integral`. `densities` are those of the conditional, on PyMC's unconstrained scale."""
+    """An `Integral`. The conditional's `densities` and `centres` are on the unconstrained scale."""
 
     graph: ModelGraph
     conditional: ConjugateConditional
     terms: list[Term]
     densities: list[Variable]
+    centres: dict[Variable, Variable]
 
     @property
     def rvs(self) -> Sequence[Variable]:
@@ -41,10 +42,16 @@ class ConjugateIntegral:
 @remembered
 def conjugate_integral(graph: ModelGraph, rvs: Sequence[Variable]) -> ConjugateIntegral:
     """The integral over variables that are independent and conjugate, or a refusal."""
-    conditional, fold = conjugate_conditional(graph, rvs), graph.fold
+    return integral_of(graph, conjugate_conditional(graph, rvs))
+
+
+def integral_of(graph: ModelGraph, conditional: ConjugateConditional) -> ConjugateIntegral:
+    """The integral over the variables of this conditional."""
+    rvs, fold = conditional.rvs, graph.fold
     sums = [pt.zeros(len(conditional.kinds) + 1, "float64")] * 2  # the last is for target −1
     for targets, *parts in conditional.contributions:
-        sums = [x[targets.ravel()].inc(part.ravel()) for x, part in zip(sums, parts, strict=True)]
+        cells = pt.maximum(targets.ravel(), -1)
+        sums = [x[cells].inc(part.ravel()) for x, part in zip(sums, parts, strict=True)]
     densities, centres, start = [], {}, 0
     for rv in rvs:
         transform, value = graph.model.rvs_to_transforms[rv], graph.model.rvs_to_values[rv]
@@ -60,7 +67,7 @@ def conjugate_integral(graph: ModelGraph, rvs: Sequence[Variable]) -> ConjugateI
     terms = graph.logps_reading(rvs)
     terms += [Term(rv, fold(-density)) for rv, density in zip(rvs, densities, strict=True)]
     terms = [Term(term.owner, fold.substitute(term.logp, centres)) for term in terms]
-    return ConjugateIntegral(graph, conditional, terms, densities)
+    return ConjugateIntegral(graph, conditional, terms, densities, centres)
 
 
 def _centre_and_density(

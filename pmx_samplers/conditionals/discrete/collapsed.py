@@ -1,23 +1,26 @@
 """The conditional of change points with conjugate segment parameters integrated out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.conjugate.conditional import (
     ConjugateConditional,
+    Contribution,
     conjugate_conditional,
 )
 from pmx_samplers.conditionals.discrete.candidates import check_table_size
 from pmx_samplers.conditionals.discrete.conditional import (
     DiscreteConditional,
     changepoint_conditional,
-    join_breaks,
 )
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.model import ModelGraph, names_of, remembered
-from pmx_samplers.graph.thresholds import Breaks, find_breaks
+from pmx_samplers.graph.ops import NoRule
+from pmx_samplers.graph.spans import Spans
+from pmx_samplers.graph.thresholds import Breaks, find_breaks, join_breaks
 
 
 @dataclass(frozen=True)
@@ -42,17 +45,39 @@ def collapsed_conditional(
         raise UnsupportedModelError(f"{refusal}: {obstacle}") from None
     if conjugate.is_dirichlet:
         raise WrongStepError(f"{refusal}: it is a Dirichlet", parameters)
-    # The sum reads whatever any of the three arrays reads.
-    outputs = [graph.fold(targets + a + b) for targets, a, b in conjugate.contributions]
-    candidates, inputs = discrete.candidates, [graph.inputs[rv] for rv in rvs]
-    found = find_breaks(outputs, inputs, candidates.lower, candidates.upper, graph.fold)
-    stepwise = [breaks for breaks in found if breaks is not None]
-    if len(stepwise) < len(found):
+    candidates = discrete.candidates
+    space = [graph.inputs[rv] for rv in rvs], candidates.lower, candidates.upper, graph.fold
+    parts, found = [], []
+    try:
+        for whole in conjugate.contributions:
+            for part, breaks in _stepwise(whole, space):
+                parts.append(part)
+                found.append(breaks)
+    except NoRule:
         raise WrongStepError(
-            f"{refusal}: the likelihood reads the change point other than by one comparison with "
+            f"{refusal}: the likelihood reads the change point other than by comparing it with "
             "fixed times",
             parameters,
-        )
+        ) from None
     if candidates.moving is None:
         check_table_size(rvs, 4 * len(conjugate.kinds), candidates.width)
-    return CollapsedConditional(discrete, conjugate, join_breaks(outputs, stepwise))
+    breaks = join_breaks([targets for targets, _, _ in parts], found)
+    return CollapsedConditional(discrete, replace(conjugate, contributions=parts), breaks)
+
+
+def _stepwise(whole: Contribution, space: tuple) -> Iterator[tuple[Contribution, Breaks]]:
+    """Contributions with the same sums and one break a row, and those breaks."""
+    fold = space[-1]
+    [breaks] = find_breaks([fold(pt.add(*whole))], *space)  # the sum reads what any of them reads
+    if breaks is not None:
+        yield whole, breaks
+        return
+    # Statistics are finite, so a span may be added at its start and taken off at its end.
+    spans = Spans(whole, *space)
+    first, *inner, last = spans.pieces
+    parts = [(first, spans.k < first.ends, 1.0), (last, spans.k >= last.starts, 1.0)]
+    for piece in inner:
+        parts += [(piece, spans.k >= piece.starts, 1.0), (piece, spans.k >= piece.ends, -1.0)]
+    for ((targets, a, b), _, _), holds, sign in parts:
+        part = fold(pt.switch(holds, targets, -1)), fold(sign * a), fold(sign * b)
+        yield from _stepwise(part, space)

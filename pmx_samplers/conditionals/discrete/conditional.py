@@ -21,10 +21,11 @@ from pmx_samplers.conditionals.discrete.candidates import (
 from pmx_samplers.conditionals.discrete.chains import Chains, find_chains
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph, Term, remembered
-from pmx_samplers.graph.ops import Varying, size_of
+from pmx_samplers.graph.ops import NoRule, Varying, size_of
 from pmx_samplers.graph.rounding import without_overflow
+from pmx_samplers.graph.spans import Spans
 from pmx_samplers.graph.support import bounds_of
-from pmx_samplers.graph.thresholds import Breaks, find_breaks
+from pmx_samplers.graph.thresholds import Breaks, find_breaks, join_breaks
 from pmx_samplers.kernels.discrete.windows import TILE
 
 CALL_COST = 100
@@ -34,6 +35,10 @@ ENUMERATION_BUDGET = 3e6
 
 _FEW_VALUES = 2 * TILE  # up to here windows would save nothing
 _SMALL = 2**15  # an int64 holds its fourth power
+
+
+class Lookup(Term):
+    """A term that reads its value from a table, so that a candidate costs next to nothing."""
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,7 @@ class DiscreteConditional:
         return [
             term
             for term in self.pointwise
+            if not isinstance(term, Lookup)
             if term.owner in graph.model.observed_RVs
             or (term.owner not in self.rvs and graph.work(term.logp, self.rvs) > small)
         ]
@@ -143,6 +149,7 @@ def _work(graph: ModelGraph, found: DiscreteConditional) -> float:
     return CALL_COST + max(work, found.size)
 
 
+@remembered
 def block_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditional:
     """That of independent change points if it is one, and that of labels otherwise."""
     with suppress(UnsupportedModelError):
@@ -156,11 +163,9 @@ def block_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteCon
 def changepoint_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditional:
     """The joint conditional of change points, with as many terms stepwise as can be proved so."""
     candidates = find_candidates(graph, rvs, "ChangePointGibbs")
-    terms, inputs = _terms(graph, rvs), [graph.inputs[rv] for rv in rvs]
-    logps = [term.logp for term in terms]
-    found = find_breaks(logps, inputs, candidates.lower, candidates.upper, graph.fold)
-    pointwise = [term for term, breaks in zip(terms, found, strict=True) if breaks is None]
-    stepwise = [(t, b) for t, b in zip(terms, found, strict=True) if b is not None and b.rows.size]
+    found = with_breaks(graph, rvs, candidates, _terms(graph, rvs))
+    pointwise = [term for term, breaks in found if breaks is None]
+    stepwise = [(term, breaks) for term, breaks in found if breaks is not None and breaks.rows.size]
     conditional = _conditional(
         graph, rvs, candidates, pointwise, [t for t, _ in stepwise], [b for _, b in stepwise]
     )
@@ -171,8 +176,9 @@ def changepoint_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> Discr
 
 def weighing_terms(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:
     """The terms that read the block. Where a prior alone gives the support, NaN is outside it."""
-    formulas = [rv for rv in rvs if has_unknown_support(graph, rv)]
-    inputs = [graph.inputs[rv] for rv in rvs]
+    integers = [rv for rv in rvs if "float" not in rv.dtype]
+    formulas = [rv for rv in integers if has_unknown_support(graph, rv)]
+    inputs = [graph.inputs[rv] for rv in integers]
     large = Varying([x for x in inputs if np.abs(graph.ranges(x)).max() > _SMALL])
     terms = []
     for term in graph.terms(rvs):
@@ -183,12 +189,24 @@ def weighing_terms(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:
     return terms
 
 
-def join_breaks(outputs: Sequence[Variable], found: Sequence[Breaks]) -> Breaks:
-    """The breaks of several outputs laid end to end."""
-    starts = np.cumsum([0, *map(size_of, outputs)])
-    shifted = [b._replace(rows=b.rows + start) for b, start in zip(found, starts, strict=False)]
-    none = np.zeros(0, dtype=np.int64)
-    return Breaks(*map(np.concatenate, zip((none, none, none), *shifted, strict=True)))
+def with_breaks(
+    graph: ModelGraph, rvs: Sequence[Variable], candidates: Candidates, terms: Sequence[Term]
+) -> list[tuple[Term, Breaks | None]]:
+    """The terms with their breaks. One with several in a row gives way to others that have not."""
+    space = [graph.inputs[rv] for rv in rvs], candidates.lower, candidates.upper, graph.fold
+    # `z == 2` is a window too, but labels are many and have few values.
+    may_be_times = candidates.width > 8 and candidates.lower.size <= 64 and not candidates.moving
+    found: list[tuple[Term, Breaks | None]] = []
+    for term, breaks in zip(terms, find_breaks([t.logp for t in terms], *space), strict=True):
+        parts = [(term, breaks)]
+        if breaks is None and term.owner not in rvs and may_be_times:
+            with suppress(NoRule):
+                *outer, inner = Spans([term.logp], *space).addends()
+                pairs = zip(outer, find_breaks(outer, *space), strict=True)
+                parts = [(Term(term.owner, x), own) for x, own in pairs]
+                parts.append((Lookup(term.owner, inner), None))
+        found += parts
+    return found
 
 
 def _terms(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:

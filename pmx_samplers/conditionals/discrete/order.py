@@ -1,28 +1,18 @@
 """Prove that change points are tied by their order alone, so that they can be drawn jointly."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 from itertools import pairwise
 
 import numpy as np
-import pytensor.scalar as ps
-import pytensor.tensor as pt
-from pytensor.graph.basic import Constant, Variable
 from scipy import sparse
 
 from pmx_samplers.conditionals.dependence import read_terms
 from pmx_samplers.conditionals.discrete.candidates import MAX_WEIGHTS
 from pmx_samplers.conditionals.discrete.conditional import DiscreteConditional
-from pmx_samplers.graph import ops
-from pmx_samplers.graph.affine import AffineForms
+from pmx_samplers.conditionals.discrete.ties import Gaps, find_ties
 from pmx_samplers.graph.model import ModelGraph, Term
-from pmx_samplers.graph.ops import NoRule
-from pmx_samplers.graph.terms import addends, as_guarded, barriers
 from pmx_samplers.kernels.discrete.ordered import Chains
-
-Gaps = dict[tuple[int, int], int]
-"""The least value of k[later] − k[earlier], by (earlier, later)."""
 
 
 @dataclass(frozen=True)
@@ -39,78 +29,17 @@ def find_order(graph: ModelGraph, conditional: DiscreteConditional) -> Order | N
     """The order of the change points, or None if they have any other tie."""
     if conditional.colouring.count == 1 or conditional.candidates.moving:
         return None
-    rvs = conditional.rvs
-    inputs = [graph.inputs[rv] for rv in rvs]
-    varying, forms = ops.Varying(inputs), AffineForms(inputs, graph.fold)
+    rvs, candidates = conditional.rvs, conditional.candidates
     owners = {term.owner for term in conditional.pointwise}
     stepwise = {term.logp for term in conditional.stepwise}
     # Start from the terms as they were, since those that read everything have been summed.
     terms = [t for t in graph.terms(rvs) if t.owner in owners and t.logp not in stepwise]
-    gaps: Gaps = {}
-    own = []
-    for term in terms:
-        for part in _pieces(graph, term.logp, varying):
-            _, reads = read_terms(graph, rvs, [Term(term.owner, part)])
-            if np.diff(reads.indptr).max(initial=0) <= 1:
-                own.append(Term(term.owner, part))
-            elif not _read_gaps(part, forms, conditional, gaps, graph):
-                return None
+    own, gaps, others = find_ties(graph, rvs, terms, (candidates.lower, candidates.upper))
+    if others:
+        return None
     members = _chains(conditional, gaps)
     placed = None if members is None else _on_grid(conditional, members, gaps)
     return placed and Order(*placed, *read_terms(graph, rvs, own))
-
-
-def _pieces(graph: ModelGraph, logp: Variable, varying: ops.Varying) -> Iterator[Variable]:
-    """Addends with each requirement on its own."""
-    guard = as_guarded(logp)
-    if guard is None:
-        yield logp
-        return
-    condition, holds, inner = guard
-    yield from barriers(condition, holds, varying, graph.fold)
-    inner = graph.fold(pt.broadcast_to(inner, ops.shape_of(logp)))
-    for part in addends(inner, varying, graph.fold):
-        yield from _pieces(graph, part, varying)
-
-
-def _read_gaps(
-    barrier: Variable,
-    forms: AffineForms,
-    conditional: DiscreteConditional,
-    gaps: Gaps,
-    graph: ModelGraph,
-) -> bool:
-    """Add a barrier of the form k[j] − k[i] ≥ gap to `gaps`. False if it is anything else."""
-    guard = as_guarded(barrier)
-    if guard is None or not ops.equals(guard[2], 0):
-        return False
-    comparison, holds, _ = guard
-    scalar = ops.scalar_op(comparison)
-    if not isinstance(scalar, ops.COMPARISONS):
-        return False
-    left, right = comparison.owner.inputs
-    positive = isinstance(scalar, ps.GT | ps.GE) == holds
-    strict = isinstance(scalar, ps.GT | ps.LT) == holds
-    try:
-        form = forms(graph.fold(left - right if positive else right - left))
-    except NoRule:
-        return False
-    parts = (form.positions, form.weights, form.offset, form.scale)
-    if not all(isinstance(part, Constant) for part in parts):
-        return False
-    weights, offsets = form.weights.data * form.scale.data, form.offset.data * form.scale.data
-    lower, upper = conditional.candidates.lower, conditional.candidates.upper
-    for positions, row, offset in zip(form.positions.data, weights, offsets, strict=True):
-        positions, row = positions[row != 0], row[row != 0]
-        least = offset + np.minimum(row * lower[positions], row * upper[positions]).sum()
-        if least > 0 or (least == 0 and not strict):
-            continue  # it always holds
-        if sorted(row) != [-1, 1] or not np.isfinite(offset):
-            return False
-        pair = (int(positions[row < 0][0]), int(positions[row > 0][0]))
-        gap = int(np.floor(-offset) + 1 if strict else np.ceil(-offset))
-        gaps[pair] = max(gap, gaps.get(pair, gap))
-    return True
 
 
 def _chains(conditional: DiscreteConditional, gaps: Gaps) -> np.ndarray | None:

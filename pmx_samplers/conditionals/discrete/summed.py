@@ -19,6 +19,7 @@ from pmx_samplers.conditionals.discrete.conditional import (
     DiscreteConditional,
     block_conditional,
     weighing_terms,
+    with_breaks,
 )
 from pmx_samplers.distributions.ops import KernelOp
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
@@ -26,7 +27,7 @@ from pmx_samplers.graph.batch import Batch
 from pmx_samplers.graph.model import ModelGraph, Point, Term, remembered
 from pmx_samplers.graph.ops import NoRule, Varying, shape_of, size_of
 from pmx_samplers.graph.terms import split
-from pmx_samplers.graph.thresholds import Breaks, find_breaks
+from pmx_samplers.graph.thresholds import Breaks
 from pmx_samplers.kernels.discrete import chains as kernels
 from pmx_samplers.kernels.discrete.windows import TILE
 
@@ -111,12 +112,10 @@ class _Table:
 
     def of_each(self) -> tuple[Variable, Variable]:
         """For independent elements: the log of each one's sum, and its weight at its state."""
-        candidates, terms = self._conditional.candidates, self._terms
-        found: list[Breaks | None] = [None] * len(terms)
-        if self._conditional.stepwise:
-            logps = [term.logp for term in terms]
-            found = find_breaks(logps, self.inputs, candidates.lower, candidates.upper, self._fold)
-        pairs = list(zip(terms, found, strict=True))
+        conditional = self._conditional
+        pairs: list[tuple[Term, Breaks | None]] = [(term, None) for term in self._terms]
+        if conditional.stepwise:
+            pairs = with_breaks(self._graph, conditional.rvs, conditional.candidates, self._terms)
         parts = [self._stepwise(term, breaks) for term, breaks in pairs if breaks is not None]
         pointwise, reads = self._read([term for term, breaks in pairs if breaks is None])
         parts += self._pointwise(pointwise, last_read(reads, np.arange(self._size)))

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmx_samplers.kernels.bridge.callback import add_log, run
+from pmx_samplers.kernels.bridge.callback import add_log, attempt, run
 from pmx_samplers.kernels.bridge.native import generator, kernel, leaf_kernel
 from pmx_samplers.kernels.discrete.categorical import draw_index
 
@@ -227,3 +227,17 @@ def draw_one_at_a_time(
         failure = worse(failure, (settle(element, weights, elements, rng.random()), element))
         current = space[(state[element] - lower) // stride]
     return failure
+
+
+@kernel
+def weigh_states(
+    handle: np.ndarray, state: np.ndarray, logp: np.ndarray, states: np.ndarray
+) -> np.ndarray:
+    """The callback's `logp` with each row as its `state`; −inf where it has none."""
+    weights = np.full(len(states), -np.inf)
+    for row in range(len(states)):
+        for element in range(state.size):
+            state[element] = states[row, element]
+        if attempt(handle) and logp[0] < np.inf:
+            weights[row] = logp[0]
+    return weights

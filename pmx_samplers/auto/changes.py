@@ -1,0 +1,188 @@
+"""The rules for change points."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.auto.plan import Choice, Plan
+from pmx_samplers.conditionals.dependence import linked_groups
+from pmx_samplers.conditionals.discrete.conditional import (
+    CALL_COST,
+    ENUMERATION_BUDGET,
+    DiscreteConditional,
+    changepoint_conditional,
+)
+from pmx_samplers.conditionals.discrete.order import find_order
+from pmx_samplers.conditionals.gaussian.conditional import is_gaussian
+from pmx_samplers.conditionals.marginal import marginal_graph
+from pmx_samplers.conditionals.segments.choice import (
+    Moves,
+    carrying,
+    choose_moves,
+    clock_of,
+    has_indicators,
+    is_mark,
+)
+from pmx_samplers.graph.model import ModelGraph, names_of
+from pmx_samplers.graph.ops import Varying
+from pmx_samplers.graph.smoothness import has_jumps, is_only_compared
+from pmx_samplers.steps.categorical import CategoricalGibbs
+from pmx_samplers.steps.changepoint import ChangePointGibbs
+from pmx_samplers.steps.nuts import CompiledNUTS
+from pmx_samplers.steps.ratio_of_uniforms import RatioOfUniforms
+
+MAX_COLLAPSED_SERIES = 10
+
+_MAX_TIMES = 100
+_MAX_KNOTS = 8
+
+
+def notice_switch_times(plan: Plan) -> None:
+    """A real time that is only compared with fixed times is as good as discrete."""
+    graph = plan.graph
+    for rv in _jumpy(plan):
+        logps = [term.logp for term in graph.logps_reading([rv]) if term.owner is not rv]
+        plan.is_smooth &= not all(is_only_compared(logp, graph.inputs[rv]) for logp in logps)
+    plan.is_smooth &= not _switch_times(plan)
+
+
+def segment_by_indicators(plan: Plan) -> None:
+    """What governs the segments is drawn without them too, since most of them have no data."""
+    for rv in [rv for rv in plan.discrete if has_indicators(plan.graph, rv)]:
+        moves = _moves(plan, [rv])
+        if not (moves and moves.joint):
+            continue
+        plan.take(Choice(ChangePointGibbs, [rv], _path(moves), moves.out))
+        graph, local = plan.graph, [x for x in moves.out if moves.joint[0].clock.is_local(x)]
+        above = graph.parents([graph.folded(x) for x in local])
+        above = [x for x in plan.open if x in above and "float" in x.dtype]
+        step = RatioOfUniforms if plan.size(above) <= 2 else CompiledNUTS
+        if above and plan.attempt(marginal_graph, above, local, step is CompiledNUTS):
+            plan.take(Choice(step, above, f"{names_of(local)} integrated out", local))
+
+
+def segment_by_switch_times(plan: Plan) -> None:
+    """With whatever integrates out of their segments."""
+    if (times := _switch_times(plan)) and (moves := _moves(plan, times)):
+        plan.take(_with_marks(plan, times, moves))
+
+
+def collapse_change_points(plan: Plan) -> None:
+    """Take all change points at once, with what integrates out of their segments."""
+    changes = [rv for rv in plan.discrete if is_change_point(plan, rv)]
+    clock = clock_of(plan.graph, changes) if 0 < plan.size(changes) <= _MAX_TIMES else None
+    if 0 < (len(clock.axes) if clock else plan.size(changes)) <= MAX_COLLAPSED_SERIES:
+        moves = _moves(plan, changes)
+        if moves and (not moves.single or _is_worth_enumerating(moves)):
+            choice = _with_marks(plan, changes, moves)
+            if moves.out or choice.options:
+                plan.take(choice)
+
+
+def collapse_knots(plan: Plan) -> None:
+    """A few integers are held by the block or the segments that they shape, unless that is out."""
+    for group in linked_groups(plan.graph, plan.discrete) if plan.discrete else ():
+        found = plan.size(group) <= _MAX_KNOTS and plan.attempt(changepoint_conditional, group)
+        is_wide = found and found.candidates.width > max(2, found.size)  # unlike labels
+        moves = _moves(plan, group) if is_wide else None
+        if not (moves and moves.single and moves.out):
+            continue
+        varying = Varying(plan.graph.inputs[rv] for rv in group)
+        cuts = moves.coupled and any(has_jumps(t.logp, varying) for t in plan.graph.terms(group))
+        if not (cuts or any(map(is_gaussian, moves.out))):
+            continue
+        if _cost(moves.marginal, moves.single) * moves.single.size <= ENUMERATION_BUDGET:
+            plan.take(Choice(ChangePointGibbs, group, _path(moves), moves.out))
+        else:
+            path = f"{names_of(moves.out)} integrated out, within windows"
+            plan.take(Choice(CategoricalGibbs, group, path, moves.out, options={"windows": True}))
+
+
+def enumerate_change_points(plan: Plan) -> None:
+    """Settle the remaining change points, together where they share a term."""
+    for group in linked_groups(plan.graph, plan.discrete) if plan.discrete else ():
+        if moves := plan.attempt(choose_moves, group, [], blame=group):
+            plan.take(Choice(ChangePointGibbs, group, _path(moves)))
+        plan.close(group)
+
+
+def is_change_point(plan: Plan, rv: Variable) -> bool:
+    """One with many values that each need the whole logp is better seen through windows."""
+    found = plan.attempt(changepoint_conditional, [rv])
+    if not found or found.candidates.width <= 2:
+        return False
+    if found.is_change_point and _cost(plan.graph, found) <= ENUMERATION_BUDGET:
+        return True
+    [group] = [x for x in linked_groups(plan.graph, plan.discrete) if rv in x]
+    return 1 < plan.size(group) <= _MAX_TIMES and clock_of(plan.graph, group) is not None
+
+
+def _with_marks(plan: Plan, rvs: Sequence[Variable], moves: Moves) -> Choice:
+    """Several changes in a series carry what does not integrate out of their segments."""
+    path, clock = _path(moves), clock_of(plan.graph, rvs)
+    others = [rv for rv in plan.neighbours(rvs) if rv not in moves.out]
+    marks = [rv for rv in others if clock and clock.labels > 2 and is_mark(clock, rv)]
+    if marks and plan.attempt(carrying, rvs, moves.out, marks):
+        path += f", carrying {names_of(marks)}"
+        return Choice(ChangePointGibbs, rvs, path, moves.out, options={"carry": marks})
+    return Choice(ChangePointGibbs, rvs, path, moves.out)
+
+
+def _jumpy(plan: Plan) -> list[Variable]:
+    graph, jumpy = plan.graph, []
+    for rv in plan.open:
+        if "float" in rv.dtype and plan.size([rv]) <= _MAX_TIMES:
+            varying = Varying([graph.inputs[rv]])
+            children = [x for x in graph.owners_reading([rv]) if x not in graph.model.potentials]
+            jumpy += [rv] * any(
+                has_jumps(graph.folded(x), varying) for x in children if x is not rv
+            )
+    return jumpy
+
+
+def _switch_times(plan: Plan) -> list[Variable]:
+    graph, jumpy = plan.graph, _jumpy(plan)
+    for rvs in (jumpy, [rv for rv in jumpy if clock_of(graph, [rv])]):
+        if rvs and (clock := clock_of(graph, rvs)) and len(clock.axes) <= MAX_COLLAPSED_SERIES:
+            return rvs
+    return []
+
+
+def _moves(plan: Plan, rvs: Sequence[Variable]) -> Moves | None:
+    """With all neighbours out that can be, but for a Gaussian block that would cost too much."""
+    neighbours = [rv for rv in plan.neighbours(rvs) if "float" in rv.dtype]
+    moves = plan.attempt(choose_moves, rvs, neighbours, has_indicators(plan.graph, rvs[0]))
+    if moves and moves.single and not _is_worth_enumerating(moves):
+        return plan.attempt(choose_moves, rvs, neighbours, True) or moves
+    return moves
+
+
+def _is_worth_enumerating(moves: Moves) -> bool:
+    assert moves.single
+    cost = _cost(moves.marginal, moves.single) * moves.single.size
+    return not cost or (any(map(is_gaussian, moves.out)) and cost <= ENUMERATION_BUDGET)
+
+
+def _cost(graph: ModelGraph, found: DiscreteConditional) -> float:
+    """The array elements computed for all values of one element, by the slower path."""
+    work = [CALL_COST + graph.work(term.logp, found.rvs) for term in found.slow_terms(graph)]
+    return found.present_width(graph) * np.max(work, initial=0)
+
+
+def _path(moves: Moves) -> str:
+    single = moves.single
+    if moves.joint and moves.joint[0].clock.labels == 2:
+        path = "cumulative statistics, O(n)"
+    elif moves.joint:
+        path = "all changes jointly, by a recursion over the segments"
+    elif single is None:
+        path = "O(n) a change point"
+    elif single.slow_terms(moves.marginal):
+        path = "the logp at each candidate, O(n²)"
+    elif find_order(moves.marginal, single):
+        path = "ordered change points jointly, O(nK)"
+    else:
+        path = "cumulative sums, O(n)" + (" a change point" if single.colouring.count > 1 else "")
+    out = moves.joint[-1].out if moves.joint and not moves.collapsed else moves.out
+    return f"{names_of(out)} integrated out, {path}" if out else path

@@ -1,0 +1,1 @@
+"""Change points as a series cut into segments, and the choice of how to draw them."""

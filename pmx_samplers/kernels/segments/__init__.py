@@ -1,0 +1,1 @@
+"""Series that change points cut into segments."""

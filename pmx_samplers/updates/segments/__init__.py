@@ -1,0 +1,1 @@
+"""Joint draws of change points, proposed by a recursion over their segments."""
