@@ -5,9 +5,11 @@ import warnings
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from matplotlib.dates import date2num
 
 import pmx_samplers as pmxs
 from tests.helpers import PLAIN, sample
@@ -124,8 +126,87 @@ def test_plot_does_not_take_a_covariate_for_the_times():
     assert labels(top) == ["mean 4.2", "mean 0.6"] and bottom.get_xlabel() == "time"
 
 
+DAYS = pd.date_range("2024-03-01", periods=10, freq="7D")
+DATES = {
+    "naive": DAYS,
+    "zoned": DAYS.tz_localize("America/New_York"),
+    "periods": DAYS.to_period("D"),
+    "strings": DAYS.strftime("%Y-%m-%d"),
+    "objects": pd.Index(DAYS.date),
+}
+
+
+@pytest.mark.parametrize("as_coordinate", [False, True])
+@pytest.mark.parametrize("k", [4, 4.0, 28], ids=["row", "float", "day"])
+@pytest.mark.parametrize("kind", DATES)
+def test_plot_shows_dates_in_any_order(kind, k, as_coordinate):
+    dates = DATES[kind][ORDER]
+    observed = xr.Dataset({"y": ("when", Y[ORDER])}, {"when": dates} if as_coordinate else {})
+    x = None if as_coordinate else list(dates)
+    top, bottom = pmxs.plot_changepoint(result([[k]], observed_data=observed), "k", x=x).axes
+    assert labels(top) == ["mean 4.2", "mean 0.6"]
+    assert bottom.patches[0].get_center()[0] == pytest.approx(date2num(DAYS[4]), abs=1e-6)
+
+
+def test_plot_of_a_real_time_shows_its_density():
+    draws = np.random.default_rng(0).uniform(4, 4.5, (1, 20_000))
+    top, bottom = pmxs.plot_changepoint(result(draws), "k").axes
+    x, density = bottom.collections[0].get_paths()[0].vertices.T
+    assert labels(top) == ["mean 4.2", "mean 0.6"] and 4 <= x.min() < x.max() <= 4.5
+    np.testing.assert_allclose(density[density > 0], 2, rtol=0.1)
+
+
+@pytest.mark.parametrize("rows", [np.arange(10), ORDER], ids=["sorted", "shuffled"])
+def test_plot_of_indicators_shows_where_how_many_and_the_level(rows):
+    change = np.zeros((1, 4, 9), dtype=int)
+    change[..., 4], change[0, 0, 7] = 1, 1
+    idata = result(change, observed_data=xr.Dataset({"y": ("when", Y[rows])}, {"when": DAYS[rows]}))
+    top, middle, bottom = pmxs.plot_changepoint(idata, "k").axes
+    lines = [tuple(line[1]) for line in middle.collections[0].get_segments()]
+    assert lines == [(date2num(DAYS[5]), 1), (date2num(DAYS[8]), 0.25)]
+    assert [(bar.get_center()[0], bar.get_height()) for bar in bottom.patches] == [
+        (1, 0.75),
+        (2, 0.25),
+    ]
+    assert labels(top) == ["90% band", "segment mean"]
+    np.testing.assert_allclose(top.lines[1].get_ydata()[:5], 4.2, atol=0.5)
+
+    for name, values in {"noise": [9.0] * 10, "rate": [4, 0.5, 0.5, *[7] * 7]}.items():
+        draws = np.tile(values, (1, 4, 1))
+        idata["posterior"][name] = xr.DataArray(draws, dims=("chain", "draw", "label"))
+    for chosen, level in [(None, np.repeat([4, 0.5], 5)), ("noise", 9)]:
+        top, *_ = pmxs.plot_changepoint(idata, "k", level=chosen).axes
+        np.testing.assert_allclose(top.lines[1].get_ydata(), level)
+
+
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%b-%y", "%Y-%m"])
+def test_strings_of_dates_are_read_in_one_format(spelling):
+    months = pd.date_range("2023-01-01", periods=10, freq="MS")
+    months = months if "%d" not in spelling else months + pd.DateOffset(day=20)
+    top, _ = pmxs.plot_changepoint(result([[4]]), "k", x=months.strftime(spelling)).axes
+    np.testing.assert_array_equal(top.lines[0].get_xdata(), months[:5])
+
+
+def test_a_change_may_count_rows_that_run_back_in_time():
+    y = np.repeat([9.0, 1.0], [3, 7])
+    top, _ = pmxs.plot_changepoint(result([[2]]), "k", y=y, x=DAYS[::-1]).axes
+    assert labels(top) == ["mean 9", "mean 1"]
+
+
+def test_indicators_follow_the_times_in_the_data():
+    rows, change = np.array([7, 2, 9, 0, 4, 5, 1, 8, 3, 6]), (np.arange(9) == 4)[None, None] * 1
+    data = {"observed_data": {"y": ("row", Y[rows])}, "constant_data": {"t": ("row", rows)}}
+    idata = result(change, **{name: xr.Dataset(x) for name, x in data.items()})
+    top, *_ = pmxs.plot_changepoint(idata, "k").axes
+    np.testing.assert_array_equal(top.lines[0].get_xdata(), rows)
+
+
 def test_plot_names_what_is_wrong():
     with pytest.raises(ValueError, match="no variable 'j'"):
         pmxs.plot_changepoint(result([[4]]), "j")
     with pytest.raises(ValueError, match="one length"):
         pmxs.plot_changepoint(result([[4]]), "k", x=[1, 2])
+    with pytest.raises(ValueError, match="numbers or dates"):
+        pmxs.plot_changepoint(result([[4]]), "k", x=list("abcdefghij"))
+    with pytest.raises(ValueError, match="5 indicators for 10 times"):
+        pmxs.plot_changepoint(result(np.ones((1, 1, 5), int)), "k")
