@@ -2,6 +2,7 @@
 
 import coal_mining
 import hidden_markov
+import interest_rates
 import many_series
 import mixture
 import nile
@@ -21,8 +22,9 @@ from tests.helpers import assert_mean
         (nile, "drift"),
         (zero_inflation, "Of 275 without an article"),
         (hidden_markov, "ended in 198"),
+        (interest_rates, "1980-10-01"),
     ],
-    ids=["coal_mining", "mixture", "nile", "zero_inflation", "hidden_markov"],
+    ids=["coal_mining", "mixture", "nile", "zero_inflation", "hidden_markov", "interest_rates"],
 )
 def test_prints_its_result_and_saves_its_figure(example, words, tmp_path, capsys):
     example.main(draws=500, output=tmp_path)
