@@ -24,7 +24,7 @@ from pmx_samplers.graph import ops
 from pmx_samplers.graph.fold import Folder
 from pmx_samplers.graph.ops import NoRule, Varying, has_fixed_shape, shape_of
 
-_FINITE_SLOPES = (ps.Add, ps.Sub, ps.Neg, ps.Switch, ps.Cast, type(ps.maximum), type(ps.minimum))
+_FINITE_SLOPES = (ps.Add, ps.Sub, ps.Neg, ps.Switch, ps.Cast, *ops.EXTREMES)
 
 
 def with_gradient(

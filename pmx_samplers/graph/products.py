@@ -31,9 +31,7 @@ def stick_powers(weights: Variable, inputs: Sequence[Variable]) -> np.ndarray:
         raise NoRule(weights, "there are too many weights")
 
     def at(x: np.ndarray) -> np.ndarray:
-        parts = np.split(x, np.cumsum(list(map(size_of, inputs)))[:-1])
-        given = {y: part.reshape(shape_of(y)) for y, part in zip(inputs, parts, strict=True)}
-        return evaluate([weights], given)[0]
+        return evaluate([weights], ops.shaped_as(inputs, x))[0]
 
     def logs(x: np.ndarray) -> np.ndarray:
         return np.array([np.log(x), np.log1p(-x)])

@@ -19,10 +19,10 @@ from pytensor.tensor.math import Dot
 from pmx_samplers._compat import GATHERS, SCATTERS, joined_inputs
 from pmx_samplers.compiler.flat.indexing import entries_of, is_basic
 from pmx_samplers.compiler.flat.scalars import Formula, formula
-from pmx_samplers.graph.ops import RESHAPES, has_fixed_shape, shape_of
+from pmx_samplers.graph.ops import EXTREMES, RESHAPES, has_fixed_shape, shape_of
 
 _DTYPES = {"bool", "float32", "float64"} | {f"{u}int{8 << k}" for u in ("", "u") for k in range(4)}
-_REDUCERS = (ps.Add, ps.Mul, ps.AND, ps.OR, type(ps.maximum), type(ps.minimum))
+_REDUCERS = (ps.Add, ps.Mul, ps.AND, ps.OR, *EXTREMES)
 _SMALL_PRODUCT = 4096  # multiplications of two matrices, beyond which BLAS is faster
 _DEEPEST = 50  # nodes in a chain within one loop, since they are written by recursion
 
