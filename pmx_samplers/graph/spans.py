@@ -116,7 +116,7 @@ def _in_order(
         if np.any((elements[found.rows] >= 0) & (elements[found.rows] != found.elements)):
             raise NoRule(whole)
         elements[found.rows], row[found.rows] = found.elements, found.at
-    precedes = (at[:, None] < at).any(axis=2)
+    precedes = np.asarray((at[:, None] < at).any(axis=2))
     order = np.argsort(
         np.linalg.matrix_power(precedes | np.eye(len(at), dtype=bool), len(at)).sum(axis=0)
     )
