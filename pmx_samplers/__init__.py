@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from pmx_samplers.steps.categorical import CategoricalGibbs
     from pmx_samplers.steps.changepoint import ChangePointGibbs
     from pmx_samplers.steps.conjugate import ConjugateGibbs
+    from pmx_samplers.steps.latent import LatentGaussian
     from pmx_samplers.steps.nuts import CompiledNUTS
     from pmx_samplers.steps.piecewise import PiecewiseRejection
     from pmx_samplers.steps.precision import PrecisionGibbs
@@ -25,6 +26,7 @@ __all__ = [
     "ChangePointGibbs",
     "CompiledNUTS",
     "ConjugateGibbs",
+    "LatentGaussian",
     "PiecewiseRejection",
     "PrecisionGibbs",
     "PrecisionMvNormal",
@@ -44,6 +46,7 @@ _HOMES = {
     "ChangePointGibbs": "steps.changepoint",
     "CompiledNUTS": "steps.nuts",
     "ConjugateGibbs": "steps.conjugate",
+    "LatentGaussian": "steps.latent",
     "PiecewiseRejection": "steps.piecewise",
     "PrecisionGibbs": "steps.precision",
     "PrecisionMvNormal": "distributions.precision_mvnormal",

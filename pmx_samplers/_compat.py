@@ -121,6 +121,12 @@ def sparse_arithmetic(op: Op) -> Any:
     return scalar.add if op in (add_s_s, add_s_d) else None
 
 
+def is_product(op: Op) -> bool:
+    """Whether the Op multiplies matrices, of which one may be sparse."""
+    kind = type(core_op(op))  # by name, since the sparse module is slow to import
+    return kind.__module__.startswith("pytensor.") and kind.__name__ in ("Dot", "StructuredDot")
+
+
 def nutpie_is_default() -> bool:
     """Whether a plain `pm.sample` gives a continuous model to nutpie. PyMC 5 never does."""
     return bool(getattr(mcmc, "NUTPIE_INSTALLED", False))

@@ -115,6 +115,21 @@ def assert_geweke(model, make_steps, simulate, prior_moments, count=3000):
         assert_mean(values, truth)
 
 
+def dense_gaussian(model, names, others=None):
+    """Ω, α and the value at 0 of the model's logp in some value variables, if it is quadratic."""
+    logp, point = logp_function(model), model.initial_point() | (others or {})
+    ends = np.cumsum([point[name].size for name in names])
+
+    def f(x):
+        parts = zip(names, np.split(x, ends[:-1]), strict=True)
+        return logp(point | {name: part.reshape(point[name].shape) for name, part in parts})
+
+    basis = np.eye(ends[-1])
+    origin, single = f(0 * basis[0]), np.array([f(e) for e in basis])
+    precision = single[:, None] + single - origin - [[f(a + b) for a in basis] for b in basis]
+    return precision, single - origin + np.diag(precision) / 2, origin
+
+
 def dense_precision(layout, storage, location):
     """Ω and α of a Gaussian conditional, in the block's own order."""
     bands, coupling, corner = layout.split(storage)

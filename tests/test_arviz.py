@@ -15,7 +15,7 @@ import pmx_samplers as pmxs
 from tests.helpers import PLAIN, sample
 from tests.steps.test_contract import Y
 
-NAMES = ["k", "rates", "z", "mu", "sigma", "nu"]
+NAMES = ["k", "rates", "z", "mu", "sigma", "nu", "effects"]
 
 
 @pytest.fixture(autouse=True)
@@ -34,7 +34,10 @@ def test_the_usual_workflow_after_every_step(tmp_path):
         sigma, nu = pm.HalfNormal("sigma", 3), pm.Gamma("nu", 2, 0.5)
         pm.Normal("levels", mu + z[t % 2], sigma, observed=Y)
         pm.StudentT("tails", nu, observed=Y - 2.0)
+        effects = pm.Normal("effects", 1, pm.Gamma("spread", 3, 3), shape=2)
+        pm.Poisson("mixed", pm.math.exp(effects[t % 2]), observed=Y)
         steps = [
+            pmxs.LatentGaussian(effects, hyperparameters="spread"),
             pmxs.ChangePointGibbs(k),
             pmxs.ConjugateGibbs(rates),
             pmxs.CategoricalGibbs(z),

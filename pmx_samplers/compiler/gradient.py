@@ -27,14 +27,19 @@ from pmx_samplers.graph.ops import NoRule, Varying, has_fixed_shape, shape_of
 _FINITE_SLOPES = (ps.Add, ps.Sub, ps.Neg, ps.Switch, ps.Cast, *ops.EXTREMES)
 
 
-def with_gradient(
-    logp: Variable, inputs: Sequence[Variable], fold: Folder
-) -> tuple[Variable, list[Variable]]:
-    """The scalar in its stable form and its gradient in each input, or `NoRule`."""
+def stable(logp: Variable, fold: Folder) -> Variable:
+    """The same scalar in a stable form, with what the data repeat computed once."""
     [logp] = compute_before_selecting([logp], fold)
     # The gradient of log(sigmoid(x)) as it is written would not be stable, even once rewritten.
     [logp] = lowered(list(explicit_graph_inputs([logp])), [logp])
-    logp = without_repeats(fold(logp), fold)
+    return without_repeats(fold(logp), fold)
+
+
+def with_gradient(
+    logp: Variable, inputs: Sequence[Variable], fold: Folder
+) -> tuple[Variable, list[Variable]]:
+    """The scalar in its `stable` form and its gradient in each input, or `NoRule`."""
+    logp = stable(logp, fold)
     varying, shares = Varying(inputs), defaultdict(list, {logp: [fold(np.float64(1))]})
 
     def total(x: Variable) -> Variable:

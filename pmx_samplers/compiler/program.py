@@ -86,6 +86,11 @@ class Program:
         if self._prepare:
             self._prepare()
 
+    def prepare(self) -> None:
+        """Follow a change of the graph's settings."""
+        if self._prepare:
+            self._prepare()
+
     def refresh(self) -> None:
         """Recompute what depends on the observations alone."""
         values = self._graph.evaluate([x for x, _ in self._fixed], {})

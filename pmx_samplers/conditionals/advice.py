@@ -3,17 +3,23 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import pymc as pm
+import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
+from scipy.sparse.csgraph import connected_components
 
-from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
+from pmx_samplers.conditionals.conjugate.wishart import closed_form
 from pmx_samplers.conditionals.discrete.conditional import (
     changepoint_conditional,
     label_conditional,
 )
-from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional
+from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional, is_gaussian
+from pmx_samplers.conditionals.gaussian.latent import latent_conditional
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.model import ModelGraph, names_of
-from pmx_samplers.graph.ops import size_of
+from pmx_samplers.graph.ops import scalar_op, size_of
+from pmx_samplers.graph.priors import adjacency
 
 _SMALL_BLOCK = 4  # beyond this, RatioOfUniforms is seldom the best choice
 
@@ -43,6 +49,21 @@ def imputed_beside(graph: ModelGraph, block: Sequence[Variable]) -> list[Variabl
     ]
 
 
+def scaled_maps_in_parts(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Variable]:
+    """The ICARs among these that have several components, and meet an unknown factor."""
+    found = []
+    for rv in rvs:
+        edges = adjacency(rv, graph.fold) if isinstance(rv.owner.op, pm.ICAR) else None
+        if edges is not None and connected_components(edges)[0] > 1:
+            logps = [term.logp for term in graph.terms([rv]) if term.owner is not rv]
+            products = [
+                x for x in ancestors(logps) if isinstance(scalar_op(x), ps.Mul | ps.TrueDiv)
+            ]
+            reads = [[graph.parents([y]) for y in x.owner.inputs] for x in products]
+            found += [rv] * any([rv] in x and any(y and rv not in y for y in x) for x in reads)
+    return found
+
+
 def _step_for(graph: ModelGraph, rv: Variable) -> str:
     name = names_of([rv])
     if "float" not in rv.dtype:
@@ -56,9 +77,11 @@ def _step_for(graph: ModelGraph, rv: Variable) -> str:
         return f"CategoricalGibbs for {name}"
     if _attempt(gaussian_conditional, graph, [rv]):
         return f"PrecisionGibbs for {names_of([rv, *imputed_beside(graph, [rv])])}"
-    if _attempt(conjugate_conditional, graph, [rv]):
+    if _attempt(closed_form, graph, [rv]):
         return f"ConjugateGibbs for {name}"
     is_small = size_of(graph.inputs[rv]) <= _SMALL_BLOCK
+    if not is_small and is_gaussian(rv) and _attempt(latent_conditional, graph, [rv]):
+        return f"LatentGaussian for {name}"
     return f"{'RatioOfUniforms' if is_small else 'PiecewiseRejection'} or CompiledNUTS for {name}"
 
 

@@ -22,7 +22,7 @@ class LogpCheck:
     def __init__(self, graph: ModelGraph, rvs: Sequence[Variable]) -> None:
         self.rng = np.random.default_rng(0)
         self._graph, self._rvs = graph, rvs
-        self._logps = [graph.logps[owner] for owner in graph.owners_reading(rvs)]
+        self._logps = [graph.reference(owner) for owner in graph.owners_reading(rvs)]
         self._stable = False
 
     def points(self) -> Iterator[Point]:

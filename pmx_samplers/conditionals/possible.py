@@ -140,7 +140,7 @@ def _fixed(condition: Variable) -> Variable:
 
 def _cause(graph: ModelGraph, owner: Variable, point: Point) -> str:
     """Why the model's own logp is not finite at the point. Empty if it is, or fails otherwise."""
-    logps, point = [graph.logps[owner]], graph.one_hot.to_rows(point)
+    logps, point = [graph.reference(owner)], graph.one_hot.to_rows(point)
     with suppress(Exception):  # the step will meet this error itself, and report it
         try:
             evaluate_logps(logps, point)
@@ -161,5 +161,7 @@ def _cause(graph: ModelGraph, owner: Variable, point: Point) -> str:
 
 def _failed_check(requirement: str) -> str:
     if "posdef" in requirement or "positive definite" in requirement:
-        return f"its {'precision' if 'precision' in requirement else 'covariance'} {_NOT_DEFINITE}"
+        if "precision" not in requirement:
+            return f"its covariance {_NOT_DEFINITE}"
+        return f"its precision {_NOT_DEFINITE}, or give PrecisionMvNormal its right `nullity`"
     return f"its parameters fail the check `{requirement}`. Correct them"

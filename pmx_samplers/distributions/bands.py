@@ -7,6 +7,7 @@ graph analysis can follow a scalar factor.
 from typing import Any
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 import scipy.sparse
 from pytensor.graph.basic import Variable
@@ -156,3 +157,17 @@ def _sparse_triangles(matrix: Any) -> np.ndarray:
     np.add.at(triangles, ((rows < columns).astype(int), offsets, starts), values)
     triangles[1, 0] = triangles[0, 0]
     return triangles
+
+
+def factored(array: Variable) -> tuple[Variable, Variable]:
+    """An array as a scalar times the rest, which is then often constant."""
+    scalar, one = getattr(getattr(array.owner, "op", None), "scalar_op", None), np.float64(1)
+    if isinstance(scalar, ps.Mul | ps.TrueDiv):
+        first, *others = sorted(array.owner.inputs, key=lambda x: all(x.type.broadcastable))
+        is_quotient = isinstance(scalar, ps.TrueDiv)
+        is_divisor = is_quotient and first is not array.owner.inputs[0]
+        if all(all(x.type.broadcastable) for x in others) and not is_divisor:
+            factor, rest = factored(first)
+            product = pt.mul(one, *(x.squeeze() for x in others))
+            return factor / product if is_quotient else factor * product, rest
+    return pt.constant(one), array

@@ -8,13 +8,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import pytensor.tensor as pt
-from pytensor.gradient import grad_not_implemented
+from pytensor.gradient import disconnected_type, grad_not_implemented
 from pytensor.graph.basic import Apply, Variable
 
 from pmx_samplers._compat import PortableOp
 from pmx_samplers.distributions import numba_backend
 from pmx_samplers.kernels.bridge.arrays import read_only
-from pmx_samplers.kernels.gaussian import banded_batches
+from pmx_samplers.kernels.gaussian import banded_batches, singular
 
 Variables = Sequence[Variable]
 
@@ -116,6 +116,31 @@ class BandedLogDet(BandedOp):
 
     def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
         return [cotangents[0] * BandedLogDetGradient()(outputs[1])]
+
+
+class IntrinsicLogDet(BandedOp):
+    """(bands, [k]) → the log of the product of Ω's nonzero eigenvalues, and a factor.
+
+    It is −inf unless exactly k are 0 and none is negative. The gradient is that along matrices with
+    the same null space.
+    """
+
+    kernel = singular.log_determinant
+
+    def shapes(self, *input_shapes: tuple) -> list[tuple]:
+        return [(), input_shapes[0][::-1]]
+
+    def connection_pattern(self, node: Apply) -> list[list[bool]]:
+        return [[True, True], [False, False]]
+
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
+        return [cotangents[0] * BandedLogDetGradient()(outputs[1]), disconnected_type()]
+
+
+class ImproperDraw(BandedOp):
+    """(bands, noise) → an error."""
+
+    kernel = singular.refuse_draw
 
 
 class BandedLogDetGradient(BandedOp):

@@ -1,8 +1,10 @@
 """The multivariate normal distribution, given by a banded precision."""
 
 import math
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
@@ -13,15 +15,24 @@ from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.random.utils import normalize_size_param
 
-from pmx_samplers.distributions.bands import array_or_tensor, best_shape, differ, static_shape
+from pmx_samplers.distributions.bands import (
+    array_or_tensor,
+    best_shape,
+    differ,
+    factored,
+    static_shape,
+)
 from pmx_samplers.distributions.ops import (
     BandedCorrelate,
     BandedLogDet,
     BandedQuadratic,
     BandedSolve,
+    ImproperDraw,
+    IntrinsicLogDet,
 )
 from pmx_samplers.distributions.precision import Banded
 from pmx_samplers.kernels.bridge.heap import keep_freed
+from pmx_samplers.kernels.gaussian import singular
 
 _WORKING_BYTES = 64  # that the logp and its gradient allocate, for each entry of the bands
 
@@ -34,16 +45,27 @@ class PrecisionMvNormalRV(pm.SymbolicRandomVariable):
     _print_name = ("PrecisionMvNormal", r"\operatorname{PrecisionMvNormal}")
 
     @classmethod
-    def rv_op(cls, mean: Any, bands: Any, *, size: Any = None, rng: Any = None) -> Variable:
-        mean, bands = pt.as_tensor_variable(mean), pt.as_tensor_variable(bands)
+    def rv_op(
+        cls, mean: Any, bands: Any, *nullity: Any, size: Any = None, rng: Any = None
+    ) -> Variable:
+        mean, bands, *others = map(pt.as_tensor_variable, (mean, bands, *nullity))
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):
             size = normalize_size_param(best_shape(mean)[:-1])
         length = static_shape(bands)[1] or best_shape(mean)[-1]
         next_rng, noise = pm.Normal.dist(size=(*size, length), rng=rng).owner.outputs
-        draws = pt.broadcast_to(mean, best_shape(noise)) + BandedCorrelate()(bands, noise)
-        inputs = [rng, size, mean, bands]
-        return cls(inputs=inputs, outputs=[next_rng, draws.astype(pytensor.config.floatX)])(*inputs)
+        kind, draw = (IntrinsicRV, ImproperDraw) if others else (cls, BandedCorrelate)
+        draws = pt.broadcast_to(mean, best_shape(noise)) + draw()(bands, noise)
+        inputs = [rng, size, mean, bands, *others]
+        return kind(inputs=inputs, outputs=[next_rng, draws.astype(pytensor.config.floatX)])(
+            *inputs
+        )
+
+
+class IntrinsicRV(PrecisionMvNormalRV):
+    """The same with a singular Ω. The dimension of its null space is a third parameter."""
+
+    extended_signature = "[rng],[size],(t),(w,t),()->[rng],(t)"
 
 
 class PrecisionMvNormal(pm.Continuous):
@@ -65,6 +87,10 @@ class PrecisionMvNormal(pm.Continuous):
         variables. A matrix is read by `Banded.from_matrix`.
     location : tensor_like of shape (..., T) or scalar, optional
         In place of `mu`, the canonical parameter α = Ωμ.
+    nullity : int, default 0
+        For an intrinsic prior, the dimension k of Ω's null space, which must not vary: 1 for a
+        random walk, and 2 for one of second order. The density is then improper, with the product
+        of the nonzero eigenvalues for det Ω and T − k for T. It has no draws.
 
     Notes
     -----
@@ -94,7 +120,13 @@ class PrecisionMvNormal(pm.Continuous):
 
     @classmethod
     def dist(
-        cls, mu: Any = None, *, precision: Any, location: Any = None, **kwargs: Any
+        cls,
+        mu: Any = None,
+        *,
+        precision: Any,
+        location: Any = None,
+        nullity: int = 0,
+        **kwargs: Any,
     ) -> Variable:
         """The distribution outside any model."""
         if mu is not None and location is not None:
@@ -103,25 +135,55 @@ class PrecisionMvNormal(pm.Continuous):
         shape = convert_shape(kwargs.get("shape"))
         if isinstance(shape, tuple) and shape:  # PyMC would ignore its last entry
             _require_length(_present_value(shape[-1]), bands, "shape, dims or observed")
+        _require_nullity(nullity, bands, location)
         if location is None:
             mean = _vectors(0.0 if mu is None else mu, bands, "mu")
         else:
             mean = BandedSolve()(bands, _vectors(location, bands, "location"))
-        return super().dist([mean, bands], **kwargs)
+        return super().dist([mean, bands, *([np.int64(nullity)] if nullity else [])], **kwargs)
 
     def support_point(rv: Variable, size: Variable, mean: Variable, bands: Variable) -> Variable:
         return pt.broadcast_to(mean, (*size, mean.shape[-1])).astype(rv.dtype)
 
     def logp(value: Variable, mean: Variable, bands: Variable) -> Variable:
-        keep_freed(_WORKING_BYTES * math.prod(n or 0 for n in bands.type.shape))
-        log_det, _ = BandedLogDet()(bands)
-        length = pt.cast(best_shape(bands)[1], "float64")
-        normaliser = 0.5 * (log_det - length * math.log(2 * math.pi))
-        return check_parameters(
-            normaliser - 0.5 * BandedQuadratic()(bands, value - mean),
-            log_det > -math.inf,
-            msg="precision is positive definite",
+        return _logp(value - mean, bands, BandedLogDet()(bands)[0], best_shape(bands)[1])
+
+
+class _Intrinsic(pm.Continuous):
+    """Gives `IntrinsicRV` its logp."""
+
+    rv_type = IntrinsicRV
+
+    def logp(value: Variable, mean: Variable, bands: Variable, nullity: Variable) -> Variable:
+        # Without its scale the matrix is mostly constant, and its rounding with it.
+        rank, (factor, fixed) = best_shape(bands)[1] - nullity, factored(bands)
+        log_det = rank * pt.log(factor) + IntrinsicLogDet()(fixed, nullity[None])[0]
+        return _logp(value - mean, bands, log_det, rank)
+
+
+def _logp(residual: Variable, bands: Variable, log_det: Variable, rank: Any) -> Variable:
+    keep_freed(_WORKING_BYTES * math.prod(n or 0 for n in bands.type.shape))
+    normaliser = 0.5 * (log_det - pt.cast(rank, "float64") * math.log(2 * math.pi))
+    return check_parameters(
+        normaliser - 0.5 * BandedQuadratic()(bands, residual),
+        log_det > -math.inf,
+        msg="precision is positive definite",
+    )
+
+
+def _require_nullity(nullity: Any, bands: Variable, location: Any) -> None:
+    length = static_shape(bands)[1] or math.inf
+    if isinstance(nullity, bool) or not (
+        isinstance(nullity, Integral) and 0 <= int(nullity) < length
+    ):
+        raise ValueError(
+            f"nullity must be a whole number from 0 to one less than the precision's length, not "
+            f"{nullity!r}."
         )
+    if nullity and location is not None:
+        raise ValueError("With a nullity, a location has no unique mean. Pass mu instead.")
+    if nullity and isinstance(fixed := factored(bands)[1], Constant):
+        singular.require_nullity(fixed.data, int(nullity))
 
 
 def _vectors(values: Any, bands: Variable, name: str) -> Variable:

@@ -3,6 +3,7 @@
 from math import prod
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.extra_ops import CumOp
@@ -45,6 +46,23 @@ def spelled_out(variable: Variable) -> Variable:
             placed = pt.zeros(ops.size_of(x), dtype=x.dtype)[chosen.ravel()].set(flat)
             return x + placed.reshape(shape_of(x))
     raise NoRule(variable)
+
+
+def summed_first(running: Variable) -> Variable | None:
+    """A cumulative sum taken inside a sum, or before a factor that is the same all along it."""
+    [x], op = running.owner.inputs, running.owner.op
+    if op.axis is None or not x.owner:
+        return None
+    scalar, operands = ops.scalar_op(x), x.owner.inputs
+    if isinstance(x.owner.op, Dot) and x.ndim == 2:
+        return op(operands[0]) @ operands[1] if op.axis == 0 else operands[0] @ op(operands[1])
+    if isinstance(scalar, ps.Add | ps.Sub):
+        return x.owner.op(*(op(pt.broadcast_to(y, shape_of(x))) for y in operands))
+    if isinstance(scalar, ps.Mul):
+        long = [y for y in operands if shape_of(y)[op.axis] != 1]
+        if len(long) == 1:
+            return pt.mul(*(op(y) if y is long[0] else y for y in operands))
+    return None
 
 
 def _product(left: Variable, right: Variable, result: Variable) -> Variable:

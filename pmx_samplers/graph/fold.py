@@ -36,6 +36,7 @@ from pmx_samplers.graph import ops
 from pmx_samplers.graph.evaluate import evaluate, perform
 from pmx_samplers.graph.ops import has_fixed_shape, op_of, shape_of
 from pmx_samplers.graph.scans import as_map
+from pmx_samplers.graph.slots import sparse_product
 
 
 class Folder:
@@ -154,6 +155,8 @@ class Folder:
             return inline(_with_original_types(node, inputs)[0].owner)
         if isinstance(op, Scan):
             return as_map(node, inputs, self)
+        if (product := sparse_product(node, inputs)) is not None:
+            return [product]
         if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and node.outputs[0].ndim == 2:
             return [op.core_op(*inputs)]
         if isinstance(op, Elemwise):

@@ -21,6 +21,7 @@ from pmx_samplers.graph.evaluate import evaluate
 from pmx_samplers.graph.fold import Folder
 from pmx_samplers.graph.one_hot import OneHot
 from pmx_samplers.graph.ops import Varying, has_fixed_shape, op_of, shape_of, size_of
+from pmx_samplers.graph.priors import adjacency, sparse_logp
 from pmx_samplers.graph.ranges import UNBOUNDED, Range, Ranges
 from pmx_samplers.graph.support import bounds_of
 from pmx_samplers.graph.terms import addends
@@ -29,6 +30,7 @@ from pmx_samplers.kernels.bridge.native import COMPILING
 Point = dict[str, np.ndarray]
 Analysis = TypeVar("Analysis", bound=Callable[..., Any])
 
+_FEW_AREAS = 300
 _SHARED: ContextVar["ModelGraph | None"] = ContextVar("shared graph", default=None)
 
 
@@ -98,6 +100,7 @@ class ModelGraph:
         self.ranges = Ranges(self._range_of_input)
         self.settings: dict[Variable, np.ndarray] = {}
         self.findings: dict[Hashable, Any] = {}
+        self._rewritten: dict[Variable, Variable | None] = {}
 
     @contextmanager
     def shared(self) -> Iterator[None]:
@@ -136,15 +139,29 @@ class ModelGraph:
     def folded(self, owner: Variable) -> Variable:
         """The folded logp of a variable or Potential."""
         try:
-            return self.fold(self.logps[owner])
+            if owner not in self._rewritten:
+                self._rewritten[owner] = sparse_logp(self.model, owner, self.fold)
+            logp = self._rewritten[owner]
+            return self.fold(self.logps[owner] if logp is None else logp)
         except UnsupportedModelError:
             raise
         except ValueError as error:  # LinAlgError is one
             is_map = isinstance(op_of(owner), pm.CAR)
+            advice = (
+                "give each area a neighbour in W, or leave it out" if is_map else "correct them"
+            )
             raise UnsupportedModelError(
                 f"the logp of {self.describe(owner)} cannot be computed from its constants "
-                f"({error}); " + ("give each area a neighbour in W" if is_map else "correct them")
+                f"({error}); {advice}"
             ) from error
+
+    def reference(self, owner: Variable) -> Variable:
+        """The logp to check against: the model's own, unless that has a large dense matrix."""
+        self.folded(owner)
+        edges = adjacency(owner, self.fold)
+        is_large = edges is not None and edges.shape[0] > _FEW_AREAS
+        logp = self._rewritten[owner] if is_large else None
+        return self.logps[owner] if logp is None else logp
 
     def describe(self, owner: Variable) -> str:
         """A variable or Potential with its kind, as in messages."""
@@ -254,7 +271,8 @@ def _initial_point(model: pm.Model) -> Point:
     except np.linalg.LinAlgError as error:
         raise UnsupportedModelError(
             f"PyMC finds no initial point ({str(error).splitlines()[0]}): the covariance or "
-            "precision of a prior is singular, or not positive definite"
+            "precision of a prior is singular, or not positive definite. For an intrinsic prior, "
+            "give PrecisionMvNormal its `nullity`"
         ) from error
 
 

@@ -120,6 +120,10 @@ class Monomials:
             and shape_of(node.inputs[0])[1] == 1
         ):
             return self(self._fold(node.inputs[0] * node.inputs[1]))  # an outer product
+        if isinstance(core_op(node.op), Dot) and all(x in self._varying for x in node.inputs):
+            position = pt.constant(np.int64(self.common_position(node.inputs[0])))  # as in LL′
+            if position.data == self.common_position(node.inputs[1]) < self._size:
+                return Monomial(position, sum(self(x).power for x in node.inputs), False)
         if isinstance(core_op(node.op), Dot | Sum):
             return self._selection(variable)
         raise NoRule(variable)

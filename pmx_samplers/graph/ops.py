@@ -11,11 +11,12 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor import basic, extra_ops
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
+from pytensor.tensor.math import Dot
 from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.type_other import NoneTypeT
 
-from pmx_samplers._compat import GATHERS, SCATTERS, index_tuple, joined_inputs
+from pmx_samplers._compat import GATHERS, SCATTERS, core_op, index_tuple, joined_inputs
 
 RESHAPES = (DimShuffle, Reshape, SpecifyShape, JoinDims, SplitDims)
 """Ops whose output holds each element of their first input exactly once."""
@@ -121,6 +122,15 @@ def source_positions(variable: Variable) -> Variable:
     return move(variable, map(positions, sources(variable), starts))
 
 
+def root_of(matrix: Variable) -> Variable | None:
+    """The A of a matrix that is written as AA′."""
+    if not isinstance(core_op(op_of(matrix)), Dot):
+        return None
+    (left, right), axes = matrix.owner.inputs, list(range(matrix.ndim))
+    is_mirrored = list(getattr(op_of(right), "new_order", ())) == axes[:-2] + axes[:-3:-1]
+    return left if is_mirrored and right.owner.inputs[0] is left else None
+
+
 def counted(node: Apply, inputs: Sequence[Variable]) -> Variable | None:
     """A search among a few values as a count of comparisons, which it is if they are sorted."""
     if not isinstance(node.op, extra_ops.SearchsortedOp) or len(inputs) != 2:
@@ -174,7 +184,7 @@ def _obstacle(variable: Variable) -> str:
     while variable.owner and (lost := [x for x in variable.owner.inputs if not has_fixed_shape(x)]):
         variable = lost[0]
     if type(op_of(variable)).__module__.startswith("pytensor.sparse"):
-        return "it meets a sparse matrix, which is not read; pass that as a dense array"
+        return "it meets a sparse matrix that varies, has a few very long rows, or is no factor"
     if isinstance(scalar_op(variable), ps.Mul):
         return "its elements are multiplied by each other"
     if isinstance(scalar_op(variable), ps.TrueDiv):

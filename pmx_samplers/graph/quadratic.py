@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from pytensor.tensor.math import Sum
 
+from pmx_samplers.distributions.bands import factored
 from pmx_samplers.distributions.ops import BandedQuadratic
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.affine import AffineForms
@@ -39,8 +40,8 @@ class QuadraticForms:
     Addends that are free of the inputs are left out.
     """
 
-    def __init__(self, inputs: Sequence[Variable], fold: Folder) -> None:
-        self.affine = AffineForms(inputs, fold)
+    def __init__(self, inputs: Sequence[Variable], fold: Folder, affine: AffineForms) -> None:
+        self.affine = affine
         self._fold, self._varying, self._one = fold, ops.Varying(inputs), fold(np.float64(1))
 
     def __call__(self, logp: Variable) -> list[Product]:
@@ -56,7 +57,7 @@ class QuadraticForms:
         if (uniform := as_scalar(weights)) is not None:
             weights, scale = self._one, self._fold(scale * uniform)
         with suppress(NoRule):
-            self.affine(variable)
+            self.affine.parts(variable)
             yield Product(variable, self._one, weights, scale)
             return
         node = variable.owner
@@ -134,7 +135,7 @@ class QuadraticForms:
         """r′Ωr, as the sum of Ω[t + k, t] r[t] r[t + k] over the band, twice where k > 0."""
         bands, residual = variable.owner.inputs
         self.affine(residual)
-        factor, bands = _factored(bands, self._one)
+        factor, bands = factored(bands)
         width, length = shape_of(bands)
         possible = np.add.outer(np.arange(width), np.arange(length)) < length
         k, t = np.nonzero(possible & (getattr(self._fold(bands), "data", 1) != 0))
@@ -142,13 +143,3 @@ class QuadraticForms:
         parts = (residual[..., t], residual[..., t + k], entries, scale * factor)
         left, right, weights, scale = map(self._fold, parts)
         return Product(left, right, weights, scale, variable if left is right else None)
-
-
-def _factored(array: Variable, one: Variable) -> tuple[Variable, Variable]:
-    """An array as a scalar times the rest, which is then often constant."""
-    if isinstance(ops.scalar_op(array), ps.Mul):
-        scalars = [x.reshape(()) for x in array.owner.inputs if ops.is_scalar(x)]
-        arrays = [x for x in array.owner.inputs if not ops.is_scalar(x)]
-        if len(arrays) == 1:
-            return pt.mul(one, *scalars), arrays[0]
-    return one, array

@@ -14,7 +14,7 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers._compat import StepMethodState, dataclass_state, get_random_generator, storage_of
 from pmx_samplers.compiler.settings import for_building
-from pmx_samplers.conditionals.advice import imputed_beside, other_steps
+from pmx_samplers.conditionals.advice import imputed_beside, other_steps, scaled_maps_in_parts
 from pmx_samplers.conditionals.childless import childless_among
 from pmx_samplers.conditionals.marginal import marginal_graph
 from pmx_samplers.conditionals.possible import Conditions
@@ -82,7 +82,7 @@ class ExactStep(BlockedStep):
         self.tune = self.at_start = True
         self._stream = np.zeros(4, dtype=np.uintp)
         self.rng = get_random_generator(rng)
-        self._mention_imputed(self._assemble(initial_point))
+        self._mention_pitfalls(self._assemble(initial_point))
 
     def _build(self, graph: ModelGraph) -> list[Update]:
         """The updates of one sweep. Their kernels draw from `self._stream` and nothing else."""
@@ -225,7 +225,14 @@ class ExactStep(BlockedStep):
                 raise
             raise UnsupportedModelError(f"{refusal}; {advice}") from None
 
-    def _mention_imputed(self, graph: ModelGraph) -> None:
+    def _mention_pitfalls(self, graph: ModelGraph) -> None:
+        if maps := scaled_maps_in_parts(graph, self._rvs + self._integrated):
+            _log.warning(
+                f"The ICAR {names_of(maps)} has areas that are cut off from the others. Each such "
+                "part has a flat level, which divides the density of its scale by that scale: the "
+                "posterior is improper unless the scale's prior vanishes at 0. Give each part an "
+                "ICAR of its own, and an area without neighbours none."
+            )
         block = self._integrated or self._rvs
         is_continuous = all("float" in rv.dtype for rv in self._rvs)
         if is_continuous and (imputed := imputed_beside(graph, block)):

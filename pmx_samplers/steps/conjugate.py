@@ -10,6 +10,11 @@ from pmx_samplers.conditionals.conjugate.conditional import (
     conjugate_conditional,
     find_prior,
 )
+from pmx_samplers.conditionals.conjugate.wishart import (
+    WishartConditional,
+    is_wishart,
+    wishart_conditional,
+)
 from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional, gaussian_conditional
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph
@@ -18,6 +23,7 @@ from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.updates.base import Update
 from pmx_samplers.updates.conjugate import ConjugateUpdate
 from pmx_samplers.updates.gaussian import GaussianUpdate
+from pmx_samplers.updates.wishart import WishartUpdate
 
 
 class ConjugateGibbs(ExactStep):
@@ -31,6 +37,7 @@ class ConjugateGibbs(ExactStep):
     Beta, Uniform(0, 1)       p of a Bernoulli, binomial, negative binomial or geometric
     Normal, Flat              a normal mean
     Dirichlet                 p of a categorical or multinomial
+    Wishart                   the precision of a multivariate normal
     ========================  ==============================================================
 
     The variable may reach its children through scale factors (affine maps for a mean), switches,
@@ -56,6 +63,8 @@ class ConjugateGibbs(ExactStep):
         for conditional in _independent_runs(graph, self._rvs):
             if isinstance(conditional, GaussianConditional):
                 updates.append(GaussianUpdate(graph, conditional, self._stream))
+            elif isinstance(conditional, WishartConditional):
+                updates.append(WishartUpdate(graph, conditional, self._stream))
             else:
                 updates.append(ConjugateUpdate(graph, conditional, self._stream))
         return updates
@@ -63,13 +72,15 @@ class ConjugateGibbs(ExactStep):
 
 def _independent_runs(
     graph: ModelGraph, rvs: Sequence[Variable]
-) -> list[ConjugateConditional | GaussianConditional]:
+) -> list[ConjugateConditional | GaussianConditional | WishartConditional]:
     """A conditional for each run of variables that are independent: one program serves a run."""
     with suppress(UnsupportedModelError):
         return [conjugate_conditional(graph, rvs)]
     if len(rvs) > 1:
         half = len(rvs) // 2
         return _independent_runs(graph, rvs[:half]) + _independent_runs(graph, rvs[half:])
+    if is_wishart(rvs[0]):
+        return [wishart_conditional(graph, rvs[0])]
     if find_prior(graph, rvs[0]).family == kernels.NORMAL:
         with suppress(UnsupportedModelError):  # its elements may meet, as in a regression
             return [gaussian_conditional(graph, rvs)]

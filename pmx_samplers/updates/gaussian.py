@@ -23,6 +23,7 @@ class GaussianUpdate(Update):
         self.program = Program(graph, [[x] for x in expressions])
         self.programs = [self.program]
         self._layout = layout = conditional.layout
+        self._change = conditional.basis.change
         precision, location, coefficients, *others = self.program.outputs
         rows = Rows(order, ranks, coefficients.reshape(ranks.shape), *others)
         self._has_rows = bool(conditional.squares)
@@ -48,4 +49,6 @@ class GaussianUpdate(Update):
                 f"{self._block.element_name(failure)}: the posterior is improper there, or a scale "
                 "is 0 or infinite. Give the block and its scales proper priors"
             )
+        if self._change is not None:
+            self._block.buffer[:] = self._change @ self._block.buffer
         self._block.store(point)

@@ -25,13 +25,10 @@ from pmx_samplers.kernels.hamiltonian import adaptation, tree
 from pmx_samplers.kernels.hamiltonian.adaptation import StepSize
 from pmx_samplers.kernels.hamiltonian.dynamics import Metric, Target
 from pmx_samplers.kernels.hamiltonian.hops import Hop, find_hops, hop
-from pmx_samplers.kernels.rejection.density import PLAIN, evaluate_rows, from_original
-from pmx_samplers.kernels.rejection.failure import UndefinedError
-from pmx_samplers.kernels.rejection.slicing import slide
+from pmx_samplers.kernels.rejection.density import PLAIN, from_original
 from pmx_samplers.updates.base import Owner, Update, explained
+from pmx_samplers.updates.lines import REVIEW_AT, SCAN_AT, SLIDE_EVERY, Slider
 
-_SLIDE_EVERY = 32
-_SCAN_AT, _REVIEW_AT = 82, 534  # the sweeps that look for hops, and drop them if none was made
 _MEMORY = 128  # sweeps over which trouble is averaged in tuning
 _TROUBLED = 0.02
 _EARLY, _EARLY_DEPTH = 100, 7  # under a metric that is still poor, long trajectories are wasted
@@ -83,8 +80,7 @@ class HamiltonianUpdate(Update):
         self._is_stale, x = True, np.zeros(size)
         arguments = (adaptation.diagonal(x), self._draw, self._scratch, 1.0, 1, True, step.stream)
         self._transition = entry(tree.transition, self._target, *arguments)
-        entry(evaluate_rows, self._density, x[None])  # now, and not in sampling time
-        self._slide = entry(slide, self._density, (x, x), (x, x, x), step.stream)
+        self._slide = Slider(self._density, step.stream)
 
     def refresh(self) -> None:
         super().refresh()
@@ -106,8 +102,9 @@ class HamiltonianUpdate(Update):
             self._program.state[:] = end = hop(self._density, start, chain.hops, self._step.rng)
             chain.has_hopped |= end is not start
         has_failed = False
-        if chain.trouble > _TROUBLED or chain.sweeps % _SLIDE_EVERY == 0:
-            has_failed = not self._slid(chain)
+        if chain.trouble > _TROUBLED or chain.sweeps % SLIDE_EVERY == 0:
+            axis = int(self._step.rng.random() * chain.centre.size)
+            has_failed = not self._slide(axis, chain.centre[axis], chain.metric.scales[axis])
         size = chain.step.now if tune else chain.step.settled
         is_early = tune and chain.sweeps < _EARLY
         result = self._move(
@@ -170,33 +167,13 @@ class HamiltonianUpdate(Update):
             chain.metric = adaptation.fitted_metric(draws, gradients, chain.metric)
             chain.step = self._first_step(chain.metric, chain.centre.size**-0.25)
             chain.window, chain.window_end = [], adaptation.next_window(chain.window_end)
-        if chain.sweeps == _SCAN_AT:
+        if chain.sweeps == SCAN_AT:
             x = from_original(self._density.axes, self._draw.rows[0])
             chain.hops = find_hops(self._density, x, chain.metric.scales, self._step.rng)
-        elif chain.sweeps == _REVIEW_AT and not chain.has_hopped:
+        elif chain.sweeps == REVIEW_AT and not chain.has_hopped:
             chain.hops = []
 
     def _end_tuning(self, chain: Tuning) -> None:
         if chain.fallback and chain.step.count < min(_ENOUGH, chain.fallback[1].count):
             chain.metric, chain.step = chain.fallback
         chain.fallback, chain.window = None, []
-
-    def _slid(self, chain: Tuning) -> bool:
-        """Move along a random axis. False if the logp failed where the density has not faded."""
-        state, density = self._program.state, self._density
-        axis = int(self._step.rng.random() * state.size)
-        x, direction = state.copy(), np.zeros(state.size)
-        direction[axis] = chain.metric.scales[axis]
-        position = (x[axis : axis + 1] - chain.centre[axis]) / direction[axis]
-        run(density.handle)
-        logp = density.value.copy()
-        try:
-            if np.isfinite(logp[0]):
-                x = self._slide(density, (x, logp), (direction, position, logp), self._step.stream)[
-                    0
-                ]
-        except UndefinedError:
-            return False
-        finally:
-            state[:] = x
-        return True

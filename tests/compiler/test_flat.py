@@ -236,6 +236,19 @@ def test_the_gradient_of_a_hierarchical_logp_is_flat(all_flat):
         np.testing.assert_allclose(result, truth, 1e-12)
 
 
+@pytest.mark.parametrize("size", [2, 3, 5])
+def test_small_factors_solves_and_inverses_are_flat(size, all_flat):
+    rng, a, b = np.random.default_rng(0), *(pt.tensor(shape=(size, size)) for _ in "ab")
+    given = {a: rng.normal(size=a.type.shape) + 3 * np.eye(size), b: rng.normal(size=b.type.shape)}
+    outputs = [pt.linalg.inv(a @ a.mT)]
+    for lower in (True, False):
+        root = pt.linalg.cholesky(a @ a.mT, lower=lower)
+        outputs += [root, pt.linalg.solve_triangular(root, b, lower=lower)]
+        outputs += [pt.linalg.solve_triangular(root, b[0], lower=lower, b_ndim=1)]
+    for ours, truth in zip(flat(given, outputs), reference(given, outputs), strict=True):
+        np.testing.assert_allclose(ours, truth, atol=1e-10)
+
+
 def test_whole_powers_are_flat(all_flat):
     x, k = pt.tensor(shape=(3,), dtype="float64"), pt.lscalar()
     outputs, given = [x**3, x**-5, k**4], {x: np.array([-1.5, 0.0, 2.0]), k: np.array(-3)}

@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import sparse, stats
+from scipy import stats
 
 import pmx_samplers as pmxs
 from pmx_samplers.auto import continuous
@@ -71,6 +71,11 @@ WRONG_STEPS = {
     ),
     "many log rates": (
         lambda: pm.Poisson("y", pt.exp(walk()), observed=COUNTS),
+        pmxs.PrecisionGibbs,
+        "use LatentGaussian for 'x'",
+    ),
+    "many scales": (
+        lambda: normal(0, pm.HalfNormal("x", shape=6)),
         pmxs.PrecisionGibbs,
         "use PiecewiseRejection or CompiledNUTS for 'x'",
     ),
@@ -193,16 +198,6 @@ def test_a_multinomial_is_to_become_its_trials():
     assert_enumerated(model, "x", stats.binom(5, 0.7).pmf(T), lambda z: z.sum(axis=1))
 
 
-def test_a_sparse_matrix_is_to_be_made_dense():
-    with pm.Model():
-        normal(car(sparse.csr_matrix(W)))
-        message = refusal(pmxs.PrecisionGibbs, "x")
-        assert "sparse matrix" in message and "dense" in message and advised_steps(message)
-    with pm.Model():
-        normal(car(W))
-        pmxs.PrecisionGibbs("x", compile_kwargs=PLAIN)
-
-
 def test_an_earlier_refusal_adds_no_advice_to_a_later_one():
     with pm.Model():
         normal(pm.Multinomial("count", 3, np.ones(6) / 6), pm.HalfNormal("s"))
@@ -288,7 +283,6 @@ REASONS = {
         lambda: pm.Poisson("y", pt.exp(car(W)), observed=COUNTS),
         r"the logp of 'y' \(Poisson\) is not Gaussian in 'x'\.",
     ),
-    "sparse car": (lambda: normal(car(sparse.csr_matrix(W))), r".*\(CAR\).*sparse matrix.*"),
     # Under PyMC 5 it is the initial point that fails.
     "island": (lambda: normal(car(np.pad(W[1:, 1:], (0, 1)))), ".*(a neighbour in W|singular).*"),
 }

@@ -38,6 +38,8 @@ def test_every_op_runs_natively_in_numba_and_agrees_with_perform():
     outputs = [op()(bands, x) for op in binary]
     outputs += [log_det, ops.BandedLogDetGradient()(factor)]
     outputs += [ops.BandedBilinearGradient()(bands, x, x)]
+    outputs += ops.IntrinsicLogDet()(pt.as_tensor([[1.0, 2, 1], [-1, -1, 0]]) * x[0, 0] ** 2, [1])
+    outputs += [ops.ImproperDraw()(bands, x[:0])]
     assert {type(output.owner.op) for output in outputs} == {
         op for op in ops.BandedOp.__subclasses__() if op.__module__ == ops.__name__
     }

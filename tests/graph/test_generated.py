@@ -211,6 +211,29 @@ def check_nuts(model, logp, point, rv, summed, rng):
         np.testing.assert_allclose(program(point)[1] @ line.ravel(), slope, 1e-4, 1e-4)
 
 
+def check_latent(model, logp, point, rng):
+    """Its density, and that its map from u is one to one with the volume that it claims."""
+    try:
+        step = pmxs.LatentGaussian(
+            "x", hyperparameters="a", model=model, initial_point=point, compile_kwargs=PLAIN
+        )
+    except pmxs.UnsupportedModelError as refusal:
+        assert "disagrees" not in str(refusal), "a proof was wrong"
+        return
+    target, ours, truth = step._updates[0]._target, [], []
+    for moved in (scattered(point, ["x", "a_log__"], rng) for _ in range(3)):
+        target.load(moved)
+        if np.isfinite((place := target.locate()).weight):
+            images = []
+            for u in place.u + np.eye(place.u.size + 1, place.u.size, -1):
+                target.carry(u)
+                images.append(target.block.copy())
+            np.testing.assert_allclose(images[0], moved["x"].ravel(), atol=1e-8)
+            ours.append(place.weight)
+            truth.append(logp(moved) + np.linalg.slogdet(images[1:] - images[0])[1])
+    assert_same_differences(ours, truth)
+
+
 def try_model(seed):
     """How many steps took the model."""
     rng = np.random.default_rng(seed)
@@ -240,6 +263,7 @@ def try_model(seed):
         ]
         assert_same_differences([density(p)[0][0] for p in moved], [logp(p) for p in moved])
         check_nuts(model, logp, points[0], model["x"], [], rng)
+        check_latent(model, logp, points[0], rng)
     check_nuts(model, logp, points[0], model["a"], [model["x" if discrete else "z"]], rng)
     return taken
 

@@ -90,6 +90,12 @@ def rate_with_labels(y, t, **dims):
     return x
 
 
+def log_rates(y, t, **dims):
+    x = pm.Normal("x", 1, pm.Gamma("s", 4, 4), shape=2)
+    pm.Poisson("y", pm.math.exp(x[t % 2]), observed=y, **dims)
+    return x
+
+
 @dataclass
 class Case:
     """A step, a model `build(y, t, **dims)` whose variable "x" it draws, and a kind it refuses."""
@@ -118,6 +124,7 @@ CASES = {
     "summed": Case(pmxs.CompiledNUTS, rate_with_labels, pm.Bernoulli, ("z",)),
     "conjugate": Case(pmxs.ConjugateGibbs, rate, pm.Bernoulli),
     "precision": Case(pmxs.PrecisionGibbs, means, pm.Bernoulli),
+    "latent": Case(partial(pmxs.LatentGaussian, hyperparameters="s"), log_rates, pm.Bernoulli),
     "ratio_of_uniforms": Case(pmxs.RatioOfUniforms, rate, pm.Bernoulli),
     "piecewise": Case(partial(pmxs.PiecewiseRejection, bins=10), rate, pm.Bernoulli),
 }

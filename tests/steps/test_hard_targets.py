@@ -21,6 +21,9 @@ STEPS = {
     "conjugate": lambda names, model: [pmxs.ConjugateGibbs(names, model=model)],
     "precision": lambda names, model: [pmxs.PrecisionGibbs(names, model=model)],
     "nuts": lambda names, model: [pmxs.CompiledNUTS(names, model=model)],
+    "latent": lambda names, model: [
+        pmxs.LatentGaussian(names[-1], hyperparameters=names[:-1] or None, model=model)
+    ],
     "auto": lambda names, model: pmxs.auto_steps(model),
 }
 REJECTION = ["ratio_of_uniforms", "piecewise"]
@@ -43,8 +46,9 @@ def test_auto_steps_is_never_silently_wrong(setting, name):
 
 @pytest.mark.parametrize("name", TARGETS)
 @pytest.mark.parametrize("setting", SETTINGS)
-def test_nuts_is_never_silently_wrong(setting, name):
-    outcome, details = verdict(STEPS["nuts"], TARGETS[name], setting)
+@pytest.mark.parametrize("step", ["nuts", "latent"])
+def test_gradient_steps_are_never_silently_wrong(step, setting, name):
+    outcome, details = verdict(STEPS[step], TARGETS[name], setting)
     assert outcome != "wrong", details
 
 
@@ -75,10 +79,10 @@ def test_a_normal_in_any_units(step, in_sweep, unit):
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PMX_HARD_TARGETS", 30))))
 def test_random_targets(seed):
     step, setting = [*REJECTION, "nuts"][seed % 3], SETTINGS[seed // 3 % len(SETTINGS)]
-    outcome, details = verdict(
-        STEPS[step], random_target(np.random.default_rng(seed)), setting, seed
-    )
-    assert outcome != "wrong", details
+    target = random_target(np.random.default_rng(seed))
+    for name in [step, "latent"] if step == "nuts" else [step]:
+        outcome, details = verdict(STEPS[name], target, setting, seed)
+        assert outcome != "wrong", (name, details)
 
 
 def test_the_verdict_tells_a_hidden_tenth_from_chance_and_from_chains_that_disagree():

@@ -14,8 +14,8 @@ from tests.helpers import (
     PLAIN,
     assert_geweke,
     assert_mean,
+    dense_gaussian,
     dense_precision,
-    logp_function,
     run_steps,
 )
 
@@ -79,6 +79,12 @@ def precision_prior_and_multivariate_child():
     pm.MvNormal("y", x, chol=np.array([[1, 0], [0.5, 2]]), observed=Y.reshape(6, 2))
 
 
+def stationary():
+    phi, inner = pm.Beta("phi", 5, 2), np.r_[0, np.ones(N - 2), 0]
+    precision = pmxs.Tridiagonal(1 + phi**2 * inner, -phi) / pm.Gamma("s", 3, 4)
+    pm.Normal("y", pmxs.PrecisionMvNormal("x", pm.Normal("b", 1), precision=precision), observed=Y)
+
+
 def hierarchy():
     x = pm.Normal("x", pm.Flat("b"), pm.HalfNormal("tau"), shape=N)
     pm.Normal("y", x[SEEN], observed=Y[:8])
@@ -120,6 +126,7 @@ MODELS = [
     (path_and_regression, (1, 2)),
     (regression, (5, 0)),
     (precision_prior_and_multivariate_child, (1, 0)),
+    (stationary, (1, 1)),
     (hierarchy, (0, 1)),
     (random_index, (3, 0)),
     (two_scales, (5, 0)),
@@ -135,19 +142,7 @@ def block_of(model):
 
 
 def dense_truth(model):
-    """Ω and α by differences of the logp, which are exact for a quadratic."""
-    logp, point = logp_function(model), model.initial_point()
-    names = [rv.name for rv in block_of(model)]
-    ends = np.cumsum([point[name].size for name in names])
-
-    def f(x):
-        parts = zip(names, np.split(x, ends[:-1]), strict=True)
-        return logp(point | {name: part.reshape(point[name].shape) for name, part in parts})
-
-    basis = np.eye(ends[-1])
-    origin, single = f(0 * basis[0]), np.array([f(e) for e in basis])
-    precision = single[:, None] + single - origin - [[f(a + b) for a in basis] for b in basis]
-    return precision, single - origin + np.diag(precision) / 2
+    return dense_gaussian(model, [rv.name for rv in block_of(model)])[:2]
 
 
 @pytest.mark.parametrize(("build", "structure"), MODELS)

@@ -22,6 +22,7 @@ from pytensor.tensor.special import LogSoftmax, Softmax
 
 from pmx_samplers._compat import inline
 from pmx_samplers.compiler.fingerprint import with_exact_constants
+from pmx_samplers.compiler.flat.small import by_columns
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.evaluate import evaluate
 from pmx_samplers.graph.fold import moved_shapes
@@ -93,6 +94,8 @@ def _spelled_out(node: Apply) -> list[Variable] | None:
         return [stable]
     if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and node.outputs[0].ndim == 2:
         return [op.core_op(*node.inputs)]
+    if (matrix := by_columns(node)) is not None:
+        return [matrix]
     if isinstance(op, Split | ExtractDiag | Repeat) and moved_shapes(node):
         places = evaluate(list(map(ops.source_positions, node.outputs)), {})
         return [first.reshape((ops.size_of(first),))[x] for x in places]

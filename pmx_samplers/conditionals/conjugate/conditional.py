@@ -60,9 +60,11 @@ def find_prior(graph: ModelGraph, rv: Variable) -> Prior:
             or _is_unit_interval(graph, rv.owner.op.dist_params(rv.owner))
         ):
             return prior
+    if isinstance(rv.owner.op, pm.Wishart):
+        raise WrongStepError(f"the Wishart '{rv.name}' is drawn on its own", [rv])
     raise WrongStepError(
         f"'{rv.name}' has a {kind_of(rv)} prior, and the conjugate priors are Gamma, Exponential, "
-        "InverseGamma, Beta, Uniform(0, 1), Normal, Flat and Dirichlet",
+        "InverseGamma, Beta, Uniform(0, 1), Normal, Flat, Dirichlet and Wishart",
         [rv],
     )
 

@@ -86,8 +86,17 @@ def _dense_spread(y: Any, mu: Any, cov: Any) -> tuple[Any, Any]:
     return 0.5 * y.shape[-1], 0.5 * (whitened * residual).sum(axis=-1)
 
 
-def _banded_spread(y: Any, mu: Any, bands: Any) -> tuple[Any, Any]:
-    return 0.5 * y.shape[-1], 0.5 * BandedQuadratic()(bands, y - mu)
+def _banded_spread(y: Any, mu: Any, bands: Any, nullity: Any = 0) -> tuple[Any, Any]:
+    return 0.5 * (y.shape[-1] - nullity), 0.5 * BandedQuadratic()(bands, y - mu)
+
+
+def _areal_spread(y: Any, squares: Any, tau: Any) -> tuple[Any, Any]:
+    """`sites` gives a CAR's sum of squares in place of its other parameters."""
+    return 0.5 * y.shape[-1], 0.5 * tau * squares
+
+
+def _zero_sum_spread(y: Any, sigma: Any, lengths: Any) -> tuple[Any, Any]:
+    return 0.5 * pt.prod(1 - 1 / lengths), 0.5 * (y / sigma) ** 2
 
 
 SCALE, WHOLE, BARE, CHOSEN, AFFINE = Link
@@ -110,6 +119,8 @@ PAIRS = (
     ),
     Pair(GAMMA, pm.MvNormal, "cov", WHOLE, _dense_spread, power=-1),
     Pair(GAMMA, PrecisionMvNormal, "bands", WHOLE, _banded_spread),
+    Pair(GAMMA, pm.CAR, "tau", WHOLE, _areal_spread),
+    Pair(GAMMA, pm.ZeroSumNormal, "sigma", SCALE, _zero_sum_spread, power=-0.5),
     Pair(BETA, pm.Bernoulli, "p", BARE, lambda y, p: (y, 1 - y)),
     Pair(BETA, pm.Binomial, "p", BARE, lambda y, n, p: (y, n - y)),
     Pair(BETA, pm.NegativeBinomial, "p", BARE, lambda y, n, p: (n, y)),

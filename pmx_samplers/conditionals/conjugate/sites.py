@@ -15,6 +15,7 @@ from pmx_samplers._compat import GATHERS, autoregression_parts, walk_parts
 from pmx_samplers.conditionals.conjugate.pairs import PAIRS, LogFactor
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.priors import adjacency, car_squares
 from pmx_samplers.graph.simplex import on_simplexes
 from pmx_samplers.graph.terms import addends
 
@@ -48,7 +49,7 @@ def sites_of(
             for site in _log_factors(x, pt.full(ops.shape_of(x), np.float64(count)), varying, graph)
         ]
     sites = []
-    for rv, distribution, *parts in _unfold(owner, owner):
+    for rv, distribution, *parts in _unfold(graph, owner, owner):
         if distribution is None:
             if rv is owner or rv in ops.Varying(standins):
                 return [Site(None, owner, [])]
@@ -59,21 +60,27 @@ def sites_of(
     return sites
 
 
-def _unfold(rv: Variable, value: Variable) -> Iterator[tuple[Any, ...]]:
+def _unfold(graph: ModelGraph, rv: Variable, value: Variable) -> Iterator[tuple[Any, ...]]:
     """(rv, distribution, value, parameters...); a time series as its start and its innovations."""
     op = rv.owner.op
     if isinstance(op, RandomWalkRV):
         start, innovation = walk_parts(rv)
         path = pt.moveaxis(value, -op.ndim_supp, 0)
-        yield from _unfold(start, path[:1])
-        yield from _unfold(innovation, path[1:] - path[:-1])
+        yield from _unfold(graph, start, path[:1])
+        yield from _unfold(graph, innovation, path[1:] - path[:-1])
     elif isinstance(op, AutoRegressiveRV):
         mean, slopes, sigma, start = autoregression_parts(rv)
         order = len(slopes)
         for lag, slope in enumerate(slopes, start=1):
             mean += slope * value[..., order - lag : -lag]
-        yield from _unfold(start, value[..., :order])
+        yield from _unfold(graph, start, value[..., :order])
         yield rv, pm.Normal, value[..., order:], mean, sigma
+    elif isinstance(op, pm.CAR):
+        edges, tau = adjacency(rv, graph.fold), op.dist_params(rv.owner)[3]
+        if edges is None:
+            yield rv, None, value
+        else:
+            yield rv, pm.CAR, value, car_squares(rv, value, edges), tau
     else:
         known = next((child for child in _CHILDREN if isinstance(op, child)), None)
         yield (rv, known, value, *(op.dist_params(rv.owner) if known else ()))

@@ -7,7 +7,6 @@ coarse for them.
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional, gaussian_conditional
@@ -15,7 +14,7 @@ from pmx_samplers.conditionals.gaussian.rows import without
 from pmx_samplers.conditionals.gaussian.verify import log_density
 from pmx_samplers.distributions.ops import BandedOp
 from pmx_samplers.graph.model import ModelGraph, Point, Term, remembered
-from pmx_samplers.graph.ops import positions
+from pmx_samplers.graph.ops import shaped_as
 from pmx_samplers.kernels.gaussian import bordered
 
 
@@ -52,10 +51,11 @@ def gaussian_integral(graph: ModelGraph, rvs: Sequence[Variable]) -> GaussianInt
     mean, rest = BorderedMean()(
         *layout.split(gaussian.precision), gaussian.location, *gaussian.rows
     )
-    ranks, start, at_mean = np.argsort(layout.order), 0, {}
-    for x in (graph.inputs[rv] for rv in gaussian.rvs):
-        at_mean[x] = mean[ranks[positions(x, start)]]
-        start += positions(x).size
+    places, weights = gaussian.basis.slots
+    values = (
+        mean[places[:, 0]] if gaussian.basis.change is None else (mean[places] * weights).sum(1)
+    )
+    at_mean = shaped_as([graph.inputs[rv] for rv in gaussian.rvs], values)
     terms = graph.addends_of(graph.logps_reading(rvs), list(graph.inputs))
     terms = [without(graph, term, gaussian.squares) for term in terms]
     terms = [Term(term.owner, fold.substitute(fold(term.logp), at_mean)) for term in terms]

@@ -74,11 +74,12 @@ class Layout:
         return f"{kind}{border}, O(Tb²)"
 
 
-def find_layout(pattern: sparse.csr_array) -> Layout:
+def find_layout(pattern: sparse.csr_array, ranks: np.ndarray | None = None) -> Layout:
     """The cheapest layout found for a symmetric pattern of nonzero entries.
 
     Elements tied to far more others than the rest, such as an intercept beside a path, go to the
-    border. The others keep their order, or take the reverse Cuthill–McKee one if that is narrower.
+    border. The others keep their order or that of their `ranks`, or take the reverse Cuthill–McKee
+    one if that is narrower.
     """
     degrees = np.diff(pattern.indptr)
     busiest = np.argsort(-degrees, kind="stable")
@@ -86,7 +87,8 @@ def find_layout(pattern: sparse.csr_array) -> Layout:
     cuts = [cut + 1 for cut in np.argsort(-ratios)[:4] if ratios[cut] > 1.5]
     layouts = []
     for border in [0, *cuts]:
-        inner = np.sort(busiest[border:])
+        inner = busiest[border:]
+        inner = inner[np.argsort(inner if ranks is None else ranks[inner])]
         block = pattern[inner][:, inner]
         rows, columns = block.nonzero()
         for order in (np.arange(inner.size), reverse_cuthill_mckee(block, symmetric_mode=True)):

@@ -43,17 +43,18 @@ class Square:
 
 
 def stiff_squares(
-    graph: ModelGraph, affine: AffineForms, products: Sequence[tuple[Variable, Product]], size: int
+    graph: ModelGraph, affine: AffineForms, products: Sequence[tuple[Variable, Product]]
 ) -> list[Square]:
     """The squares among the `products`, each with its owner, that are better kept as rows.
 
-    With more rows than the block's `size` a residual is left, so the scale cannot vanish.
+    With more rows than elements a residual is left, so the scale cannot vanish. In running sums
+    it may be the data's weight that vanishes, beside a prior of constant scale.
     """
     fold, squares = graph.fold, []
     for owner, product in products:
         uses = sum(other.square is product.square for _, other in products)
         left, factor = product.left, _unmasked_weights(product)
-        if product.square is None or uses > 1 or factor is None or size_of(left) > size:
+        if product.square is None or uses > 1 or factor is None or size_of(left) > affine.size:
             continue
         residual, scale = left, fold(np.float64(1))
         if isinstance(ops.scalar_op(left), ps.TrueDiv):
@@ -62,7 +63,8 @@ def stiff_squares(
         form, floor = affine.broadcast(residual, shape), _floor(graph, scale, owner)
         weights = -2 * product.scale * factor * (form.scale / fold.substitute(scale, floor)) ** 2
         weights = fold(pt.broadcast_to(weights, shape).ravel())
-        if isinstance(form.positions, Constant) and graph.parents([weights, form.weights]):
+        may_dominate = affine.basis is not None or graph.parents([weights, form.weights])
+        if isinstance(form.positions, Constant) and may_dominate:
             squares.append(Square(product, form, weights, owner, floor))
     return squares
 

@@ -32,7 +32,7 @@ def log_density(graph: ModelGraph, conditional: GaussianConditional, point: Poin
 def _ordered(graph: ModelGraph, conditional: GaussianConditional, point: Point) -> np.ndarray:
     block = Block(graph, conditional.rvs)
     block.load(point)
-    return block.buffer[conditional.layout.order]
+    return conditional.basis.coordinates(block.buffer)
 
 
 def _times(layout: Layout, precision: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -18,8 +18,8 @@ class NotPositiveDefiniteError(np.linalg.LinAlgError):
             return row
         return (
             f"The precision is not symmetric positive definite: its factorisation fails at row "
-            f"{row}, counting from 0. If it is singular, as an intrinsic prior's is, add a "
-            "positive diagonal."
+            f"{row}, counting from 0. If it is singular, as an intrinsic prior's is, give "
+            "PrecisionMvNormal its `nullity`, or add a positive diagonal."
         )
 
 

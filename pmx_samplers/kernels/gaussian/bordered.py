@@ -20,6 +20,9 @@ from pmx_samplers.kernels.vectors import dot
 _EPSILON = float(np.finfo(np.float64).eps)
 _ROUNDING = 1e-6  # what the log density may lose, if there is a better way
 
+Factor = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Ω = LDL′, as the factor of B, the rows of C times the inverse of its L′, and the factor of S."""
+
 
 @kernel
 def _border(
@@ -39,6 +42,58 @@ def _border(
 
 
 @kernel
+def eliminate(
+    bands: np.ndarray, coupling: np.ndarray, corner: np.ndarray, x: np.ndarray, tolerance: float
+) -> tuple[Factor, float, int]:
+    """The factor, log det Ω, and the row that fails, if any. x ← L⁻¹x as well.
+
+    A row fails if its pivot is at most `tolerance` times its diagonal entry.
+    """
+    border, length = coupling.shape
+    band, failure = banded.eliminate(bands, tolerance, x[:length])
+    if failure != POSITIVE_DEFINITE:
+        return (band, band, band), np.nan, failure
+    if not border:
+        return (band, band[:0], band[:0]), banded.log_determinant(band), failure
+    reduced, schur = _border(band, coupling, corner, x)
+    small, failure = banded.eliminate(schur, tolerance, x[length:])
+    for i in range(border if failure == POSITIVE_DEFINITE else 0):
+        if small[i, 0] <= tolerance * corner[0, i]:
+            return (band, reduced, small), np.nan, length + i
+    if failure != POSITIVE_DEFINITE:
+        return (band, reduced, small), np.nan, length + failure
+    log_determinant = banded.log_determinant(band) + banded.log_determinant(small)
+    return (band, reduced, small), log_determinant, failure
+
+
+@kernel
+def back_substitute(factor: Factor, x: np.ndarray) -> None:
+    """x ← L′⁻¹D⁻¹x."""
+    band, reduced, small = factor
+    length = len(band)
+    banded.back_substitute(small, x[length:])
+    for i in range(len(small)):
+        row, solved = reduced[i], x[length + i]
+        for t in range(length):
+            x[t] -= row[t] * solved
+    banded.back_substitute(band, x[:length])
+
+
+@kernel
+def root_pivots(factor: Factor) -> np.ndarray:
+    """√D."""
+    band, _, small = factor
+    roots = np.empty(len(band) + len(small))
+    for t in range(len(band)):
+        roots[t] = band[t, 0]
+    for i in range(len(small)):
+        roots[len(band) + i] = small[i, 0]
+    for t in range(roots.size):  # on its own, so that it takes vectors
+        roots[t] = np.sqrt(roots[t])
+    return roots
+
+
+@kernel
 def _solve(
     bands: np.ndarray,
     coupling: np.ndarray,
@@ -47,44 +102,22 @@ def _solve(
     noise: np.ndarray,
     tolerance: float,
 ) -> tuple[np.ndarray, float, int]:
-    """The draw for this noise, or the mean if it is empty; log det Ω; the row that fails, if any.
-
-    A row fails if its pivot is at most `tolerance` times its diagonal entry.
-    """
-    (border, length), x = coupling.shape, location.copy()
-    factor, failure = banded.eliminate(bands, tolerance, x[:length])
-    if failure != POSITIVE_DEFINITE:
-        return x, np.nan, failure
-    log_determinant = banded.log_determinant(factor)
-    if border:
-        reduced, schur = _border(factor, coupling, corner, x)
-        small, failure = banded.eliminate(schur, tolerance, x[length:])
-        for i in range(border if failure == POSITIVE_DEFINITE else 0):
-            if small[i, 0] <= tolerance * corner[0, i]:
-                return x, np.nan, length + i
-        if failure != POSITIVE_DEFINITE:
-            return x, np.nan, length + failure
-        log_determinant += banded.log_determinant(small)
-        _finish(small, x[length:], noise[length:])
-        for i in range(border):
-            for t in range(length):
-                x[t] -= reduced[i, t] * x[length + i]
-    _finish(factor, x[:length], noise[:length])
-    return x, log_determinant, POSITIVE_DEFINITE
+    """The draw for this noise, or the mean if it is empty; log det Ω; the row that fails."""
+    x = location.copy()
+    factor, log_determinant, failure = eliminate(bands, coupling, corner, x, tolerance)
+    if failure == POSITIVE_DEFINITE:
+        if noise.size:
+            roots = root_pivots(factor)
+            for t in range(noise.size):
+                x[t] += roots[t] * noise[t]
+        back_substitute(factor, x)
+    return x, log_determinant, failure
 
 
 @kernel
-def _tolerance(size: int, has_rows: bool) -> float:
+def pivot_tolerance(size: int, has_rows: bool) -> float:
     """Summing leaves an error of about `size`·ε times its diagonal entry in a pivot."""
     return size * _EPSILON * (1.0 / _ROUNDING if has_rows else 2.0)
-
-
-@kernel
-def _finish(factor: np.ndarray, x: np.ndarray, noise: np.ndarray) -> None:
-    """x ← L′⁻¹(D⁻¹x + D^(−½) noise)."""
-    for t in range(noise.size):
-        x[t] += np.sqrt(factor[t, 0]) * noise[t]
-    banded.back_substitute(factor, x)
 
 
 @kernel
@@ -96,7 +129,7 @@ def marginal(
     `parts` are the fields of `Rows`.
     """
     rows, none = Rows(*parts), np.empty(0)
-    tolerance = _tolerance(location.size, rows.weights.size > 0)
+    tolerance = pivot_tolerance(location.size, rows.weights.size > 0)
     mean, log_determinant, failure = _solve(bands, coupling, corner, location, none, tolerance)
     squares, is_coarse = stiff.sum_of_squares(rows, mean), False
     for t in range(bands.shape[1]):  # whether the mean's last digit shows in standard deviations
@@ -121,7 +154,7 @@ def draw(
 
     If it `has_rows` for `draw_stiff` to take over from, it fails before many digits are lost.
     """
-    noise, tolerance = _noise(order.size, stream), _tolerance(order.size, has_rows)
+    noise, tolerance = normals(order.size, stream), pivot_tolerance(order.size, has_rows)
     x, _, failure = _solve(bands, coupling, corner, location, noise, tolerance)
     return _stored(x, failure, order, values)
 
@@ -131,12 +164,13 @@ def draw_stiff(
     rows: Rows, width: int, border: int, order: np.ndarray, values: np.ndarray, stream: np.ndarray
 ) -> int:
     """The same from the rows, for a band of this `width`."""
-    x, _, _, failure = stiff.solve(rows, width, border, _noise(order.size, stream))
+    x, _, _, failure = stiff.solve(rows, width, border, normals(order.size, stream))
     return _stored(x, failure, order, values)
 
 
 @kernel
-def _noise(size: int, stream: np.ndarray) -> np.ndarray:
+def normals(size: int, stream: np.ndarray) -> np.ndarray:
+    """Independent standard normal draws."""
     rng, noise = generator(stream), np.empty(size)
     for t in range(size):
         noise[t] = rng.standard_normal()

@@ -24,18 +24,22 @@ Profile = Callable[[np.ndarray], np.ndarray]
 
 
 class Hop(NamedTuple):
-    """A move of one coordinate."""
+    """A move of one coordinate, or of several."""
 
-    axis: int
-    distance: float
+    axis: int | np.ndarray
+    distance: float | np.ndarray
 
 
 def find_hops(
-    density: Density, x: np.ndarray, scales: np.ndarray, rng: np.random.Generator
+    density: Density,
+    x: np.ndarray,
+    scales: np.ndarray,
+    rng: np.random.Generator,
+    is_costly: bool = False,
 ) -> list[Hop]:
     """Those between hills that are not far below the density at `x`."""
     axes, found = rng.permutation(x.size)[:MAX_AXES].tolist(), []
-    count = max(_NODES // len(axes), _LEAST_NODES)
+    count = _LEAST_NODES if is_costly else max(_NODES // len(axes), _LEAST_NODES)
     for axis in axes:
         unit = np.where(np.arange(x.size) == axis, scales, 0.0)
         places = _hills(density, x, unit, count, rng)

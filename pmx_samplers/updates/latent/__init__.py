@@ -1,0 +1,1 @@
+"""The update of a Gaussian block under any likelihood."""
