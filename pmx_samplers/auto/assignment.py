@@ -2,25 +2,20 @@
 
 import logging
 from dataclasses import dataclass, field
-from typing import Any
 
-import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.auto.plan import Choice, Key
 from pmx_samplers.auto.rules import make_plan
-from pmx_samplers.compiler.settings import filtered, for_building
+from pmx_samplers.auto.trial import tried
+from pmx_samplers.compiler.settings import for_building
 from pmx_samplers.errors import ImpossibleModelError
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.steps.nuts import CompiledNUTS, checked_target_accept
-from pmx_samplers.steps.rejection import RejectionStep
 
 _log = logging.getLogger("pmx_samplers")
-
-_TRIAL_SWEEPS = 3
-_LONG_TRIAL = 300  # where it shows the true posterior, and no conditional at an initial point
 
 
 @dataclass
@@ -87,25 +82,10 @@ def _assignment(graph: ModelGraph) -> Assignment:
         plan = make_plan(graph, failed)
         try:
             for choice in plan.choices:
-                built[choice.key] = built.get(choice.key) or _tried(choice, graph)
+                built[choice.key] = built.get(choice.key) or tried(choice, graph)
         except ImpossibleModelError:
             raise
         except Exception as error:
             failed[choice.key] = f"{choice.step.__name__} failed: {error}"
         else:
             return Assignment([(c, built[c.key]) for c in plan.choices], plan.reasons)
-
-
-def _tried(choice: Choice, graph: ModelGraph) -> ExactStep:
-    options: dict[str, Any] = {"model": graph.model, "initial_point": graph.start}
-    options["integrate_out"] = [*choice.integrate_out, *choice.leaves]
-    step = choice.step(list(choice.rvs), **options, **choice.options)
-    # Metropolis and NUTS merely reject a NaN logp, where an exact step has to raise.
-    step.set_rng(np.random.default_rng(0))
-    point = graph.start
-    with filtered("ignore"):
-        is_whole = len(step.vars) == len(point) and isinstance(step, RejectionStep)
-        for _ in range(_LONG_TRIAL if is_whole else _TRIAL_SWEEPS):
-            point, _ = step.step(point)
-    step.set_rng(None)
-    return step

@@ -34,7 +34,7 @@ def sum_out_discrete_variables(plan: Plan) -> None:
     path = f"{names_of(summed)} summed out; "
     if 0 < plan.size(tied) <= _FEW:
         plan.take(Choice(RatioOfUniforms, tied, path + _rejection(plan, tied), summed))
-    elif rvs := [rv for rv in tied if not _is_jumpy(plan, rv)]:
+    elif rvs := [rv for rv in tied if not is_jumpy(plan, rv)]:
         plan.take(Choice(CompiledNUTS, rvs, path + _nuts(plan, rvs), summed))
 
 
@@ -43,7 +43,7 @@ def reject_few_or_rough_values(plan: Plan) -> None:
     rvs = plan.awkward
     if plan.size(rvs) > _FEW:
         usable = _with_gradient(plan, rvs)
-        rvs = [rv for rv in rvs if rv not in usable or _is_jumpy(plan, rv)]
+        rvs = [rv for rv in rvs if rv not in usable or is_jumpy(plan, rv)]
     if rvs and plan.fits(rvs):
         plan.take(Choice(RatioOfUniforms, rvs, _rejection(plan, rvs)))
 
@@ -51,7 +51,7 @@ def reject_few_or_rough_values(plan: Plan) -> None:
 def give_the_rest_to_nuts(plan: Plan) -> None:
     """With what shares a term with them, since that moves better together."""
     if usable := _with_gradient(plan, plan.awkward):
-        rvs = [rv for rv in _with_ties(plan, usable) if rv in usable or not _is_jumpy(plan, rv)]
+        rvs = [rv for rv in _with_ties(plan, usable) if rv in usable or not is_jumpy(plan, rv)]
         plan.take(Choice(CompiledNUTS, rvs, _nuts(plan, rvs)))
     blame_awkward(plan)
     plan.close(plan.awkward)
@@ -78,7 +78,7 @@ def _with_gradient(plan: Plan, rvs: list[Variable]) -> list[Variable]:
     return [rv for rv in rvs if plan.attempt(smooth_conditional, [rv], blame=[rv])]
 
 
-def _is_jumpy(plan: Plan, rv: Variable) -> bool:
+def is_jumpy(plan: Plan, rv: Variable) -> bool:
     """Whether the logp jumps as this variable moves, which no gradient shows."""
     varying = Varying([plan.graph.inputs[rv]])
     return any(has_jumps(term.logp, varying) for term in plan.graph.logps_reading([rv]))

@@ -4,6 +4,7 @@ from pmx_samplers._compat import nutpie_is_default
 from pmx_samplers.auto.plan import Choice, Plan
 from pmx_samplers.auto.reasons import blame_awkward, joined, whole_model
 from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
+from pmx_samplers.conditionals.conjugate.wishart import closed_form
 from pmx_samplers.conditionals.dependence import linked_groups
 from pmx_samplers.graph.model import names_of
 from pmx_samplers.steps.conjugate import ConjugateGibbs
@@ -52,7 +53,7 @@ def _objection(plan: Plan) -> str:
     if awkward and (nutpie_is_default() or awkward == plan.open or not plan.fits(awkward)):
         return whole_model(awkward)
     groups = linked_groups(plan.graph, conjugate) if conjugate else []
-    dependent = any(not plan.attempt(conjugate_conditional, group) for group in groups)
+    dependent = any(not plan.attempt(closed_form, group) for group in groups)
     if plan.is_hierarchical or (dependent and nutpie_is_default()):
         return "the model's Gibbs updates would depend on each other, and mix slower than NUTS"
     return ""

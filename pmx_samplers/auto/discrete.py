@@ -1,5 +1,7 @@
 """The rules for labels, counts, and what nothing reads."""
 
+from pytensor.graph.basic import Variable
+
 from pmx_samplers.auto.changes import is_change_point
 from pmx_samplers.auto.plan import Choice, Plan
 from pmx_samplers.conditionals.childless import childless_among
@@ -17,13 +19,18 @@ from pmx_samplers.steps.categorical import CategoricalGibbs, label_blocks
 
 def set_leaves_aside(plan: Plan) -> None:
     """Missing observations and forecasts would only hold their parents back."""
-    graph = plan.graph
-    if not plan.is_smooth and graph.model.observed_RVs:
-        children = [rv for rv in plan.open if graph.parents([graph.folded(rv)]) != [rv]]
-        plan.leaves = childless_among(graph, children)
-        plan.graph = without_leaves(graph, plan.leaves)
+    if not plan.is_smooth:
+        plan.leaves = leaves_of(plan)
+        plan.graph = without_leaves(plan.graph, plan.leaves)
         plan.blame(plan.leaves, "no step of ours draws its parents")
         plan.close(plan.leaves)
+
+
+def leaves_of(plan: Plan) -> list[Variable]:
+    """The open variables that have parents and no children, in a model with data."""
+    graph = plan.graph
+    children = [rv for rv in plan.open if graph.parents([graph.folded(rv)]) != [rv]]
+    return childless_among(graph, children) if graph.model.observed_RVs else []
 
 
 def collapse_single_counts(plan: Plan) -> None:

@@ -66,7 +66,7 @@ def explain(model: pm.Model | None = None) -> Explanation:
     model = pm.modelcontext(model).root
     assignment = assign(model)
     choices = [choice for choice, _ in assignment.steps]
-    chosen = {rv: c for c in reversed(choices) for rv in (*c.rvs, *c.integrate_out)}
+    chosen = {rv: c for c in reversed(choices) for rv in c.owned}
     chosen |= {rv: replace(c, path=_DIRECT) for c in choices for rv in c.leaves}
     reasons = dict.fromkeys(model.free_RVs, "it has no elements") | assignment.reasons
     return Explanation(

@@ -7,7 +7,7 @@ from typing import Any
 
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
+from pmx_samplers.conditionals.conjugate.wishart import closed_form
 from pmx_samplers.conditionals.discrete.conditional import CALL_COST
 from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional, gaussian_conditional
 from pmx_samplers.errors import UnsupportedModelError
@@ -24,19 +24,29 @@ Key = tuple[type, frozenset[Variable]]
 
 @dataclass(frozen=True)
 class Choice:
-    """A step to build, and its path and cost in words. It integrates out its `leaves` too."""
+    """A step to build, and its path and cost in words. It integrates out its `leaves` too.
+
+    With a `least_mixing`, it stands only if a trial shows that many effective draws per draw.
+    """
 
     step: type[ExactStep]
     rvs: Sequence[Variable]
     path: str
     integrate_out: Sequence[Variable] = ()
     leaves: Sequence[Variable] = ()
+    hyperparameters: Sequence[Variable] = ()
+    least_mixing: float = 0.0
     options: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def owned(self) -> list[Variable]:
+        """What the step draws, but for the leaves."""
+        return [*self.rvs, *self.hyperparameters, *self.integrate_out]
 
     @property
     def key(self) -> Key:
         """What identifies the choice, should it fail."""
-        return self.step, frozenset([*self.rvs, *self.integrate_out])
+        return self.step, frozenset(self.owned)
 
 
 class Plan:
@@ -59,14 +69,13 @@ class Plan:
 
     def take(self, choice: Choice) -> None:
         """Settle the choice's variables, unless it has failed before."""
-        owned = [*choice.rvs, *choice.integrate_out]
-        below = Varying(owned)
-        choice = replace(choice, leaves=[rv for rv in self.leaves if rv in below])
+        below = Varying(choice.owned)
+        leaves = [*choice.leaves, *(rv for rv in self.leaves if rv in below)]
         if choice.key in self._failed:
-            self.blame(owned, self._failed[choice.key])
+            self.blame(choice.owned, self._failed[choice.key])
         else:
-            self.choices.append(choice)
-            self.close(owned)
+            self.choices.append(replace(choice, leaves=leaves))
+            self.close([*choice.owned, *leaves])
 
     def blame(self, rvs: Iterable[Variable], reason: str) -> None:
         """Say why variables get no step, should they get none. The first reason stands."""
@@ -101,7 +110,7 @@ class Plan:
     def conjugate(self) -> list[Variable]:
         """The other open variables that have a closed form."""
         others = [rv for rv in self.open if rv not in self.gaussian + self.discrete]
-        return [rv for rv in others if self.attempt(conjugate_conditional, [rv])]
+        return [rv for rv in others if self.attempt(closed_form, [rv])]
 
     @property
     def awkward(self) -> list[Variable]:

@@ -4,7 +4,8 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.auto.plan import MAX_REJECTION_DIMENSION, Plan
-from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional, find_prior
+from pmx_samplers.conditionals.conjugate.conditional import find_prior
+from pmx_samplers.conditionals.conjugate.wishart import closed_form, is_wishart
 from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional, is_gaussian
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph, kind_of, names_of
@@ -42,8 +43,8 @@ def _obstacle(plan: Plan, rv: Variable) -> str:
         if is_plain and (is_gaussian(rv) or isinstance(rv.owner.op, pm.Flat)):
             gaussian_conditional(graph, [rv])
             gaussian_conditional(graph, [*plan.gaussian, rv])
-        elif plan.attempt(find_prior, rv):
-            conjugate_conditional(graph, [rv])
+        elif is_wishart(rv) or plan.attempt(find_prior, rv):
+            closed_form(graph, [rv])
     except UnsupportedModelError as refusal:
         return str(refusal)
     return ""

@@ -6,7 +6,7 @@ PyMC. None compiles anything.
 
 from collections.abc import Callable, Mapping
 
-from pmx_samplers.auto import awkward, changes, continuous, discrete
+from pmx_samplers.auto import awkward, changes, continuous, discrete, latent
 from pmx_samplers.auto.plan import Key, Plan
 from pmx_samplers.graph.model import ModelGraph
 
@@ -22,6 +22,7 @@ RULES: tuple[Callable[[Plan], None], ...] = (
     discrete.enumerate_labels,
     changes.enumerate_change_points,
     continuous.collapse_gaussian_block,
+    latent.carry_latent_block,
     continuous.keep_smooth_model_whole,
     awkward.reject_few_or_rough_values,
     awkward.give_the_rest_to_nuts,
