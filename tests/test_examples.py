@@ -8,6 +8,7 @@ import mixture
 import nile
 import numpy as np
 import pytest
+import seat_belts
 import stochastic_volatility
 import zero_inflation
 
@@ -33,14 +34,21 @@ def test_prints_its_result_and_saves_its_figure(example, words, tmp_path, capsys
 
 
 def test_stochastic_volatility_matches_stochvol(tmp_path, capsys):
-    posterior = stochastic_volatility.main(draws=600, output=tmp_path).posterior
-    assert "approximation" in capsys.readouterr().out
+    posterior = stochastic_volatility.main(output=tmp_path).posterior
+    assert "stochvol" in capsys.readouterr().out
     for name, mean, error in [
         ("mu", -0.400, 0.001),
         ("phi", 0.9863, 0.0001),
         ("sigma", 0.1375, 0.0007),
     ]:
         assert_mean(posterior[name].values.ravel(), mean, error)
+
+
+def test_seat_belts_match_durbin_and_koopman(tmp_path, capsys):
+    """Their estimate is −0.28, with a fixed drift and unshrunk months."""
+    law = seat_belts.main(output=tmp_path).posterior["law"]
+    assert "deaths fell by" in capsys.readouterr().out
+    assert abs(law.mean() + 0.28) < 0.04 and 0.12 < law.std() < 0.2
 
 
 def test_many_series_equal_the_serial_run():

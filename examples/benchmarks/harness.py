@@ -97,12 +97,18 @@ def efficiency(model: pm.Model, names: Sequence[str], runs: int = 3, **options: 
     return sorted(results, key=lambda result: result.per_second)[runs // 2]
 
 
-def _step_cost(build: Callable[[int], tuple[pm.Model, Any]], size: int) -> tuple[float, int, int]:
+def _step_cost(
+    build: Callable[[int], tuple[pm.Model, Any]], size: int, tune: int
+) -> tuple[float, int, int]:
     build(1000)  # compiling is not what is measured
     made = []
     allocated = peak_bytes(lambda: made.extend(build(size)))
     model, step = made
     point = model.initial_point()
+    for _ in range(tune):
+        point, _ = step.step(point)
+    if tune:
+        step.stop_tuning()
     time = seconds(lambda: step.step(point))
     # Linux only. `getrusage` would report the parent's peak, which a child inherits.
     [kilobytes] = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
@@ -110,11 +116,13 @@ def _step_cost(build: Callable[[int], tuple[pm.Model, Any]], size: int) -> tuple
 
 
 def growth(
-    what: str, build: Callable[[int], tuple[pm.Model, Any]], small: int, large: int
+    what: str, build: Callable[[int], tuple[pm.Model, Any]], small: int, large: int, tune: int = 0
 ) -> Iterator[Row]:
     """How a step's time, and the memory to build it, grow. Each size has a process of its own."""
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        first, second = (pool.submit(_step_cost, build, size).result() for size in (small, large))
+        first, second = (
+            pool.submit(_step_cost, build, size, tune).result() for size in (small, large)
+        )
     sizes = f"{small:,} to {large:,}"
     yield Row(f"{what}: time, {sizes}", duration(second[0]), second[0] / first[0], at_most=15)
     yield Row(
