@@ -76,7 +76,8 @@ def _car(rv: Variable, edges: sparse.csr_array) -> Variable:
     if not np.all((degrees := edges.sum(axis=0)) > 0):
         raise ValueError(f"area {np.argmin(degrees > 0)} has no neighbours")
     order, roots = reverse_cuthill_mckee(edges, symmetric_mode=True), degrees**-0.5
-    bands = bands_of_array(edges.multiply(roots).multiply(roots[:, None]).tocsr()[order][:, order])
+    scaled = edges.multiply(roots).multiply(roots[:, None]).tocsr()[order][:, order]
+    bands = bands_of_array((scaled + scaled.T) / 2)  # weights round differently on each side
     if bands.size * order.size <= _EIGENVALUES:
         log_det = pt.log1p(-alpha * linalg.eigvals_banded(bands, lower=True)).sum()
     else:

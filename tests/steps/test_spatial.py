@@ -24,6 +24,7 @@ def neighbours(side):
 
 N, W = 25, neighbours(5)
 WITH_ISLAND = np.pad(W.toarray()[1:, 1:], (0, 1))
+WEIGHTED = W.toarray() * np.add.outer(np.arange(N), np.arange(N)) / 9
 RNG = np.random.default_rng(0)
 Y = RNG.normal(size=N)
 DESIGN = sparse.csr_matrix(RNG.normal(size=(N, 8)) * (RNG.random((N, 8)) < 0.3))
@@ -52,6 +53,7 @@ def twice_summed():
 MEANS = {
     "sparse car": (lambda: pm.CAR("x", np.ones(N), W, 0.9, scale(), shape=N), 6),
     "dense car": (lambda: pm.CAR("x", np.ones(N), W.toarray(), 0.9, scale()), 6),
+    "weighted car": (lambda: pm.CAR("x", np.ones(N), WEIGHTED, 0.9, scale()), 6),
     "icar": (lambda: scale() * pm.ICAR("x", W.toarray()), 8),
     "island": (lambda: scale() * pm.ICAR("x", WITH_ISLAND), 8),
     "zero sum": (lambda: pm.ZeroSumNormal("x", scale(), shape=N), 2),
@@ -98,12 +100,18 @@ def test_the_scale_has_its_marginal(name):
 
 
 @pytest.mark.parametrize("by_eigenvalues", [True, False])
-@pytest.mark.parametrize("name", ["car", "icar", "zero sum"])
+@pytest.mark.parametrize("name", ["car", "weighted", "icar", "zero sum"])
 def test_our_sparse_logps_are_those_of_pymc(name, by_eigenvalues, monkeypatch):
     monkeypatch.setattr(priors, "_EIGENVALUES", np.inf if by_eigenvalues else 0)
     with pm.Model() as model:
-        if name == "car":
-            pm.CAR("x", Y, W.toarray(), pm.Uniform("alpha", -1, 1), scale())
+        if name in ("car", "weighted"):
+            pm.CAR(
+                "x",
+                Y,
+                W.toarray() if name == "car" else WEIGHTED,
+                pm.Uniform("alpha", -1, 1),
+                scale(),
+            )
         elif name == "icar":
             pm.ICAR("x", WITH_ISLAND, sigma=scale(), zero_sum_stdev=0.01)
         else:
