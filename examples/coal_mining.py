@@ -33,11 +33,11 @@ def build_model(year: np.ndarray, disasters: np.ndarray) -> pm.Model:
 def main(draws: int = 1000, output: Path = Path()) -> None:
     year, disasters = load()
     with build_model(year, disasters):
-        steps = [pmxs.ChangePointGibbs("k"), pmxs.ConjugateGibbs(["early", "late"])]
+        steps = pmxs.auto_steps()
         # Sweeps take microseconds, so a second process would cost more than it saves.
         idata = pm.sample(draws, step=steps, chains=4, cores=1, random_seed=1, progressbar=False)
 
-    print(az.summary(idata, round_to=3))
+    print(az.summary(idata, round_to=3).to_string())
     low, median, high = np.quantile(idata.posterior["k"], [0.025, 0.5, 0.975], method="nearest")
     print(f"\nThe rate changed after {median} (posterior median; 95% interval {low}–{high}).")
 

@@ -30,7 +30,7 @@ def main(draws: int = 1000, output: Path = Path()) -> None:
             draws, step=steps, chains=4, cores=1, random_seed=1, compute_convergence_checks=False
         )
 
-    print(az.summary(idata, var_names=["weight", "mean", "precision"], round_to=3))
+    print(az.summary(idata, var_names=["weight", "mean", "precision"], round_to=3).to_string())
     is_long = idata.posterior["label"].mean(("chain", "draw")).values
     print(f"\n{np.sum((is_long > 0.05) & (is_long < 0.95))} of {waiting.size} labels are in doubt.")
 

@@ -27,7 +27,7 @@ def main(draws: int = 1000, output: Path = Path()) -> None:
         step = pmxs.RatioOfUniforms([drift, noise], integrate_out=level)
         idata = pm.sample(draws, tune=100, step=step, chains=4, cores=1, random_seed=1)
 
-    print(az.summary(idata, var_names=["drift", "noise"], round_to=1))
+    print(az.summary(idata, var_names=["drift", "noise"], round_to=1).to_string())
     low, middle, high = np.quantile(idata.posterior["level"], [0.05, 0.5, 0.95], axis=(0, 1))
     figure, axes = plt.subplots(figsize=(8, 4), layout="constrained")
     axes.plot(data["year"], data["volume"], ".", color="0.4", label="flow")

@@ -32,7 +32,7 @@ def main(draws: int = 1000, output: Path = Path()) -> Any:
         step = pmxs.LatentGaussian([level, season, law], hyperparameters=[drift, swing])
         idata = pm.sample(draws, step=step, chains=4, cores=1, random_seed=1)
 
-    print(az.summary(idata, var_names=["law", "drift", "swing"], round_to=3))
+    print(az.summary(idata, var_names=["law", "drift", "swing"], round_to=3).to_string())
     low, middle, high = 1 - np.exp(np.quantile(idata.posterior["law"], [0.95, 0.5, 0.05]))
     print(f"\nWith the law, deaths fell by {middle:.0%} (90% interval: {low:.0%} to {high:.0%}).")
     low, middle, high = np.quantile(idata.posterior["trend"], [0.05, 0.5, 0.95], axis=(0, 1))

@@ -44,7 +44,7 @@ def main(draws: int = 1000, output: Path = Path()) -> Any:
             draws, step=step, chains=2, cores=1, random_seed=1, compute_convergence_checks=False
         )
 
-    print(az.summary(idata, var_names=["mu", "phi", "sigma"], round_to=4))
+    print(az.summary(idata, var_names=["mu", "phi", "sigma"], round_to=4).to_string())
     print("\nstochvol 3.2.9 gives the means mu -0.400, phi 0.9863 and sigma 0.1375.")
     low, middle, high = np.exp(
         np.quantile(idata.posterior["h"], [0.05, 0.5, 0.95], axis=(0, 1)) / 2

@@ -1,6 +1,6 @@
-"""The package's own exceptions."""
+"""The package's own exceptions, and how to try what may be refused."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 
@@ -22,3 +22,11 @@ class ImpossibleModelError(UnsupportedModelError):
 
 class OutOfBoundsError(IndexError):
     """An index that is computed from the model's variables has left its array."""
+
+
+def attempt(analysis: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of an analysis, or None if it refuses."""
+    try:
+        return analysis(*arguments)
+    except UnsupportedModelError:
+        return None

@@ -3,6 +3,7 @@
 All are one formula. Its numbers are a model's observations, so one compiled graph serves them all.
 """
 
+import functools
 import warnings
 from dataclasses import dataclass
 
@@ -47,6 +48,7 @@ class Target:
     def numbers(self):
         return np.hstack(list(vars(self).values()))
 
+    @functools.cache  # noqa: B019
     def quantiles(self):
         """The inner edges of BINS bins of equal mass."""
         grids = [c + w * np.sinh(np.linspace(-25, 25, 40_001)) for c, w in self._hills()]

@@ -5,6 +5,7 @@ import itertools
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor
 from scipy import special, stats
 
 PLAIN = {"mode": "FAST_COMPILE"}
@@ -49,7 +50,8 @@ def run_steps(steps, model, count, seed=1, start=None, tune=0):
 
 def logp_function(model):
     """The model's own logp, compiled by PyMC in Python mode."""
-    return model.compile_logp(mode="FAST_COMPILE")
+    with pytensor.config.change_flags(cxx=""):  # which inner graphs would use in any mode
+        return model.compile_logp(mode="FAST_COMPILE")
 
 
 def enumerate_posterior(model, supports, point=None):
@@ -77,6 +79,10 @@ def assert_frequencies(draws, states, probabilities):
     assert tail > 1e-4, "rare states are too frequent"
     statistic = ((counts - expected)[~rare] ** 2 / expected[~rare]).sum()
     assert stats.chi2.sf(statistic, (~rare).sum()) > 1e-4, (counts, expected.round(1))
+    # Among many states, that would miss log weights which are all a tenth too small.
+    logs = np.log(np.maximum(probabilities, 1 / len(draws)))
+    logs -= probabilities @ logs
+    assert abs(counts @ logs) <= 4.5 * np.sqrt(expected @ logs**2) + 1e-6, "too flat or too peaked"
 
 
 def standard_error(draws):
@@ -105,11 +111,15 @@ def assert_geweke(model, make_steps, simulate, prior_moments, count=3000):
     for step, own in zip(steps, rng.spawn(len(steps)), strict=True):
         step.set_rng(own)
         step.stop_tuning()
+    logp, gains = logp_function(model), []
     for _ in range(count):
         model["data"].set_value(simulate(point, rng).astype(model["data"].dtype))
+        before = logp(point)
         for step in steps:
             point, _ = step.step(point)
         points.append(point)
+        gains.append(logp(point) - before)
+    assert_mean(np.array(gains), 0.0)  # the new point fits the data as well as the true one
     draws = {name: np.array([p[name] for p in points]) for name in point}
     for values, truth in prior_moments(draws):
         assert_mean(values, truth)

@@ -24,6 +24,7 @@ def close_figures():
     plt.close("all")
 
 
+@pytest.mark.long
 def test_the_usual_workflow_after_every_step(tmp_path):
     t = np.arange(Y.size)
     with pm.Model() as model, warnings.catch_warnings(record=True) as caught:

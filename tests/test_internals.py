@@ -6,6 +6,7 @@ import numba
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.builders import OpFromGraph
@@ -69,6 +70,31 @@ def test_inputs_of_mixtures_and_censoring():
     assert isinstance(base.owner.op, pm.Poisson) and (value_of(lower), value_of(upper)) == (1, 5)
     zero, counts = _compat.mixture_components(pm.ZeroInflatedBinomial.dist(0.5, 4, 0.5))
     assert isinstance(zero.owner.op, pm.DiracDelta) and isinstance(counts.owner.op, pm.Binomial)
+
+
+def test_inputs_of_maps_and_zero_sums():
+    edges = np.array([[0, 1], [1, 0]])
+    car, icar = (
+        pm.CAR.dist([7, 7], edges, 0.5, 3),
+        pm.ICAR.dist(edges, sigma=2, zero_sum_stdev=0.25),
+    )
+    for rv, expected in [
+        (car, [7, 0, 0.5, 3]),
+        (icar, [0, 2, 0.25]),
+        (pm.ZeroSumNormal.dist(4, shape=3), [4, 3]),
+    ]:
+        given = rv.owner.op.dist_params(rv.owner)
+        assert [value_of(x).flat[0] for x in given[: len(expected)]] == expected
+
+
+def test_class_names_of_linear_algebra_and_sparse_products():
+    x = pt.dmatrix()
+    matrices = pt.linalg.cholesky(x), pt.linalg.inv(x), pt.linalg.solve_triangular(x, x)
+    names = [type(_compat.core_op(y.owner.op)).__name__ for y in matrices]
+    assert names == ["Cholesky", "MatrixInverse", "SolveTriangular"]
+    thin = pytensor.sparse.csr_matrix(dtype="float64")
+    assert _compat.is_product(pytensor.sparse.dot(thin, x).owner.op)
+    assert type(pytensor.sparse.dense_from_sparse(thin).owner.op).__name__ == "DenseFromSparse"
 
 
 def test_distribution_name():

@@ -10,8 +10,6 @@ from pmx_samplers.conditionals.dependence import linked_groups
 from pmx_samplers.conditionals.discrete.conditional import block_conditional
 from pmx_samplers.conditionals.discrete.summed import discrete_sum
 from pmx_samplers.conditionals.hamiltonian import smooth_conditional
-from pmx_samplers.graph.model import names_of
-from pmx_samplers.graph.ops import Varying
 from pmx_samplers.graph.smoothness import has_jumps
 from pmx_samplers.steps.nuts import CompiledNUTS
 from pmx_samplers.steps.ratio_of_uniforms import RatioOfUniforms
@@ -23,7 +21,7 @@ _MANY = 20  # values beyond which closed forms and solves do better than one tra
 def sum_out_discrete_variables(plan: Plan) -> None:
     """They hold their continuous neighbours back, unless they are summed out."""
     summed: list[Variable] = []
-    for group in linked_groups(plan.graph, plan.discrete) if plan.discrete else ():
+    for group in linked_groups(plan.graph, plan.discrete):
         found = _gains_by_summing(plan, plan.neighbours(group)) and plan.attempt(
             block_conditional, group
         )
@@ -31,17 +29,16 @@ def sum_out_discrete_variables(plan: Plan) -> None:
         if is_cheap and plan.attempt(discrete_sum, group):
             summed += group
     tied = _with_ties(plan, plan.neighbours(summed)) if summed else []
-    path = f"{names_of(summed)} summed out; "
-    if 0 < plan.size(tied) <= _FEW:
-        plan.take(Choice(RatioOfUniforms, tied, path + _rejection(plan, tied), summed))
+    if 0 < plan.graph.size(tied) <= _FEW:
+        plan.take(Choice(RatioOfUniforms, tied, _rejection(plan, tied), summed))
     elif rvs := [rv for rv in tied if not is_jumpy(plan, rv)]:
-        plan.take(Choice(CompiledNUTS, rvs, path + _nuts(plan, rvs), summed))
+        plan.take(Choice(CompiledNUTS, rvs, _nuts(plan, rvs), summed))
 
 
 def reject_few_or_rough_values(plan: Plan) -> None:
     """Rejection needs no gradient, and crosses jumps."""
     rvs = plan.awkward
-    if plan.size(rvs) > _FEW:
+    if plan.graph.size(rvs) > _FEW:
         usable = _with_gradient(plan, rvs)
         rvs = [rv for rv in rvs if rv not in usable or is_jumpy(plan, rv)]
     if rvs and plan.fits(rvs):
@@ -59,10 +56,10 @@ def give_the_rest_to_nuts(plan: Plan) -> None:
 
 def _gains_by_summing(plan: Plan, neighbours: Sequence[Variable]) -> bool:
     # Given the labels, a path or a funnel is far better drawn as a Gaussian block.
-    is_solved = plan.size(plan.gaussian) > _MANY or plan.is_hierarchical
+    is_solved = plan.graph.size(plan.gaussian) > _MANY or plan.is_hierarchical
     if not neighbours or (is_solved and not set(neighbours).isdisjoint(plan.gaussian)):
         return False
-    return plan.size(neighbours) <= _MANY or not set(neighbours).isdisjoint(plan.awkward)
+    return plan.graph.size(neighbours) <= _MANY or not set(neighbours).isdisjoint(plan.awkward)
 
 
 def _with_ties(plan: Plan, rvs: Sequence[Variable]) -> list[Variable]:
@@ -80,13 +77,13 @@ def _with_gradient(plan: Plan, rvs: list[Variable]) -> list[Variable]:
 
 def is_jumpy(plan: Plan, rv: Variable) -> bool:
     """Whether the logp jumps as this variable moves, which no gradient shows."""
-    varying = Varying([plan.graph.inputs[rv]])
+    varying = plan.graph.varying([rv])
     return any(has_jumps(term.logp, varying) for term in plan.graph.logps_reading([rv]))
 
 
 def _rejection(plan: Plan, rvs: Sequence[Variable]) -> str:
-    return f"rejection, d = {plan.size(rvs)}"
+    return f"rejection, d = {plan.graph.size(rvs)}"
 
 
 def _nuts(plan: Plan, rvs: Sequence[Variable]) -> str:
-    return f"NUTS, d = {plan.size(rvs)}"
+    return f"NUTS, d = {plan.graph.size(rvs)}"

@@ -24,8 +24,8 @@ from pmx_samplers.conditionals.segments.choice import (
     has_indicators,
     is_mark,
 )
-from pmx_samplers.graph.model import ModelGraph, names_of
-from pmx_samplers.graph.ops import Varying
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.smoothness import has_jumps, is_only_compared
 from pmx_samplers.steps.categorical import CategoricalGibbs
 from pmx_samplers.steps.changepoint import ChangePointGibbs
@@ -57,9 +57,9 @@ def segment_by_indicators(plan: Plan) -> None:
         graph, local = plan.graph, [x for x in moves.out if moves.joint[0].clock.is_local(x)]
         above = graph.parents([graph.folded(x) for x in local])
         above = [x for x in plan.open if x in above and "float" in x.dtype]
-        step = RatioOfUniforms if plan.size(above) <= 2 else CompiledNUTS
+        step = RatioOfUniforms if plan.graph.size(above) <= 2 else CompiledNUTS
         if above and plan.attempt(marginal_graph, above, local, step is CompiledNUTS):
-            plan.take(Choice(step, above, f"{names_of(local)} integrated out", local))
+            plan.take(Choice(step, above, f"with {names_of(local)} integrated out", local))
 
 
 def segment_by_switch_times(plan: Plan) -> None:
@@ -71,8 +71,8 @@ def segment_by_switch_times(plan: Plan) -> None:
 def collapse_change_points(plan: Plan) -> None:
     """Take all change points at once, with what integrates out of their segments."""
     changes = [rv for rv in plan.discrete if is_change_point(plan, rv)]
-    clock = clock_of(plan.graph, changes) if 0 < plan.size(changes) <= _MAX_TIMES else None
-    if 0 < (len(clock.axes) if clock else plan.size(changes)) <= MAX_COLLAPSED_SERIES:
+    clock = clock_of(plan.graph, changes) if 0 < plan.graph.size(changes) <= _MAX_TIMES else None
+    if 0 < (len(clock.axes) if clock else plan.graph.size(changes)) <= MAX_COLLAPSED_SERIES:
         moves = _moves(plan, changes)
         if moves and (not moves.single or _is_worth_enumerating(moves)):
             choice = _with_marks(plan, changes, moves)
@@ -82,26 +82,28 @@ def collapse_change_points(plan: Plan) -> None:
 
 def collapse_knots(plan: Plan) -> None:
     """A few integers are held by the block or the segments that they shape, unless that is out."""
-    for group in linked_groups(plan.graph, plan.discrete) if plan.discrete else ():
-        found = plan.size(group) <= _MAX_KNOTS and plan.attempt(changepoint_conditional, group)
+    for group in linked_groups(plan.graph, plan.discrete):
+        found = plan.graph.size(group) <= _MAX_KNOTS and plan.attempt(
+            changepoint_conditional, group
+        )
         is_wide = found and found.candidates.width > max(2, found.size)  # unlike labels
         moves = _moves(plan, group) if is_wide else None
         if not (moves and moves.single and moves.out):
             continue
-        varying = Varying(plan.graph.inputs[rv] for rv in group)
+        varying = plan.graph.varying(group)
         cuts = moves.coupled and any(has_jumps(t.logp, varying) for t in plan.graph.terms(group))
         if not (cuts or any(map(is_gaussian, moves.out))):
             continue
         if _cost(moves.marginal, moves.single) * moves.single.size <= ENUMERATION_BUDGET:
             plan.take(Choice(ChangePointGibbs, group, _path(moves), moves.out))
         else:
-            path = f"{names_of(moves.out)} integrated out, within windows"
+            path = "within windows"
             plan.take(Choice(CategoricalGibbs, group, path, moves.out, options={"windows": True}))
 
 
 def enumerate_change_points(plan: Plan) -> None:
     """Settle the remaining change points, together where they share a term."""
-    for group in linked_groups(plan.graph, plan.discrete) if plan.discrete else ():
+    for group in linked_groups(plan.graph, plan.discrete):
         if moves := plan.attempt(choose_moves, group, [], blame=group):
             plan.take(Choice(ChangePointGibbs, group, _path(moves)))
         plan.close(group)
@@ -115,14 +117,15 @@ def is_change_point(plan: Plan, rv: Variable) -> bool:
     if found.is_change_point and _cost(plan.graph, found) <= ENUMERATION_BUDGET:
         return True
     [group] = [x for x in linked_groups(plan.graph, plan.discrete) if rv in x]
-    return 1 < plan.size(group) <= _MAX_TIMES and clock_of(plan.graph, group) is not None
+    return 1 < plan.graph.size(group) <= _MAX_TIMES and clock_of(plan.graph, group) is not None
 
 
 def _with_marks(plan: Plan, rvs: Sequence[Variable], moves: Moves) -> Choice:
-    """Several changes in a series carry what does not integrate out of their segments."""
+    """Changes carry what does not integrate out of their segments, unless they can be summed."""
     path, clock = _path(moves), clock_of(plan.graph, rvs)
     others = [rv for rv in plan.neighbours(rvs) if rv not in moves.out]
-    marks = [rv for rv in others if clock and clock.labels > 2 and is_mark(clock, rv)]
+    is_summable = clock and clock.labels == 2 and "int" in rvs[0].dtype and not moves.out
+    marks = [rv for rv in others if not is_summable and clock and is_mark(clock, rv)]
     if marks and plan.attempt(carrying, rvs, moves.out, marks):
         path += f", carrying {names_of(marks)}"
         return Choice(ChangePointGibbs, rvs, path, moves.out, options={"carry": marks})
@@ -130,15 +133,18 @@ def _with_marks(plan: Plan, rvs: Sequence[Variable], moves: Moves) -> Choice:
 
 
 def _jumpy(plan: Plan) -> list[Variable]:
-    graph, jumpy = plan.graph, []
-    for rv in plan.open:
-        if "float" in rv.dtype and plan.size([rv]) <= _MAX_TIMES:
-            varying = Varying([graph.inputs[rv]])
-            children = [x for x in graph.owners_reading([rv]) if x not in graph.model.potentials]
-            jumpy += [rv] * any(
-                has_jumps(graph.folded(x), varying) for x in children if x is not rv
-            )
-    return jumpy
+    """The few real values at which the logp of a child jumps."""
+    graph = plan.graph
+    reals = [rv for rv in plan.open if "float" in rv.dtype and graph.size([rv]) <= _MAX_TIMES]
+    return [
+        rv
+        for rv in reals
+        if any(
+            has_jumps(graph.folded(child), graph.varying([rv]))
+            for child in graph.children(rv)
+            if child not in graph.model.potentials
+        )
+    ]
 
 
 def _switch_times(plan: Plan) -> list[Variable]:
@@ -173,16 +179,13 @@ def _cost(graph: ModelGraph, found: DiscreteConditional) -> float:
 def _path(moves: Moves) -> str:
     single = moves.single
     if moves.joint and moves.joint[0].clock.labels == 2:
-        path = "cumulative statistics, O(n)"
-    elif moves.joint:
-        path = "all changes jointly, by a recursion over the segments"
-    elif single is None:
-        path = "O(n) a change point"
-    elif single.slow_terms(moves.marginal):
-        path = "the logp at each candidate, O(n²)"
-    elif find_order(moves.marginal, single):
-        path = "ordered change points jointly, O(nK)"
-    else:
-        path = "cumulative sums, O(n)" + (" a change point" if single.colouring.count > 1 else "")
-    out = moves.joint[-1].out if moves.joint and not moves.collapsed else moves.out
-    return f"{names_of(out)} integrated out, {path}" if out else path
+        return "cumulative statistics, O(n)"
+    if moves.joint:
+        return "all changes jointly, by a recursion over the segments"
+    if single is None:
+        return "O(n) a change point"
+    if single.slow_terms(moves.marginal):
+        return "the logp at each candidate, O(n²)"
+    if find_order(moves.marginal, single):
+        return "ordered change points jointly, O(nK)"
+    return "cumulative sums, O(n)" + (" a change point" if single.colouring.count > 1 else "")

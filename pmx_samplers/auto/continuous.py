@@ -3,10 +3,9 @@
 from pmx_samplers._compat import nutpie_is_default
 from pmx_samplers.auto.plan import Choice, Plan
 from pmx_samplers.auto.reasons import blame_awkward, joined, whole_model
+from pmx_samplers.conditionals.conjugate.choice import closed_form
 from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
-from pmx_samplers.conditionals.conjugate.wishart import closed_form
 from pmx_samplers.conditionals.dependence import linked_groups
-from pmx_samplers.graph.model import names_of
 from pmx_samplers.steps.conjugate import ConjugateGibbs
 from pmx_samplers.steps.precision import PrecisionGibbs
 from pmx_samplers.steps.ratio_of_uniforms import RatioOfUniforms
@@ -21,7 +20,9 @@ def collapse_gaussian_block(plan: Plan) -> None:
     is_funnel = plan.is_hierarchical and not (plan.is_smooth and nutpie_is_default())
     others = plan.awkward if plan.is_smooth else []  # a smooth model is taken whole or not at all
     if scales and (is_whole or is_funnel) and plan.fits(scales + others):
-        path = f"{names_of(block.rvs)} integrated out; each evaluation: {block.layout.describe()}"
+        path = (
+            f"rejection, d = {plan.graph.size(scales)}; each evaluation: {block.layout.describe()}"
+        )
         plan.take(Choice(RatioOfUniforms, scales, path, block.rvs))
 
 
@@ -52,7 +53,7 @@ def _objection(plan: Plan) -> str:
     awkward, conjugate = plan.awkward, plan.conjugate
     if awkward and (nutpie_is_default() or awkward == plan.open or not plan.fits(awkward)):
         return whole_model(awkward)
-    groups = linked_groups(plan.graph, conjugate) if conjugate else []
+    groups = linked_groups(plan.graph, conjugate)
     dependent = any(not plan.attempt(closed_form, group) for group in groups)
     if plan.is_hierarchical or (dependent and nutpie_is_default()):
         return "the model's Gibbs updates would depend on each other, and mix slower than NUTS"

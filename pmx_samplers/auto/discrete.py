@@ -8,13 +8,16 @@ from pmx_samplers.conditionals.childless import childless_among
 from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
 from pmx_samplers.conditionals.dependence import linked_groups
 from pmx_samplers.conditionals.discrete.conditional import (
+    ENUMERATION_BUDGET,
     DiscreteConditional,
     is_costly_to_enumerate,
-    label_conditional,
+    label_blocks,
 )
+from pmx_samplers.conditionals.discrete.tuples import tuple_conditional
+from pmx_samplers.conditionals.marginal import marginal_graph
+from pmx_samplers.errors import attempt
 from pmx_samplers.graph.marginal import without_leaves
-from pmx_samplers.graph.model import names_of
-from pmx_samplers.steps.categorical import CategoricalGibbs, label_blocks
+from pmx_samplers.steps.categorical import CategoricalGibbs
 
 
 def set_leaves_aside(plan: Plan) -> None:
@@ -37,25 +40,53 @@ def collapse_single_counts(plan: Plan) -> None:
     """A scalar is drawn without its neighbours, if those are conjugate: they would hold it."""
     for rv in plan.discrete:
         partners = plan.neighbours([rv])
-        is_single = plan.size([rv]) == 1 and partners and not is_change_point(plan, rv)
+        is_single = plan.graph.size([rv]) == 1 and partners and not is_change_point(plan, rv)
         if is_single and plan.attempt(conjugate_conditional, partners):
-            path = f"{names_of(partners)} integrated out"
             windows = {"windows": plan.attempt(is_costly_to_enumerate, [rv]) or None}
+            path = "the marginal at each value" + (", within windows" if windows["windows"] else "")
             plan.take(Choice(CategoricalGibbs, [rv], path, partners, options=windows))
+
+
+def collapse_selection(plan: Plan) -> None:
+    """A coefficient holds the indicator that turns it on or shrinks it, unless it is out."""
+    if not (plan.discrete and (solved := plan.block)):
+        return
+    graph = plan.graph
+    for group in linked_groups(graph, plan.discrete):
+        block = [rv for rv in plan.gaussian if rv in plan.neighbours(group)]
+        if graph.size(group) > graph.size(block) or any(is_change_point(plan, x) for x in group):
+            continue
+        block = plan.gaussian
+        marginal = plan.attempt(marginal_graph, group, block)
+        blocks = marginal and attempt(label_blocks, marginal, group)
+        if blocks and not any(x.tiles for x in blocks):
+            evaluations = sum(x.colouring.count * (x.present_width(graph) - 1) for x in blocks)
+            if (
+                evaluations * (solved.layout.cost + graph.work(solved.precision, group))
+                <= ENUMERATION_BUDGET
+            ):
+                path = f"one at a time; each evaluation: {solved.layout.describe()}"
+                plan.take(Choice(CategoricalGibbs, group, path, block))
 
 
 def enumerate_labels(plan: Plan) -> None:
     """Settle the discrete variables that are no change points."""
     labels = [rv for rv in plan.discrete if not is_change_point(plan, rv)]
     wide = [rv for rv in labels if plan.attempt(is_costly_to_enumerate, [rv])]
-    for rv in wide:
-        if found := plan.attempt(label_conditional, [rv], True, blame=[rv]):
-            plan.take(Choice(CategoricalGibbs, [rv], _label_path(found), options={"windows": True}))
-    others = [rv for rv in labels if rv not in wide]
-    usable = [rv for rv in others if plan.attempt(label_blocks, [rv], blame=[rv])]
-    for group in linked_groups(plan.graph, usable) if usable else ():
-        for found in label_blocks(plan.graph, group):
-            plan.take(Choice(CategoricalGibbs, found.rvs, _label_path(found)))
+    found = {rv: plan.attempt(label_blocks, [rv], rv in wide or None, blame=[rv]) for rv in labels}
+    usable = [rv for rv in labels if found[rv]]
+    for group in linked_groups(plan.graph, usable):
+        options = {"windows": any(rv in wide for rv in group) or None}
+        if plan.attempt(tuple_conditional, group):
+            plan.take(Choice(CategoricalGibbs, group, "tied elements jointly", options=options))
+            continue
+        narrow = [rv for rv in group if rv not in wide]
+        blocks = [found[rv][0] for rv in group if rv in wide]
+        for rvs in linked_groups(plan.graph, narrow):
+            blocks += label_blocks(plan.graph, rvs)
+        for block in blocks:
+            options = {"windows": block.rvs[0] in wide or None}
+            plan.take(Choice(CategoricalGibbs, block.rvs, _label_path(block), options=options))
     plan.close(labels)
 
 

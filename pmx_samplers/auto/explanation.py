@@ -2,16 +2,19 @@
 
 import html
 import textwrap
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import zip_longest
 from typing import NamedTuple
 
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from pmx_samplers.auto.assignment import assign
+from pmx_samplers.auto.plan import Choice
 
-_PATH_WIDTH = 64
-_DIRECT = "nothing reads it, so it is drawn from its own distribution"
+_WIDTH, _NAMES_WIDTH = 100, 36
+_HEADER = "variables", "step", "path and cost, or reason"
 
 
 class Row(NamedTuple):
@@ -24,31 +27,42 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Explanation:
-    """A table that shows itself as text in a terminal, and as HTML in a notebook."""
+    """A table that shows itself as text in a terminal, and as HTML in a notebook.
+
+    It has the `groups` of variables that are treated alike, in the order of a sweep.
+    """
 
     rows: list[Row]
+    groups: list[Row]
 
     def __repr__(self) -> str:
-        rows = [Row("variable", "step", "path and cost, or reason"), *self.rows]
-        first, second = (max(len(row[column]) for row in rows) for column in range(2))
-        lines = [
-            f"{variable:<{first}}  {step:<{second}}  {path}".rstrip()
-            for row in rows
-            for variable, step, path in zip_longest(
-                [row.variable], [row.step], textwrap.wrap(row.path, _PATH_WIDTH), fillvalue=""
+        cells = [_HEADER, *self.groups]
+        names = [_wrapped(text, _NAMES_WIDTH) for text, _, _ in cells]
+        first = max(len(line) for lines in names for line in lines)
+        second = max(len(step) for _, step, _ in cells)
+        header, *lines = (
+            f"{left:<{first}}  {middle:<{second}}  {right}".rstrip()
+            for own, (_, step, path) in zip(names, cells, strict=True)
+            for left, middle, right in zip_longest(
+                own, [step], _wrapped(path, max(_WIDTH - first - second - 4, 30)), fillvalue=""
             )
-        ]
-        return "\n".join([lines[0], "-" * max(map(len, lines)), *lines[1:]])
+        )
+        return "\n".join([header, "-" * max(map(len, [header, *lines])), *lines])
 
     def _repr_html_(self) -> str:
-        rows = [("th", ("variable", "step", "path and cost, or reason"))]
         body = "".join(
             "<tr>"
             + "".join(f'<{tag} style="text-align: left">{html.escape(x)}</{tag}>' for x in cells)
             + "</tr>"
-            for tag, cells in [*rows, *(("td", row) for row in self.rows)]
+            for tag, cells in [("th", _HEADER), *(("td", row) for row in self.groups)]
         )
         return f"<table>{body}</table>"
+
+
+def _wrapped(text: str, width: int) -> list[str]:
+    return textwrap.wrap(
+        text, width, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
+    )
 
 
 def explain(model: pm.Model | None = None) -> Explanation:
@@ -65,15 +79,23 @@ def explain(model: pm.Model | None = None) -> Explanation:
     """
     model = pm.modelcontext(model).root
     assignment = assign(model)
-    choices = [choice for choice, _ in assignment.steps]
-    chosen = {rv: c for c in reversed(choices) for rv in c.owned}
-    chosen |= {rv: replace(c, path=_DIRECT) for c in choices for rv in c.leaves}
-    reasons = dict.fromkeys(model.free_RVs, "it has no elements") | assignment.reasons
-    return Explanation(
-        [
-            Row(rv.name, chosen[rv].step.__name__, chosen[rv].path)
-            if rv in chosen
-            else Row(rv.name, "left to PyMC", f"{reasons[rv]}.")
-            for rv in model.free_RVs
-        ]
-    )
+    fates: dict[Variable, tuple[int, str, str]] = {}
+    for number, (choice, _) in enumerate(assignment.steps):
+        for rvs, path in _parts(choice):
+            fates |= {rv: (number, choice.step.__name__, path) for rv in rvs if rv not in fates}
+    for rv in model.free_RVs:
+        reason = assignment.reasons.get(rv, "it has no elements")
+        fates.setdefault(rv, (-1, "left to PyMC", f"{reason}."))
+    groups = [
+        Row(", ".join(rv.name for rv in model.free_RVs if fates[rv] == fate), *fate[1:])
+        for fate in dict.fromkeys(fates.values())
+    ]
+    return Explanation([Row(rv.name, *fates[rv][1:]) for rv in model.free_RVs], groups)
+
+
+def _parts(choice: Choice) -> Iterator[tuple[Sequence[Variable], str]]:
+    yield choice.rvs, choice.path
+    yield choice.hyperparameters, "moved with that block carried along"
+    for rv in choice.integrate_out:
+        yield [rv], f"{'integrated' if 'float' in rv.dtype else 'summed'} out of that, then drawn"
+    yield choice.leaves, "read by nothing, so drawn directly"

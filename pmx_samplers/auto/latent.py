@@ -18,7 +18,8 @@ from pmx_samplers.conditionals.gaussian.latent import LatentBlock, latent_block
 from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.marginal import without_leaves
-from pmx_samplers.graph.model import ModelGraph, names_of
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import op_of
 from pmx_samplers.steps.latent import LatentGaussian
 from pmx_samplers.updates.latent.tuning import proposals_for
@@ -45,7 +46,7 @@ def carry_latent_block(plan: Plan) -> None:
     hyper = [rv for rv in rvs if rv in near and rv not in block.rvs]
     if not _is_latent(plan, block, hyper) or any(is_jumpy(plan, x) for x in [*block.rvs, *hyper]):
         return
-    layout, size = block.layout.describe(), plan.size(hyper)
+    layout, size = block.layout.describe(), plan.graph.size(hyper)
     if size > (most := _MOST_IF_TIED if _is_tied(block) else _MOST_HYPERPARAMETERS):
         plan.blame(
             block.rvs,
@@ -57,24 +58,24 @@ def carry_latent_block(plan: Plan) -> None:
     else:
         slowness = max(1.0, (2 + proposals_for(size)) / 4) * (1 + cost / 200)
         least = _LEAST_IF_TIED if _is_tied(block) else min(_LEAST * slowness, _ENOUGH)
-        path = f"{names_of(block.rvs)} through a Gaussian stand-in: {layout}"
+        path = f"through a Gaussian stand-in: {layout}"
         plan.take(Choice(LatentGaussian, block.rvs, path, (), leaves, hyper, least))
 
 
 def _largest_block(plan: Plan, graph: ModelGraph, rvs: Sequence[Variable]) -> LatentBlock | None:
     """The largest variable, and all that leave its sites whole, as a log scale would not."""
     rvs = [rv for rv in rvs if is_gaussian(rv) or isinstance(rv.owner.op, pm.Flat)]
-    rvs.sort(key=lambda rv: -plan.size([rv]))
+    rvs.sort(key=lambda rv: -plan.graph.size([rv]))
 
     def grown(block: LatentBlock | None, more: list[Variable]) -> LatentBlock | None:
         with suppress(UnsupportedModelError):
             found = latent_block(graph, [*block.rvs, *more] if block else more)
             old, new = (set(x.sites.arrays) for x in (block or found, found))
-            if old == new or (old < new and plan.size(more[-1:]) > _FEW):
+            if old == new or (old < new and plan.graph.size(more[-1:]) > _FEW):
                 return found
         return None
 
-    if plan.size(rvs) <= _FEW or not (block := grown(None, rvs[:1])):
+    if plan.graph.size(rvs) <= _FEW or not (block := grown(None, rvs[:1])):
         return None
     if whole := grown(block, rvs[1:]):  # the usual case
         return whole
@@ -85,10 +86,12 @@ def _largest_block(plan: Plan, graph: ModelGraph, rvs: Sequence[Variable]) -> La
 
 def _is_latent(plan: Plan, block: LatentBlock, hyper: Sequence[Variable]) -> bool:
     """Unlike the coefficients of a small regression, or a block that the Gibbs steps serve."""
-    size = plan.size(block.rvs)
+    size = plan.graph.size(block.rvs)
     if not block.sites.size:
         is_held = plan.is_hierarchical or not set(hyper).isdisjoint(plan.awkward)
-        return is_held and _is_tied(block) and size > plan.size(hyper) > MAX_REJECTION_DIMENSION
+        return (
+            is_held and _is_tied(block) and size > plan.graph.size(hyper) > MAX_REJECTION_DIMENSION
+        )
     is_governed = not set(hyper).isdisjoint(plan.graph.parents([block.precision]))
     return size > (_FEW if is_governed else _LONG)
 

@@ -7,17 +7,23 @@ from typing import Any
 
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.conjugate.wishart import closed_form
+from pmx_samplers.conditionals.conjugate.choice import closed_form
 from pmx_samplers.conditionals.discrete.conditional import CALL_COST
-from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional, gaussian_conditional
+from pmx_samplers.conditionals.gaussian.conditional import (
+    GaussianConditional,
+    gaussian_conditional,
+    is_linear,
+)
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, names_of
-from pmx_samplers.graph.ops import Varying, size_of
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
+from pmx_samplers.graph.ops import Varying
 from pmx_samplers.steps.base import ExactStep
 
 MAX_REJECTION_DIMENSION = 4
 
-_FACTOR_BUDGET = 400  # a factorisation's arithmetic, in passes over the logp's largest array
+# A factorisation's arithmetic, in passes over the logp's largest array. NUTS is slow on most bands.
+_FACTOR_BUDGET, _IF_DENSE = 400, 100
 
 Key = tuple[type, frozenset[Variable]]
 
@@ -64,7 +70,7 @@ class Plan:
         self.reasons: dict[Variable, str] = {}
         self.excess = ""
         self.leaves: list[Variable] = []
-        self.open = [rv for rv in graph.inputs if size_of(graph.inputs[rv])]
+        self.open = [rv for rv in graph.inputs if graph.size([rv])]
         self.is_smooth = not self.discrete  # so that NUTS could have the whole model
 
     def take(self, choice: Choice) -> None:
@@ -122,8 +128,8 @@ class Plan:
     def block(self) -> GaussianConditional | None:
         """As large a jointly Gaussian block as adding open variables by size finds."""
         graph = self.graph
-        plain = [rv for rv in self.open if graph.model.rvs_to_transforms[rv] is None]
-        plain.sort(key=lambda rv: -self.size([rv]))
+        plain = [rv for rv in self.open if is_linear(graph, rv)]
+        plain.sort(key=lambda rv: -self.graph.size([rv]))
         block = self.attempt(gaussian_conditional, plain) if plain else None  # the usual case
         for rv in [] if block else plain:
             rvs = [*block.rvs, rv] if block else [rv]
@@ -132,7 +138,8 @@ class Plan:
             return None
         passes = max(graph.work(term.logp, self.open) for term in graph.terms(block.rvs))
         cost = block.layout.cost + graph.work(block.precision, list(graph.inputs))
-        if cost > _FACTOR_BUDGET * (passes + 10 * CALL_COST):
+        budget = _IF_DENSE if block.layout.is_dense and self.is_smooth else _FACTOR_BUDGET
+        if cost > budget * (passes + 10 * CALL_COST):
             layout = block.layout.describe()
             self.blame(block.rvs, f"its precision ({layout}) costs more to factor than NUTS does")
             return None
@@ -153,13 +160,9 @@ class Plan:
     def fits(self, rvs: Sequence[Variable]) -> bool:
         """Whether rejection can have these variables. Ask last, since a no becomes the reason."""
         block = [rv for rv in self.open if rv in rvs]
-        if (size := self.size(block)) > MAX_REJECTION_DIMENSION:
+        if (size := self.graph.size(block)) > MAX_REJECTION_DIMENSION:
             self.excess = (
                 f"rejection is limited to {MAX_REJECTION_DIMENSION} values, and would have to take "
                 f"{size} ({names_of(block)})"
             )
         return size <= MAX_REJECTION_DIMENSION
-
-    def size(self, rvs: Iterable[Variable]) -> int:
-        """The number of their elements."""
-        return sum(size_of(self.graph.inputs[rv]) for rv in rvs)

@@ -4,11 +4,17 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.auto.plan import MAX_REJECTION_DIMENSION, Plan
+from pmx_samplers.conditionals.conjugate.choice import closed_form
 from pmx_samplers.conditionals.conjugate.conditional import find_prior
-from pmx_samplers.conditionals.conjugate.wishart import closed_form, is_wishart
-from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional, is_gaussian
+from pmx_samplers.conditionals.conjugate.wishart import is_wishart
+from pmx_samplers.conditionals.gaussian.conditional import (
+    gaussian_conditional,
+    is_gaussian,
+    is_linear,
+)
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, kind_of, names_of
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import kind_of, names_of
 
 _SCALES = (pm.HalfNormal, pm.HalfCauchy, pm.HalfStudentT)
 _SCALE_REWRITE = "As a normal's scale, an InverseGamma variance or Gamma precision is conjugate"
@@ -26,7 +32,7 @@ def whole_model(awkward: list[Variable]) -> str:
 
 def blame_awkward(plan: Plan) -> None:
     """Say why each has no Gibbs step, and why rejection does not take it either."""
-    is_small = plan.size(plan.awkward) <= MAX_REJECTION_DIMENSION
+    is_small = plan.graph.size(plan.awkward) <= MAX_REJECTION_DIMENSION
     verdict = plan.excess or ("NUTS suits the model better than rejection" if is_small else "")
     for rv in plan.awkward:
         prior = "it" if plan.excess else f"its {kind_of(rv)} prior"
@@ -38,9 +44,8 @@ def blame_awkward(plan: Plan) -> None:
 def _obstacle(plan: Plan, rv: Variable) -> str:
     """What keeps a variable from the Gibbs step of its prior. Empty if there is none."""
     graph = plan.graph
-    is_plain = graph.model.rvs_to_transforms[rv] is None
     try:
-        if is_plain and (is_gaussian(rv) or isinstance(rv.owner.op, pm.Flat)):
+        if is_linear(graph, rv) and (is_gaussian(rv) or isinstance(rv.owner.op, pm.Flat)):
             gaussian_conditional(graph, [rv])
             gaussian_conditional(graph, [*plan.gaussian, rv])
         elif is_wishart(rv) or plan.attempt(find_prior, rv):
@@ -51,7 +56,6 @@ def _obstacle(plan: Plan, rv: Variable) -> str:
 
 
 def _is_normal_scale(graph: ModelGraph, rv: Variable) -> bool:
-    children = [owner for owner in graph.owners_reading([rv]) if owner is not rv]
     return isinstance(rv.owner.op, _SCALES) and all(
-        child not in graph.model.potentials and is_gaussian(child) for child in children
+        child not in graph.model.potentials and is_gaussian(child) for child in graph.children(rv)
     )

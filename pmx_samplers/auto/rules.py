@@ -19,6 +19,7 @@ RULES: tuple[Callable[[Plan], None], ...] = (
     discrete.collapse_single_counts,
     changes.collapse_knots,
     awkward.sum_out_discrete_variables,
+    discrete.collapse_selection,
     discrete.enumerate_labels,
     changes.enumerate_change_points,
     continuous.collapse_gaussian_block,

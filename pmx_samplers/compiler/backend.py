@@ -2,18 +2,21 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 import pytensor
-from pytensor.graph.basic import Variable
+import pytensor.scalar as ps
+from pytensor.compile.mode import get_mode
+from pytensor.graph.basic import Apply, Variable
 
 from pmx_samplers._compat import function_from_source, is_numba_mode, numba_function
 from pmx_samplers.compiler.fingerprint import Fingerprint, with_exact_constants
 from pmx_samplers.compiler.settings import filtered
 from pmx_samplers.distributions.ops import KernelOp
+from pmx_samplers.graph import ops
 from pmx_samplers.kernels.bridge.cache import identity
 from pmx_samplers.kernels.bridge.callback import SIGNATURE, PythonCallback, store
 from pmx_samplers.kernels.bridge.native import COMPILING, c_function, pointer_to
@@ -57,7 +60,8 @@ def compile_graph(
         name = f"{kernel.__module__}.{kernel.__qualname__}"
         return _adapted(kernel, name, inputs, outputs, is_bare=node.nout == 1)
     digest = Fingerprint.of(inputs, outputs, options).digest
-    borrowed = [pytensor.Out(output, borrow=True) for output in with_exact_constants(outputs)]
+    exact = with_exact_constants(ops.rewritten(outputs, _with_few_operands))
+    borrowed = [pytensor.Out(output, borrow=True) for output in exact]
     options = {**options, "on_unused_input": "ignore", "trust_input": True}
     make = partial(pytensor.function, inputs, borrowed, **options)
     if is_numba_mode(mode := options.get("mode") or "NUMBA"):
@@ -68,7 +72,16 @@ def compile_graph(
                 return _adapted(graph, key and digest + key, inputs, outputs)
         except (UserWarning, NotImplementedError, numba.errors.NumbaError) as obstacle:
             _log.info("Calling a part of the model through Python, which is slower: %s", obstacle)
+    elif mode == "FAST_COMPILE":  # or it would join the operands again
+        make = partial(make, mode=get_mode(mode).excluding("local_add_canonizer"))
     return _PythonCode(make)
+
+
+def _with_few_operands(node: Apply) -> Sequence[Variable]:
+    """In Python, PyTensor cannot add over 31 at once, as the sum of that many logps would."""
+    if not isinstance(ops.scalar_op(node.outputs[0]), ps.Add) or node.nin < 32:
+        return node.outputs
+    return [reduce(node.op, node.inputs).astype(node.outputs[0].dtype)]
 
 
 class _PythonCode:

@@ -1,40 +1,22 @@
-"""Rewrites applied just before compiling: less work per element, and no unchecked index."""
+"""Less work for each element: compute on the few values that an array is selected from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph.basic import Apply, Constant, Variable
-from pytensor.graph.traversal import toposort
-from pytensor.raise_op import CheckAndRaise
+from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import Elemwise
 
-from pmx_samplers._compat import GATHERS, SCATTERS, index_tuple
-from pmx_samplers.errors import OutOfBoundsError
+from pmx_samplers._compat import GATHERS
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.fold import Folder
 from pmx_samplers.graph.ops import has_fixed_shape, is_scalar, scalar_op, size_of
-from pmx_samplers.graph.ranges import Ranges
 
 WORTH_A_NODE = 256
 """Below this many elements, a saving is smaller than the cost of running one more Op."""
 
 SAVING = 4
 """How many times fewer elements a rewrite has to leave."""
-
-_in_bounds = CheckAndRaise(OutOfBoundsError, "an index in the model is out of bounds")
-
-
-def _rewrite(
-    outputs: Sequence[Variable], rule: Callable[[Apply], Sequence[Variable]]
-) -> list[Variable]:
-    """Apply a rule that keeps types to every node, from the inputs up."""
-    new: dict[Variable, Variable] = {}
-    for node in toposort(outputs):
-        inputs = [new.get(x, x) for x in node.inputs]
-        current = node if inputs == node.inputs else node.clone_with_new_inputs(inputs)
-        new.update(zip(node.outputs, rule(current), strict=True))
-    return [new.get(output, output) for output in outputs]
 
 
 def compute_before_selecting(outputs: Sequence[Variable], fold: Folder) -> list[Variable]:
@@ -45,7 +27,7 @@ def compute_before_selecting(outputs: Sequence[Variable], fold: Folder) -> list[
         # Folding widens floats, but an Op that we do not know keeps its single precision.
         return variable if new is variable else pt.cast(fold(new), variable.dtype)
 
-    return _rewrite(outputs, lambda node: list(map(lifted, node.outputs)))
+    return ops.rewritten(outputs, lambda node: list(map(lifted, node.outputs)))
 
 
 def _lifted(variable: Variable) -> Variable:
@@ -96,47 +78,3 @@ def _distinct_values(variable: Variable) -> float:
     if isinstance(ops.op_of(variable), GATHERS + ops.RESHAPES):
         return min(own, _distinct_values(variable.owner.inputs[0]))
     return own
-
-
-def without_masks(outputs: Sequence[Variable]) -> list[Variable]:
-    """Index by the positions in a constant mask. As data, it would leave the shape unknown."""
-
-    def by_positions(node: Apply) -> Sequence[Variable]:
-        first = 2 if isinstance(node.op, SCATTERS) else 1
-        indices = node.inputs[first:] if isinstance(node.op, GATHERS + SCATTERS) else []
-        if not any(map(_is_mask, indices)):
-            return node.outputs
-        entries = index_tuple(node.op, indices)
-        index = [i for x in entries for i in (x.data.nonzero() if _is_mask(x) else [x])]
-        part = node.inputs[0][tuple(index)]
-        if first == 2:
-            sets = node.op.set_instead_of_inc
-            part = pt.inc_subtensor(part, node.inputs[1], set_instead_of_inc=sets)
-        return [node.outputs[0].type.filter_variable(part)]
-
-    return _rewrite(outputs, by_positions)
-
-
-def _is_mask(x: object) -> bool:
-    return isinstance(x, pt.TensorConstant) and x.dtype == "bool" and x.ndim > 0
-
-
-def guard_indices(outputs: Sequence[Variable], ranges: Ranges) -> list[Variable]:
-    """Check at run time each index that is not proved in bounds, since Numba does not."""
-
-    def guarded(node: Apply) -> Sequence[Variable]:
-        if not isinstance(node.op, GATHERS + SCATTERS):
-            return node.outputs
-        inputs = list(node.inputs)
-        for slot, axis in ops.indexed_axes(node).items():
-            index, length = inputs[slot], ops.shape_of(inputs[0])[axis]
-            low, high = ranges(index)
-            if isinstance(index, Constant) or (length and -length <= low and high < length):
-                continue
-            array, length = pt.as_tensor(index), length or inputs[0].shape[axis]
-            array = _in_bounds(array, pt.all((array >= -length) & (array < length)))
-            is_tensor = isinstance(index.type, pt.TensorType)
-            inputs[slot] = array if is_tensor else pt.scalar_from_tensor(array)
-        return node.outputs if inputs == node.inputs else node.clone_with_new_inputs(inputs).outputs
-
-    return _rewrite(outputs, guarded)

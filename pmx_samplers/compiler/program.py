@@ -10,7 +10,9 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from pmx_samplers.compiler import economy
 from pmx_samplers.compiler.backend import Callback
+from pmx_samplers.compiler.buffers import buffer_for, views_of
 from pmx_samplers.compiler.callbacks import make_callback
+from pmx_samplers.compiler.indices import guard_indices, without_masks
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.ops import Varying, shape_of, size_of
@@ -44,6 +46,8 @@ class Program:
     ----------
     parents
         The other random variables that the outputs depend on.
+    prepare
+        The part of `load` that follows a change of the graph's settings.
     """
 
     def __init__(
@@ -56,25 +60,25 @@ class Program:
     ) -> None:
         self._graph, self._is_gradient = graph, is_gradient
         own = [graph.inputs[rv] for rv in varying]
-        self.state = _buffer(own) if state is None else state
-        self.outputs = [_buffer(group) for group in groups]
-        targets = [v for g, b in zip(groups, self.outputs, strict=True) for v in _views(g, b)]
+        self.state = buffer_for(own) if state is None else state
+        self.outputs = [buffer_for(group) for group in groups]
+        targets = [v for g, b in zip(groups, self.outputs, strict=True) for v in views_of(g, b)]
         flat = [x for group in groups for x in group]
         flat = [graph.fold(pt.cast(x, t.dtype.name)) for x, t in zip(flat, targets, strict=True)]
         flat = economy.compute_before_selecting(flat, graph.fold)
 
         self.parents = [rv for rv in graph.parents(flat) if rv not in varying]
-        self._arrays = dict(zip(own, _views(own, self.state), strict=True))
+        self._arrays = dict(zip(own, views_of(own, self.state), strict=True))
         self._arrays |= {graph.inputs[rv]: _array(graph.inputs[rv]) for rv in self.parents}
         self._loaded = [(x.name, array) for x, array in self._arrays.items()]
         self._arrays |= graph.settings
         self._fixed: list[tuple[Variable, np.ndarray]] = []
         self._callbacks: list[Callback] = []
 
-        self._expressions = economy.without_masks(economy.guard_indices(flat, graph.ranges))
+        self._expressions = without_masks(guard_indices(flat, graph.ranges))
         pairs = list(zip(self._expressions, targets, strict=True))
         hoisted = [(x, _array(x)) for x in self._worth_hoisting(own)] if own else []
-        self._prepare = bind(run, self._compile(hoisted)) if hoisted else None
+        self.prepare = bind(run, self._compile(hoisted)) if hoisted else lambda: None
         self._arrays.update(hoisted)
         self.handle = self._compile(pairs)
         self.refresh()
@@ -83,13 +87,7 @@ class Program:
         """Copy in the values of all variables, `state` included."""
         for name, array in self._loaded:
             array[...] = point[name]
-        if self._prepare:
-            self._prepare()
-
-    def prepare(self) -> None:
-        """Follow a change of the graph's settings."""
-        if self._prepare:
-            self._prepare()
+        self.prepare()
 
     def refresh(self) -> None:
         """Recompute what depends on the observations alone."""
@@ -183,48 +181,3 @@ def _is_literal(variable: Variable) -> bool:
 
 def _array(variable: Variable) -> np.ndarray:
     return np.zeros(shape_of(variable), variable.dtype)
-
-
-def _buffer(variables: Sequence[Variable]) -> np.ndarray:
-    integer = bool(variables) and all("int" in x.dtype for x in variables)
-    return np.zeros(sum(map(size_of, variables)), np.int64 if integer else np.float64)
-
-
-def _views(variables: Sequence[Variable], buffer: np.ndarray) -> list[np.ndarray]:
-    ends = np.cumsum([size_of(x) for x in variables], dtype=int)
-    return [
-        buffer[end - size_of(x) : end].reshape(shape_of(x))
-        for x, end in zip(variables, ends, strict=True)
-    ]
-
-
-class Block:
-    """The values of some variables, flattened and laid end to end in `buffer`."""
-
-    def __init__(self, graph: ModelGraph, rvs: Sequence[Variable], buffer: Any = None) -> None:
-        inputs = [graph.inputs[rv] for rv in rvs]
-        dtypes = [np.dtype(graph.model.rvs_to_values[rv].dtype) for rv in rvs]
-        self.buffer: np.ndarray = _buffer(inputs) if buffer is None else buffer
-        self._parts = [  # with the dtype to cast to, if any: a plain copy is twice as fast
-            (x.name, view, None if dtype == view.dtype else dtype)
-            for x, view, dtype in zip(inputs, _views(inputs, self.buffer), dtypes, strict=True)
-        ]
-
-    def load(self, point: Mapping[str, Any]) -> None:
-        """Copy the values out of a point."""
-        for name, view, _ in self._parts:
-            view[...] = point[name]
-
-    def store(self, point: dict[str, np.ndarray]) -> None:
-        """Put copies of the values into the point, in the dtypes that PyMC expects."""
-        for name, view, dtype in self._parts:
-            point[name] = view.copy() if dtype is None else view.astype(dtype)
-
-    def element_name(self, position: int) -> str:
-        """An element as it is named in messages, such as 'z[2, 0]'."""
-        for name, view, _ in self._parts:
-            if position < view.size:
-                index = list(map(int, np.unravel_index(position, view.shape)))
-                return f"'{name}{index or ''}'"
-            position -= view.size
-        raise IndexError(position)

@@ -12,7 +12,8 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pmx_samplers._compat import default_transform
 from pmx_samplers.conditionals.possible import conditions_of
-from pmx_samplers.graph.model import ModelGraph, remembered
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.ops import has_fixed_shape
 
 # Where the draws of a distribution are sure to be those of its logp.

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -50,6 +51,8 @@ class Colouring:
 
 def linked_groups(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:
     """The variables in groups, so that no logp reads two groups."""
+    if not rvs:
+        return []
     owners = [set(graph.owners_reading([rv])) for rv in rvs]
     shares = np.array([[bool(mine & theirs) for theirs in owners] for mine in owners])
     count, labels = connected_components(shares, directed=False)
@@ -80,9 +83,15 @@ def colour(reads: sparse.csr_array) -> Colouring:
         return Colouring(reads, np.zeros(size, dtype=np.int64))
     if 2 * widest > size:  # few could share a colour, and finding them takes quadratic time
         return Colouring(reads, np.arange(size))
+    return Colouring(reads, greedy_colours(*compressed(reads)))
+
+
+def compressed(reads: sparse.csr_array) -> tuple[Any, Any, Any, Any]:
+    """By row and by element, as kernels take it."""
     by_element = reads.tocsc()
-    arrays = (reads.indptr, reads.indices, by_element.indptr, by_element.indices)
-    return Colouring(reads, greedy_colours(*(array.astype(np.int64) for array in arrays)))
+    arrays = reads.indptr, reads.indices, by_element.indptr, by_element.indices
+    starts, elements, element_starts, rows = (array.astype(np.int64) for array in arrays)
+    return starts, elements, element_starts, rows
 
 
 def colour_terms(

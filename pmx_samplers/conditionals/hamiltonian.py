@@ -6,9 +6,11 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers.compiler.gradient import with_gradient
 from pmx_samplers.compiler.program import Program
-from pmx_samplers.conditionals.rejection.density import strict, total
+from pmx_samplers.conditionals.totals import strict, total
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, names_of, remembered
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import NoRule
 
 

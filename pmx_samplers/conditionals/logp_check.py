@@ -10,7 +10,8 @@ from pytensor.graph.traversal import explicit_graph_inputs
 
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
 from pmx_samplers.graph.evaluate import evaluate
-from pmx_samplers.graph.model import ModelGraph, Point, names_of
+from pmx_samplers.graph.model import ModelGraph, Point
+from pmx_samplers.graph.naming import names_of
 
 
 class LogpCheck:

@@ -17,9 +17,10 @@ from pmx_samplers.conditionals.discrete.summed import discrete_sum
 from pmx_samplers.conditionals.gaussian.conditional import is_gaussian
 from pmx_samplers.conditionals.gaussian.integral import gaussian_integral
 from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.marginal import Integral, MarginalGraph
-from pmx_samplers.graph.model import ModelGraph, names_of, remembered
-from pmx_samplers.graph.ops import size_of
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
 
 Kind = Callable[[ModelGraph, Sequence[Variable]], list[Integral]]
 
@@ -52,7 +53,7 @@ def light_marginal(graph: ModelGraph, rvs: Sequence[Variable]) -> ModelGraph:
 def _continuous(graph: ModelGraph, rvs: Sequence[Variable]) -> ModelGraph:
     """As one Gaussian block, or else in groups that are each of some kind."""
     with suppress(UnsupportedModelError):
-        if sum(size_of(graph.inputs[rv]) for rv in rvs) > SMALL_BLOCK and _is_indexed(graph, rvs):
+        if graph.size(rvs) > SMALL_BLOCK and _is_indexed(graph, rvs):
             first, *_ = integrals = regression_integrals(graph, rvs)
             if isinstance(first, RegressionIntegral) and first.is_moving:
                 return _stacked(graph, integrals)  # a fixed layout would have to be dense

@@ -20,7 +20,8 @@ from pytensor.tensor.math import Sum
 from pmx_samplers.conditionals.logp_check import evaluate_logps, stabilised
 from pmx_samplers.errors import ImpossibleModelError, UnsupportedModelError
 from pmx_samplers.graph import ops
-from pmx_samplers.graph.model import ModelGraph, Point, kind_of, names_of
+from pmx_samplers.graph.model import ModelGraph, Point
+from pmx_samplers.graph.naming import kind_of, names_of
 from pmx_samplers.graph.terms import as_guarded, requirements
 
 _FEW_VALUES = 4
@@ -52,7 +53,7 @@ class Conditions:
                 # The variable's own step evaluates such a term, and reports it.
                 if (reads and reads == discrete) or (is_written and set(reads) & {*rvs, *discrete}):
                     continue
-                size = np.inf if discrete else sum(ops.size_of(graph.inputs[rv]) for rv in reads)
+                size = np.inf if discrete else graph.size(reads)
                 self._conditions.append(_Condition(owner, holds, reads, size))
         self._conditions.sort(key=lambda condition: condition.size)
 

@@ -10,8 +10,8 @@ from typing import Protocol
 
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.graph.model import ModelGraph, Point, Term, remembered
-from pmx_samplers.graph.ops import Varying
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph, Point, Term
 
 
 class Integral(Protocol):
@@ -36,7 +36,7 @@ class MarginalGraph(ModelGraph):
         self.joint, self.integral, self._replaced = joint, integral, replaced
 
     def logps_reading(self, rvs: Sequence[Variable]) -> list[Term]:
-        varying = Varying([self.inputs[rv] for rv in rvs])
+        varying = self.varying(rvs)
         kept = [term for term in self.joint.logps_reading(rvs) if term not in self._replaced]
         return kept + [term for term in self.integral.terms if term.logp in varying]
 

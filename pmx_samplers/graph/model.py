@@ -1,11 +1,11 @@
 """A model as the analyses see it: folded logp terms over inputs of fixed shape."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property, wraps
-from typing import Any, TypeVar, cast
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,10 +15,11 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot
 
-from pmx_samplers._compat import PartialObservedRV, distribution_name, replace_rvs_by_values
+from pmx_samplers._compat import core_op, replace_rvs_by_values
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.evaluate import evaluate
 from pmx_samplers.graph.fold import Folder
+from pmx_samplers.graph.naming import kind_of
 from pmx_samplers.graph.one_hot import OneHot
 from pmx_samplers.graph.ops import Varying, has_fixed_shape, op_of, shape_of, size_of
 from pmx_samplers.graph.priors import adjacency, sparse_logp
@@ -28,7 +29,6 @@ from pmx_samplers.graph.terms import addends
 from pmx_samplers.kernels.bridge.native import COMPILING
 
 Point = dict[str, np.ndarray]
-Analysis = TypeVar("Analysis", bound=Callable[..., Any])
 
 _FEW_AREAS = 300
 _SHARED: ContextVar["ModelGraph | None"] = ContextVar("shared graph", default=None)
@@ -131,10 +131,22 @@ class ModelGraph:
             logps[owner] = logps[owner] + logp if owner in logps else logp  # a Potential used twice
         return logps
 
+    def size(self, rvs: Iterable[Variable]) -> int:
+        """The number of elements of their value variables."""
+        return sum(size_of(self.inputs[rv]) for rv in rvs)
+
+    def varying(self, rvs: Iterable[Variable]) -> Varying:
+        """The folded expressions that change with these variables."""
+        return Varying(self.inputs[rv] for rv in rvs)
+
     def owners_reading(self, rvs: Iterable[Variable]) -> list[Variable]:
         """The variables and Potentials whose logp mentions one of these variables."""
         found = Varying([self.model.rvs_to_values[rv] for rv in rvs])
         return [owner for owner, logp in self.logps.items() if logp in found]
+
+    def children(self, rv: Variable) -> list[Variable]:
+        """The other variables, and the Potentials, whose logp mentions this variable."""
+        return [owner for owner in self.owners_reading([rv]) if owner is not rv]
 
     def folded(self, owner: Variable) -> Variable:
         """The folded logp of a variable or Potential."""
@@ -178,7 +190,7 @@ class ModelGraph:
 
     def addends_of(self, logps: Sequence[Term], rvs: Sequence[Variable]) -> list[Term]:
         """The addends of these logps that change with these variables."""
-        varying = Varying([self.inputs[rv] for rv in rvs])
+        varying = self.varying(rvs)
         return [
             Term(whole.owner, part)
             for whole in logps
@@ -197,19 +209,25 @@ class ModelGraph:
         return new
 
     def expressions(
-        self, graphs: Sequence[Any], untransformed: Mapping[Variable, Variable] | None = None
+        self, graphs: Sequence[Any], standins: Mapping[Variable, Variable] | None = None
     ) -> list[Variable]:
         """Fold expressions in the model's random variables, such as a child's parameters.
 
-        `untransformed` gives stand-ins for variables on their own scale, of their own type.
+        `standins` take the place of variables on their own scale, of their own type.
         """
-        given = dict(untransformed or {})
+        given = dict(standins or {})
         replaced = replace_rvs_by_values(
             [pt.as_tensor(graph) for graph in graphs],
             rvs_to_values=dict(self.model.rvs_to_values) | given,
             rvs_to_transforms=dict(self.model.rvs_to_transforms) | dict.fromkeys(given),
         )
         return [self.fold(graph) for graph in replaced]
+
+    def untransformed(self, rv: Variable) -> list[Variable]:
+        """A variable on its own scale, and the log Jacobian of its transform."""
+        transform, value = self.model.rvs_to_transforms[rv], self.model.rvs_to_values[rv]
+        log_jacobian = transform.log_jac_det(value, *rv.owner.inputs) if transform else 0.0
+        return self.expressions([rv, log_jacobian])
 
     def evaluate(
         self,
@@ -230,7 +248,7 @@ class ModelGraph:
 
     def work(self, output: Variable, rvs: Sequence[Variable]) -> float:
         """The elements that the largest operation computes anew when these variables change."""
-        varying = Varying([self.inputs[rv] for rv in rvs])
+        varying = self.varying(rvs)
         return max((_work(x) for x in ancestors([output]) if x in varying), default=0)
 
     def _range_of_input(self, variable: Variable) -> Range:
@@ -245,24 +263,6 @@ def graph_of(model: pm.Model, point: Any, compile_kwargs: Mapping[str, Any] | No
     """A new graph, unless one is `shared`."""
     shared = _SHARED.get()
     return shared if shared and point is shared.start else ModelGraph(model, point, compile_kwargs)
-
-
-def remembered(analysis: Analysis) -> Analysis:
-    """Let a graph keep the result of ``analysis(graph, *variables)``, or its refusal."""
-
-    @wraps(analysis)
-    def recall(graph: ModelGraph, *arguments: Any) -> Any:
-        key = analysis, *(tuple(x) if isinstance(x, list) else x for x in arguments)
-        if key not in graph.findings:
-            try:
-                graph.findings[key] = analysis(graph, *arguments)
-            except UnsupportedModelError as refusal:
-                graph.findings[key] = refusal
-        if isinstance(graph.findings[key], UnsupportedModelError):
-            raise graph.findings[key]
-        return graph.findings[key]
-
-    return cast(Analysis, recall)
 
 
 def _initial_point(model: pm.Model) -> Point:
@@ -281,25 +281,11 @@ def _work(variable: Variable) -> float:
         return 0  # it is a part of some other array
     if isinstance(op_of(variable), Dot):  # BLAS does several products in the time of one element
         return size_of(variable) * max((shape_of(variable.owner.inputs[0])[-1] or 1) / 4, 1)
+    if type(core_op(op_of(variable))).__name__ == "Cholesky":
+        return size_of(variable) * max(shape_of(variable)[-1] / 12, 1)
     return size_of(variable)
 
 
 def _input(name: str | None, dtype: str, value: Any) -> Variable:
     wide = "float64" if "float" in dtype else "bool" if dtype == "bool" else "int64"
     return pt.TensorType(wide, np.shape(value))(name)
-
-
-def whole_of(rv: Variable) -> Variable:
-    """The variable that PyMC has split into this and its missing entries, or else itself."""
-    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
-
-
-def kind_of(rv: Variable) -> str:
-    """A variable's distribution as it is named in messages."""
-    whole = whole_of(rv)
-    return ("" if whole is rv else "partly observed ") + distribution_name(whole)
-
-
-def names_of(rvs: Iterable[Variable]) -> str:
-    """Variables as they are named in messages."""
-    return ", ".join(f"'{rv.name}'" for rv in rvs)

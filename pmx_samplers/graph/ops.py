@@ -1,6 +1,6 @@
 """The kinds of Op that the rules tell apart."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from math import prod
 from typing import Any
 
@@ -191,3 +191,15 @@ def _obstacle(variable: Variable) -> str:
         return "it is in a scale, or another divisor"
     operation = str(scalar_op(variable) or op_of(variable) or variable)
     return f"it passes through {operation.split('{')[0].lower()}"
+
+
+def rewritten(
+    outputs: Sequence[Variable], rule: Callable[[Apply], Sequence[Variable]]
+) -> list[Variable]:
+    """Apply a rule that keeps types to every node, from the inputs up."""
+    new: dict[Variable, Variable] = {}
+    for node in toposort(outputs):
+        inputs = [new.get(x, x) for x in node.inputs]
+        current = node if inputs == node.inputs else node.clone_with_new_inputs(inputs)
+        new.update(zip(node.outputs, rule(current), strict=True))
+    return [new.get(output, output) for output in outputs]

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.math import Dot, Prod
 
 from pmx_samplers._compat import GATHERS, SCATTERS
-from pmx_samplers.distributions.ops import BandedLogDet, BandedOp
+from pmx_samplers.distributions.ops import BandedLogDet, BandedOp, BandedQuadratic
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.fold import Folder
 from pmx_samplers.kernels.gaussian import banded_batches
@@ -22,6 +22,7 @@ from pmx_samplers.kernels.gaussian import banded_batches
 # Log gammas come in differences, as in a Student t or a beta-binomial. Each is off by ε x log x,
 # so n of them lose 0.3 where x is this over n.
 _LARGEST_GAMMA = 5e13
+_EPSILON = np.finfo(float).eps
 
 
 class StrictLogDet(BandedOp):
@@ -42,6 +43,9 @@ def with_failures(logp: Variable, varying: ops.Varying, fold: Folder) -> Variabl
         first = x.owner.inputs[0]
         if isinstance(ops.scalar_op(x), ps.GammaLn):
             new[x] = pt.switch(first > _LARGEST_GAMMA / max(count, 1), np.nan, x)
+        elif isinstance(x.owner.op, BandedQuadratic):  # near its null space, at a tiny scale
+            error = _EPSILON * (first[0] * x.owner.inputs[1] ** 2).sum(axis=-1)
+            new[x] = pt.switch(error > 1 + 1e-3 * x, np.nan, x)
         elif isinstance(x.owner.op, BandedLogDet) and x.index == 0:
             new[x] = StrictLogDet()(first)
         elif isinstance(ops.scalar_op(x), ps.GT) and isinstance(ops.op_of(first), BandedLogDet):

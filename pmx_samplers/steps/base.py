@@ -14,14 +14,16 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers._compat import StepMethodState, dataclass_state, get_random_generator, storage_of
 from pmx_samplers.compiler.settings import for_building
-from pmx_samplers.conditionals.advice import imputed_beside, other_steps, scaled_maps_in_parts
+from pmx_samplers.conditionals.advice import other_steps
 from pmx_samplers.conditionals.childless import childless_among
 from pmx_samplers.conditionals.marginal import marginal_graph
+from pmx_samplers.conditionals.pitfalls import pitfalls
 from pmx_samplers.conditionals.possible import Conditions
 from pmx_samplers.conditionals.starts import Scatter
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.marginal import without_leaves
-from pmx_samplers.graph.model import ModelGraph, Point, graph_of, names_of
+from pmx_samplers.graph.model import ModelGraph, Point, graph_of
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.kernels.bridge.callback import CallbackError
 from pmx_samplers.kernels.bridge.native import stream_of
 from pmx_samplers.kernels.bridge.progress import building
@@ -82,7 +84,8 @@ class ExactStep(BlockedStep):
         self.tune = self.at_start = True
         self._stream = np.zeros(4, dtype=np.uintp)
         self.rng = get_random_generator(rng)
-        self._mention_pitfalls(self._assemble(initial_point))
+        for warning in pitfalls(self._assemble(initial_point), self._rvs, self._integrated):
+            _log.warning(warning)
 
     def _build(self, graph: ModelGraph) -> list[Update]:
         """The updates of one sweep. Their kernels draw from `self._stream` and nothing else."""
@@ -224,23 +227,6 @@ class ExactStep(BlockedStep):
             if not (advice := other_steps(graph, refusal, self._integrated)):
                 raise
             raise UnsupportedModelError(f"{refusal}; {advice}") from None
-
-    def _mention_pitfalls(self, graph: ModelGraph) -> None:
-        if maps := scaled_maps_in_parts(graph, self._rvs + self._integrated):
-            _log.warning(
-                f"The ICAR {names_of(maps)} has areas that are cut off from the others. Each such "
-                "part has a flat level, which divides the density of its scale by that scale: the "
-                "posterior is improper unless the scale's prior vanishes at 0. Give each part an "
-                "ICAR of its own, and an area without neighbours none."
-            )
-        block = self._integrated or self._rvs
-        is_continuous = all("float" in rv.dtype for rv in self._rvs)
-        if is_continuous and (imputed := imputed_beside(graph, block)):
-            _log.warning(
-                f"{names_of(imputed)} is left out of the Gaussian block {names_of(block)}. They "
-                "mix faster together: pass all of them to "
-                + ("`integrate_out`." if self._integrated else "one PrecisionGibbs.")
-            )
 
     @contextmanager
     def _naming(self) -> Iterator[None]:

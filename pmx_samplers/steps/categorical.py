@@ -1,21 +1,22 @@
 """The step for labels, hidden states, counts and any other integers."""
 
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
+from collections.abc import Mapping
 from typing import Any
 
 import pymc as pm
-from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.childless import childless_among
 from pmx_samplers.conditionals.dependence import linked_groups
-from pmx_samplers.conditionals.discrete.conditional import DiscreteConditional, label_conditional
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.conditionals.discrete.conditional import (
+    label_blocks,
+)
+from pmx_samplers.conditionals.discrete.tuples import tuple_conditional
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.steps.arguments import Variables
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.updates.base import Update
 from pmx_samplers.updates.direct import DirectUpdate
+from pmx_samplers.updates.discrete.tuples import TupleUpdate
 from pmx_samplers.updates.marginal import discrete_update
 
 
@@ -25,7 +26,8 @@ class CategoricalGibbs(ExactStep):
     The weights are the model's own logp at each value, handled in log space. Elements are drawn
     at once where the graph proves that this is exact: all N in O(NK) if they are conditionally
     independent, whole chains in O(NK²) by forward filtering and backward sampling, a colour at a
-    time on a lattice, and one at a time otherwise.
+    time on a lattice, and one at a time otherwise. Elements that a constraint ties together, or
+    that have few joint states, are also drawn a few at a time.
 
     Parameters
     ----------
@@ -76,20 +78,14 @@ class CategoricalGibbs(ExactStep):
         )
 
     def _build(self, graph: ModelGraph) -> list[Update]:
-        return [
-            DirectUpdate(graph, conditional.rvs[0], self)
-            if conditional.tiles and childless_among(graph, conditional.rvs) == conditional.rvs
-            else discrete_update(graph, conditional, self)
-            for group in linked_groups(graph, self._rvs)
-            for conditional in label_blocks(graph, group, self._windows)
-        ]
-
-
-def label_blocks(
-    graph: ModelGraph, rvs: Sequence[Variable], windows: bool | None = None
-) -> list[DiscreteConditional]:
-    """One conditional if these variables form chains together, and else one for each."""
-    with suppress(UnsupportedModelError):
-        if rvs[1:] and (joint := label_conditional(graph, rvs, windows)).chains and not joint.tiles:
-            return [joint]
-    return [label_conditional(graph, [rv], windows) for rv in rvs]
+        updates: list[Update] = []
+        for group in linked_groups(graph, self._rvs):
+            blocks = label_blocks(graph, group, self._windows)
+            if tuples := tuple_conditional(graph, group):
+                updates.append(TupleUpdate(graph, tuples, self))
+            for block in blocks:
+                if block.tiles and childless_among(graph, block.rvs) == block.rvs:
+                    updates.append(DirectUpdate(graph, block.rvs[0], self))
+                else:
+                    updates.append(discrete_update(graph, block, self))
+        return updates

@@ -10,9 +10,6 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
 from pmx_samplers.conditionals.dependence import linked_groups
-from pmx_samplers.conditionals.discrete.conditional import (
-    DiscreteConditional,
-)
 from pmx_samplers.conditionals.discrete.order import find_order
 from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional
 from pmx_samplers.conditionals.segments.choice import (
@@ -22,7 +19,8 @@ from pmx_samplers.conditionals.segments.choice import (
     kinds_of_changes,
 )
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, names_of
+from pmx_samplers.graph.model import ModelGraph, Term
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.steps.arguments import Variables, free_variables
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.updates.base import Update
@@ -60,7 +58,7 @@ class ChangePointGibbs(ExactStep):
         change points are drawn with as many of these integrated out as go together, and then the
         step draws all of them.
     carry
-        For several change times: the parameters of their segments that do not integrate out. Other
+        For change times: the parameters of their segments that do not integrate out. Other
         steps draw them. This one now and then moves them with the changes, which could otherwise
         stay in a poor mode.
     model, rng, initial_point, compile_kwargs, blocked
@@ -107,10 +105,11 @@ class ChangePointGibbs(ExactStep):
         if few := moves.coupled:
             updates.append(LeapUpdate(moves.marginal, few.rvs, few.candidates, self))
         if moves.collapsed:
-            self._log_slow_terms(graph, moves.collapsed.discrete)
+            discrete = moves.collapsed.discrete
+            self._log_slow_terms(graph, discrete.slow_terms(graph), discrete.rvs)
             return [*updates, CollapsedUpdate(graph, moves.collapsed, self)]
         if single := moves.single:
-            self._log_slow_terms(moves.marginal, single)
+            self._log_slow_terms(graph, single.slow_terms(moves.marginal), single.rvs)
             if order := find_order(moves.marginal, single):
                 updates.append(OrderedUpdate(moves.marginal, single, order, self))
             else:
@@ -127,10 +126,12 @@ class ChangePointGibbs(ExactStep):
             refusal = f"'{rv.name}' cannot be integrated out of {names_of(self._rvs)}"
             raise UnsupportedModelError(f"{refusal}: {obstacle}") from None
 
-    def _log_slow_terms(self, graph: ModelGraph, conditional: DiscreteConditional) -> None:
-        owners = dict.fromkeys(term.owner for term in conditional.slow_terms(graph))
+    def _log_slow_terms(
+        self, graph: ModelGraph, terms: list[Term], rvs: Sequence[Variable]
+    ) -> None:
+        owners = [x for x in graph.owners_reading(rvs) if any(x is term.owner for term in terms)]
         message = (
-            f"ChangePointGibbs takes its slower path for {names_of(conditional.rvs)}: the logp of "
+            f"ChangePointGibbs takes its slower path for {names_of(rvs)}: the logp of "
             f"{names_of(owners)} reads it other than by comparisons with fixed times, and is "
             "evaluated at each candidate. The draws are still exact."
         )

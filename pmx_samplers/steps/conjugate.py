@@ -1,24 +1,11 @@
 """The step for conjugate priors."""
 
-from collections.abc import Sequence
-from contextlib import suppress
-
-from pytensor.graph.basic import Variable
-
-from pmx_samplers.conditionals.conjugate.conditional import (
-    ConjugateConditional,
-    conjugate_conditional,
-    find_prior,
-)
+from pmx_samplers.conditionals.conjugate.choice import independent_runs
 from pmx_samplers.conditionals.conjugate.wishart import (
     WishartConditional,
-    is_wishart,
-    wishart_conditional,
 )
-from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional, gaussian_conditional
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.kernels import conjugate as kernels
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.updates.base import Update
 from pmx_samplers.updates.conjugate import ConjugateUpdate
@@ -60,7 +47,7 @@ class ConjugateGibbs(ExactStep):
 
     def _build(self, graph: ModelGraph) -> list[Update]:
         updates: list[Update] = []
-        for conditional in _independent_runs(graph, self._rvs):
+        for conditional in independent_runs(graph, self._rvs):
             if isinstance(conditional, GaussianConditional):
                 updates.append(GaussianUpdate(graph, conditional, self._stream))
             elif isinstance(conditional, WishartConditional):
@@ -68,20 +55,3 @@ class ConjugateGibbs(ExactStep):
             else:
                 updates.append(ConjugateUpdate(graph, conditional, self._stream))
         return updates
-
-
-def _independent_runs(
-    graph: ModelGraph, rvs: Sequence[Variable]
-) -> list[ConjugateConditional | GaussianConditional | WishartConditional]:
-    """A conditional for each run of variables that are independent: one program serves a run."""
-    with suppress(UnsupportedModelError):
-        return [conjugate_conditional(graph, rvs)]
-    if len(rvs) > 1:
-        half = len(rvs) // 2
-        return _independent_runs(graph, rvs[:half]) + _independent_runs(graph, rvs[half:])
-    if is_wishart(rvs[0]):
-        return [wishart_conditional(graph, rvs[0])]
-    if find_prior(graph, rvs[0]).family == kernels.NORMAL:
-        with suppress(UnsupportedModelError):  # its elements may meet, as in a regression
-            return [gaussian_conditional(graph, rvs)]
-    return [conjugate_conditional(graph, rvs)]

@@ -7,9 +7,10 @@ import numpy as np
 import pymc as pm
 
 from pmx_samplers.conditionals.gaussian.latent import latent_conditional
+from pmx_samplers.conditionals.requirements import require_elements
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, names_of
-from pmx_samplers.graph.ops import size_of
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.steps.arguments import Variables, free_variables
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.updates.base import Update
@@ -87,9 +88,8 @@ class LatentGaussian(ExactStep):
 
     def _build(self, graph: ModelGraph) -> list[Update]:
         hyper = self._rvs[len(self._block) :]
-        if not sum(size_of(graph.inputs[rv]) for rv in self._block):
-            raise UnsupportedModelError(f"{names_of(self._block)} has no elements")
-        if (size := sum(size_of(graph.inputs[rv]) for rv in hyper)) > MAX_HYPERPARAMETERS:
+        require_elements(graph, self._block)
+        if (size := graph.size(hyper)) > MAX_HYPERPARAMETERS:
             raise UnsupportedModelError(
                 f"the hyperparameters {names_of(hyper)} have {size} values, and the limit is "
                 f"{MAX_HYPERPARAMETERS}; move those with Gaussian priors to `vars`, or give some "

@@ -6,10 +6,8 @@ from typing import Any, ClassVar
 
 import pymc as pm
 
-from pmx_samplers.conditionals.rejection.density import require_continuous
-from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, Point, names_of
-from pmx_samplers.graph.ops import size_of
+from pmx_samplers.conditionals.requirements import require_continuous, require_elements
+from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.kernels.hamiltonian.tree import DEEPEST, DIVERGED
 from pmx_samplers.steps.arguments import Variables
 from pmx_samplers.steps.base import ExactStep
@@ -85,8 +83,7 @@ class CompiledNUTS(ExactStep):
 
     def _build(self, graph: ModelGraph) -> list[Update]:
         require_continuous(self._rvs, "CompiledNUTS")
-        if not sum(size_of(graph.inputs[rv]) for rv in self._rvs):
-            raise UnsupportedModelError(f"{names_of(self._rvs)} has no elements")
+        require_elements(graph, self._rvs)
         return [HamiltonianUpdate(graph, self._rvs, self)]
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:

@@ -5,13 +5,10 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.rejection.density import (
-    density_of,
-    element_densities,
-    require_continuous,
-)
+from pmx_samplers.conditionals.rejection.density import density_of, element_densities
 from pmx_samplers.conditionals.rejection.scales import CIRCULAR, Scale, scale_of
 from pmx_samplers.conditionals.rejection.verify import verify_density
+from pmx_samplers.conditionals.requirements import require_continuous
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.kernels.rejection.bin_method import BinMethod
@@ -79,7 +76,7 @@ class PiecewiseRejection(RejectionStep):
         require_continuous(self._rvs, "PiecewiseRejection")
         updates: list[Update] = []
         for rv in self._rvs:
-            size = graph.point[graph.inputs[rv].name].size
+            size = graph.size([rv])
             if size * (self._bins + _EXTRA_BINS) > _MAX_CELLS:
                 raise UnsupportedModelError(
                     f"'{rv.name}' has {size:,} elements, and PiecewiseRejection is limited to "

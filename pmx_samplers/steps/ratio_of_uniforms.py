@@ -9,15 +9,13 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional
-from pmx_samplers.conditionals.rejection.density import (
-    block_density,
-    density_of,
-    require_continuous,
-)
+from pmx_samplers.conditionals.rejection.density import block_density, density_of
 from pmx_samplers.conditionals.rejection.scales import is_positive, scale_of
 from pmx_samplers.conditionals.rejection.verify import verify_density
+from pmx_samplers.conditionals.requirements import require_continuous
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, names_of
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.kernels.rejection.box_cox import set_powers
 from pmx_samplers.kernels.rejection.box_method import BoxMethod
 from pmx_samplers.kernels.rejection.box_search import checked_r
@@ -96,7 +94,7 @@ class RatioOfUniforms(RejectionStep):
 
     def _build(self, graph: ModelGraph) -> list[Update]:
         require_continuous(self._rvs, "RatioOfUniforms")
-        sizes = [graph.point[graph.inputs[rv].name].size for rv in self._rvs]
+        sizes = [graph.size([rv]) for rv in self._rvs]
         _check_dimension(sum(sizes), self._rvs)
         program, elements = block_density(graph, self._rvs), np.arange(sum(sizes))
         density = density_of(program, self._axes(graph, sizes))

@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pmx_samplers.graph.model import ModelGraph, names_of
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.kernels.rejection.correction import Report
 from pmx_samplers.steps.base import ExactStep
 

@@ -1,14 +1,28 @@
 """What an update is to the step that makes it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Protocol
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pmx_samplers.compiler.program import Program
 from pmx_samplers.graph.model import Point
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.kernels.bridge.callback import CallbackError
+
+SEARCHES = 100
+"""How often a sweep is repeated in search of the support, from a start of zero density."""
+
+
+def nowhere_possible(name: str, constraints: Iterable[Variable]) -> ValueError:
+    """The error once those have failed."""
+    return ValueError(
+        f"every value of {name} has zero probability: its support and the constraints in "
+        f"{names_of(dict.fromkeys(constraints))} cannot all be met, or not from this start. "
+        "Loosen them, or pass valid `initvals`"
+    )
 
 
 class Owner(Protocol):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pmx_samplers.compiler.program import Block, Program
+from pmx_samplers.compiler.buffers import Block
+from pmx_samplers.compiler.program import Program
 from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional
 from pmx_samplers.conditionals.gaussian.verify import verify_gaussian
 from pmx_samplers.graph.model import ModelGraph, Point

@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from pmx_samplers.compiler.program import Block, Program
+from pmx_samplers.compiler.buffers import Block
+from pmx_samplers.compiler.program import Program
 from pmx_samplers.conditionals.conjugate.regression import RegressionIntegral
-from pmx_samplers.graph.model import Point, names_of
+from pmx_samplers.graph.model import Point
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.kernels.bridge.callback import run
 from pmx_samplers.kernels.bridge.native import bind
 from pmx_samplers.updates.base import Owner, Update

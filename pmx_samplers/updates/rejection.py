@@ -11,9 +11,11 @@ from typing import Any, Protocol
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.compiler.program import Block, Program
+from pmx_samplers.compiler.buffers import Block
+from pmx_samplers.compiler.program import Program
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, Point, names_of
+from pmx_samplers.graph.model import ModelGraph, Point
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.kernels.bridge.callback import ARITHMETIC
 from pmx_samplers.kernels.bridge.native import entry, stream_of
 from pmx_samplers.kernels.rejection.bin_method import BinMethod

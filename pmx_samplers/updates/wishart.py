@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pmx_samplers.compiler.program import Block, Program
+from pmx_samplers.compiler.buffers import Block
+from pmx_samplers.compiler.program import Program
 from pmx_samplers.conditionals.conjugate.wishart import WishartConditional
 from pmx_samplers.conditionals.logp_check import LogpCheck
 from pmx_samplers.graph.model import ModelGraph, Point

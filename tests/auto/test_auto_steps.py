@@ -58,6 +58,7 @@ def test_change_point():
     assert_independent(values)
 
 
+@pytest.mark.long
 def test_three_change_points():
     model = gallery.three_change_points(24)
 
@@ -71,6 +72,7 @@ def test_three_change_points():
     assert_mean(np.c_[draws["k"], np.exp(draws["rates_log__"])], truth)
 
 
+@pytest.mark.long
 def test_mixture():
     model, tau = gallery.mixture(6), np.linspace(0.005, 25, 2500)
 
@@ -92,6 +94,7 @@ def test_mixture():
     assert_mean(np.c_[draws["mu"], draws["z"].sum(axis=1)], truth)
 
 
+@pytest.mark.long
 def test_hidden_markov():
     model = gallery.hidden_markov(8)
 
@@ -108,6 +111,7 @@ def test_hidden_markov():
     assert_mean(np.c_[draws["z"].sum(axis=1), draws["mu"], stay], truth)
 
 
+@pytest.mark.long
 def test_spike_and_slab():
     model = gallery.spike_and_slab(n=20, p=3)
 
@@ -120,12 +124,13 @@ def test_spike_and_slab():
             log_tau,
         ]
 
-    draws = draws_under(model, "CategoricalGibbs PrecisionGibbs ConjugateGibbs", 20_000)
+    draws = draws_under(model, "CategoricalGibbs ConjugateGibbs", 20_000)
     grid = itertools.product(itertools.product(range(2), repeat=3), np.linspace(-2.5, 2, 60))
     truth = expectation(itertools.starmap(posterior, grid))
     assert_mean(np.c_[draws["included"], draws["beta"], draws["tau_log__"]], truth)
 
 
+@pytest.mark.long
 def test_coagulation():
     draws = draws_under(gallery.coagulation_times(), "RatioOfUniforms", 20_000)
     levels = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
@@ -182,9 +187,15 @@ def test_missing_data():
     def posterior(sigma):
         y = data(model, "y_observed")
         logp, beta = linear_model(design[~missing], 25 * np.eye(2), np.exp(sigma), y)
-        return logp + half_normal(sigma, 2), [sigma, *beta, *(design[missing] @ beta)]
+        return logp + half_normal(sigma, 2), [
+            sigma,
+            (sigma + 0.5) ** 2,
+            *beta,
+            *(design[missing] @ beta),
+        ]
 
-    values = np.c_[draws["sigma_log__"], draws["beta"], draws["y_unobserved"]]
+    sigma = draws["sigma_log__"]
+    values = np.c_[sigma, (sigma + 0.5) ** 2, draws["beta"], draws["y_unobserved"]]
     assert_mean(values, expectation(map(posterior, np.linspace(-3, 2, 100))))
 
 
@@ -223,6 +234,7 @@ def robust_logp(model, theta):
     ("build", "logp", "size"),
     [(gallery.logistic_regression, logistic_logp, 2), (gallery.nothing_to_gain, robust_logp, 7)],
 )
+@pytest.mark.long
 def test_nothing_to_gain_is_left_to_pymc(build, logp, size):
     model = build(40)
     steps = pmxs.auto_steps(model)
@@ -271,6 +283,23 @@ def test_labels_are_summed_out_unless_many_neighbours_have_closed_forms(componen
     assert plan_of(build)["z"].step == step
 
 
+def test_effects_that_sum_to_zero_join_the_gaussian_block():
+    def build():
+        effects = pm.ZeroSumNormal("effects", pm.HalfNormal("spread"), shape=5)
+        pm.Normal("y", pm.Normal("mean") + effects, observed=np.arange(5))
+
+    assert {row.step for row in plan_of(build).values()} == {"RatioOfUniforms"}
+
+
+@pytest.mark.long
+def test_a_wide_dense_regression_is_left_to_pymc():
+    def build():
+        x = np.random.default_rng(0).normal(size=(500, 200))
+        pm.Normal("y", x @ pm.Normal("beta", shape=200), pm.HalfNormal("s"), observed=x[:, 0])
+
+    assert "costs more to factor" in plan_of(build)["beta"].path
+
+
 def test_target_accept_reaches_nuts():
     model = gallery.mixture(6)
     assert [step.target_accept for step in pmxs.auto_steps(model, target_accept=0.95)] == [0.95]
@@ -281,6 +310,16 @@ def test_target_accept_reaches_nuts():
 def test_explain_says_why_a_smooth_model_is_left():
     rows = plan_of(lambda: pm.StudentT("y", 3, sigma=pm.HalfNormal("scale"), observed=[1, 2]))
     assert rows["scale"].step == "left to PyMC" and "NUTS" in rows["scale"].path
+
+
+def test_explain_names_each_of_many_variables_once():
+    x = np.random.default_rng(0).normal(size=(31, 40))
+    with pm.Model():
+        mean = sum(pm.Normal(f"slope_{i:02}") * x[i] for i in range(30))
+        pm.Normal("y", mean, pm.HalfNormal("noise"), observed=x[30])
+        text = str(pmxs.explain())
+    assert all(text.count(f"slope_{i:02}") == 1 for i in range(30)) and "integrated out" in text
+    assert len(lines := text.splitlines()) < 16 and max(map(len, lines)) <= 100
 
 
 def undefined_at_one_value():

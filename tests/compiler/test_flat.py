@@ -165,7 +165,8 @@ class Composer:
 
 
 def reference(given, outputs, mode=AS_WRITTEN):
-    function = pytensor.function(list(given), outputs, mode=mode, on_unused_input="ignore")
+    with pytensor.config.change_flags(cxx=""):  # which inner graphs would use in any mode
+        function = pytensor.function(list(given), outputs, mode=mode, on_unused_input="ignore")
     with np.errstate(all="ignore"):
         return function(*given.values())
 
@@ -186,6 +187,7 @@ def all_flat(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PMX_FLAT_GRAPHS", 150))))
+@pytest.mark.long_after(30)
 def test_random_graphs(seed, all_flat, monkeypatch):
     # PyTensor's rewrites make 0 of 0·NaN, so results are compared without them on either side.
     monkeypatch.setattr(lowering, "_REWRITES", ())

@@ -35,6 +35,7 @@ def largest_array(graph, rvs):
 
 
 @pytest.mark.parametrize("name", REPEATED)
+@pytest.mark.long
 def test_repeated_rows_are_computed_once(name):
     with pm.Model() as model:
         REPEATED[name](pm.Normal("x", shape=4))

@@ -43,6 +43,7 @@ def mixture(x):
         (mixture, "float32"),
     ],
 )
+@pytest.mark.long
 def test_the_compiled_logp_is_the_models(children, floats, caplog):
     with pytensor.config.change_flags(floatX=floats), pm.Model() as model:
         children(x := pm.Normal("x"))
@@ -55,3 +56,14 @@ def test_the_compiled_logp_is_the_models(children, floats, caplog):
     tolerance = 1e-4 if floats == "float32" else 1e-10
     np.testing.assert_allclose(np.diff(compiled), np.diff(truth), tolerance)
     assert not [record for record in caplog.records if record.levelno >= logging.ERROR]
+
+
+def test_more_logps_than_python_mode_can_add_at_once():
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        for i in range(40):
+            pm.Normal(f"y{i}", x, 1 + i, observed=1.0)
+    density = block_density(ModelGraph(model, compile_kwargs={"mode": "FAST_COMPILE"}), [x])
+    precisions = 1 / np.arange(1, 41) ** 2
+    rise = density({"x": 1.0})[0][0] - density({"x": 0.0})[0][0]
+    assert rise == pytest.approx((precisions.sum() - 1) / 2)

@@ -42,6 +42,7 @@ if __name__ == "__main__":
 
 
 @pytest.mark.parametrize("name", ["mixture", "hierarchical_regression"])
+@pytest.mark.long
 def test_no_spawned_worker_compiles_what_the_parent_has(name, tmp_path):
     (script := tmp_path / "script.py").write_text(SPAWN)
     settings = {

@@ -10,7 +10,7 @@ from scipy import stats
 
 import pmx_samplers as pmxs
 from pmx_samplers.auto import continuous
-from tests.helpers import PLAIN, assert_frequencies, assert_mean, run_steps
+from tests.helpers import assert_frequencies, assert_mean, run_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -39,7 +39,7 @@ def car(neighbours):
 
 def refusal(step, variables, **options):
     with pytest.raises(pmxs.UnsupportedModelError) as caught:
-        step(variables, compile_kwargs=PLAIN, **options)
+        step(variables, **options)
     return str(caught.value)
 
 
@@ -48,7 +48,7 @@ def advised_steps(message):
     found = re.findall(
         r"(\w+)(?: or CompiledNUTS)? for ('\w+'(?:, '\w+')*)", message.split("use ")[-1]
     )
-    return [getattr(pmxs, s)(re.findall(r"\w+", names), compile_kwargs=PLAIN) for s, names in found]
+    return [getattr(pmxs, s)(re.findall(r"\w+", names)) for s, names in found]
 
 
 ORDERED = {"transform": pm.distributions.transforms.ordered, "initval": [0.0, 1.0]}
@@ -136,7 +136,7 @@ def test_what_cannot_be_integrated_out_gets_a_step_of_its_own(build, step):
         build()
         message = refusal(getattr(pmxs, step), "k", integrate_out=["x"])
         assert "take 'x' out of `integrate_out`" in message
-        rest = getattr(pmxs, step)("k", compile_kwargs=PLAIN)
+        rest = getattr(pmxs, step)("k")
         [advised] = advised_steps(message)
     assert run_steps([rest, advised], model, 30)[advised.vars[0].name].std(axis=0).all()
 
@@ -144,9 +144,9 @@ def test_what_cannot_be_integrated_out_gets_a_step_of_its_own(build, step):
 @pytest.mark.parametrize(
     ("make", "advice"),
     [
-        (lambda block: pmxs.PrecisionGibbs(block, compile_kwargs=PLAIN), "PrecisionGibbs"),
+        (lambda block: pmxs.PrecisionGibbs(block), "PrecisionGibbs"),
         (
-            lambda block: pmxs.RatioOfUniforms("s", integrate_out=block, compile_kwargs=PLAIN),
+            lambda block: pmxs.RatioOfUniforms("s", integrate_out=block),
             "integrate_out",
         ),
     ],
@@ -163,7 +163,7 @@ def test_missing_entries_that_are_left_out_of_a_block(make, advice, caplog):
 
 
 def assert_enumerated(model, name, weights, summary=np.asarray):
-    step = pmxs.CategoricalGibbs(name, model=model, compile_kwargs=PLAIN)
+    step = pmxs.CategoricalGibbs(name, model=model)
     draws = summary(run_steps([step], model, 500)[name])
     assert_frequencies(draws, np.arange(len(weights))[:, None], weights / weights.sum())
 
@@ -241,7 +241,7 @@ def test_a_model_that_is_rewritten_as_advised_is_taken(advice):
         assert advice in refusal(step, "x")
     with pm.Model() as model:
         after()
-        assert run_steps([step("x", compile_kwargs=PLAIN)], model, 30)["x"].std(axis=0).all()
+        assert run_steps([step("x")], model, 30)["x"].std(axis=0).all()
 
 
 REASONS = {

@@ -31,6 +31,7 @@ def gamma_model():
 
 
 @pytest.mark.filterwarnings("error")  # a fallback to object mode warns
+@pytest.mark.long
 def test_every_op_runs_natively_in_numba_and_agrees_with_perform():
     bands, x = pt.dmatrices("bands", "x")
     log_det, factor = ops.BandedLogDet()(bands)
@@ -56,6 +57,7 @@ def test_every_op_runs_natively_in_numba_and_agrees_with_perform():
 
 @pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
 @pytest.mark.filterwarnings("error:Numba will use object mode")
+@pytest.mark.long
 def test_nuts_finds_a_known_posterior(sampler):
     options = {"chains": 2, "cores": 1, "tune": 300, "draws": 700, "progressbar": False}
     idata = pm.sample(model=gamma_model(), nuts_sampler=sampler, random_seed=1, **options)

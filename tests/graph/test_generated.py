@@ -3,6 +3,7 @@
 Set PMX_GENERATED_MODELS to try more of them.
 """
 
+import functools
 import itertools
 import os
 
@@ -20,10 +21,12 @@ from pmx_samplers.conditionals.rejection.density import block_density
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.kernels import conjugate
 from pmx_samplers.updates.discrete.leaps import LeapUpdate
+from pmx_samplers.updates.discrete.tuples import TupleUpdate
 from pmx_samplers.updates.gaussian import GaussianUpdate
 from pmx_samplers.updates.segments.update import SegmentUpdate
-from tests.helpers import PLAIN, dense_precision
+from tests.helpers import PLAIN, dense_precision, logp_function
 
+TAKEN = (5, 10, 11, 21, 23)  # seeds that a Gibbs step has to take, lest all be refused
 N = 4
 T = np.arange(N)
 
@@ -31,12 +34,16 @@ PRIORS = [
     lambda shape: pm.DiscreteUniform("x", 0, N - 1, shape=shape),
     lambda shape: pm.Binomial("x", N - 1, 0.4, shape=shape),
     lambda shape: pm.Categorical("x", [0.1, 0.2, 0.3, 0.4], shape=shape),
+    lambda shape: pm.Bernoulli("x", 0.4, shape=shape),
     lambda shape: pm.Gamma("x", 3, 2, shape=shape),
     lambda shape: pm.InverseGamma("x", 3, 2, shape=shape),
     lambda shape: pm.Beta("x", 2, 3, shape=shape),
     lambda shape: pm.Normal("x", 0.5, 2, shape=shape),
     lambda shape: pm.Normal("x", 0.5, 2, shape=shape),
     lambda shape: pm.Normal("x", 0.5, 2, shape=shape, transform=pm.distributions.transforms.log),
+    lambda shape: pm.GaussianRandomWalk("x", 0.2, init_dist=pm.Normal.dist(1), shape=N),
+    lambda shape: pm.ZeroSumNormal("x", 2, shape=N),
+    lambda shape: pm.CAR("x", np.ones(N), np.eye(N, k=1) + np.eye(N, k=-1), 0.6, 2),
 ]
 
 # From a vector of N to a vector of N, given a positive vector `a` and labels `z` of the model.
@@ -63,6 +70,9 @@ LINKS = [
     lambda v, a, z, rng: v * v[::-1],
     lambda v, a, z, rng: v - v.mean(),
     lambda v, a, z, rng: v.cumsum(),
+    lambda v, a, z, rng: (v * a).cumsum(),
+    lambda v, a, z, rng: (v.reshape((2, 2)) @ a.reshape((2, 2))).cumsum(axis=0).ravel(),
+    lambda v, a, z, rng: pt.exp(v / 2),
     lambda v, a, z, rng: pt.repeat(v.reshape((2, 2)).sum(axis=int(rng.integers(2))), 2),
     lambda v, a, z, rng: pt.dot(rng.integers(2, size=(N, N)) * rng.random((N, N)), v),
     lambda v, a, z, rng: pt.dot(v, np.eye(N)[rng.permutation(N)]),
@@ -83,6 +93,8 @@ LOOKUPS = [
     lambda k, a, z, rng: pt.outer(a, a)[k, k[::-1]],
     lambda k, a, z, rng: (a[:, None] * (T + 1.0))[z, k],
     lambda k, a, z, rng: 0.2 + 0.1 * k,
+    lambda k, a, z, rng: a[pt.concatenate([[0], pt.minimum(k[1:], 1).cumsum()])],
+    lambda k, a, z, rng: a[(k.cumsum() - k[0]) % N],
 ]
 
 COUNTS, REAL = np.array([1, 0, 3, 2]), np.array([0.3, 1.1, 0.7, 2.0])
@@ -112,7 +124,7 @@ def generate(rng):
         z = pm.DiscreteUniform("z", 0, N - 1, shape=N)
         x = pick(PRIORS, rng)(pick([(), (2,), (N,)], rng))
         for child in range(rng.integers(1, 3)):
-            v = x * np.ones(N, dtype=x.dtype) if x.ndim == 0 else x[T % x.type.shape[0]]
+            v = x * np.ones(N, dtype=x.dtype) if x.ndim == 0 else x[T % (x.type.shape[0] or N)]
             if "int" in x.dtype:
                 v = pick(LOOKUPS, rng)(v, a, z, rng)
             for _ in range(rng.integers(3)):
@@ -121,16 +133,30 @@ def generate(rng):
     return model
 
 
-def scattered(point, names, rng):
-    """Far from where the step was built and checked."""
+def count_of(rv):
+    """The number of values of an integer."""
+    return 2 if isinstance(rv.owner.op, pm.Bernoulli) else N
+
+
+def scattered(point, names, rng, values=N):
+    """Far from where the step was built and checked. An integer x has so many `values`."""
     return point | {
         name: np.asarray(
-            rng.integers(N, size=point[name].shape)
+            rng.integers(values if name == "x" else N, size=point[name].shape)
             if point[name].dtype.kind == "i"
             else rng.normal(0, 0.7, point[name].shape)
         )
         for name in names
     }
+
+
+def built(step, *arguments, **options):
+    """The step's updates. There are none if it refuses, which must not be for a wrong proof."""
+    try:
+        return step("x", *arguments, **options)._updates
+    except pmxs.UnsupportedModelError as refusal:
+        assert "disagrees" not in str(refusal), "a proof was wrong"
+        return []
 
 
 def assert_same_differences(ours, truth):
@@ -141,7 +167,7 @@ def assert_same_differences(ours, truth):
         assert np.ptp(error) < 1e-5 * (1 + np.abs(np.asarray(truth)[valid]).max())
 
 
-def check_discrete(update, logp, point, rng):
+def check_discrete(update, logp, point, rng, values):
     def moved(changes):
         x = point["x"].copy()
         x.flat[list(changes)] = list(changes.values())
@@ -153,18 +179,24 @@ def check_discrete(update, logp, point, rng):
         update._target.load(dict(point))
         return update._target.weight_at(state)
 
+    if isinstance(update, TupleUpdate):
+        for _ in range(3):
+            update.draw(drawn := dict(point))
+            assert logp(drawn) > -np.inf
+        return
     if isinstance(update, SegmentUpdate | LeapUpdate):
-        states = rng.integers(N, size=(6, point["x"].size))
+        states = rng.integers(values, size=(6, point["x"].size))
         truth = [moved(dict(enumerate(state))) for state in states]
         if not np.isnan(truth).any():
             assert_same_differences(list(map(weight_at, states)), truth)
         return
     for element in range(point["x"].size):
-        assert_same_differences(update.weights_at(point, element), [moved({element: v}) for v in T])
+        truth = [moved({element: v}) for v in range(values)]
+        assert_same_differences(update.weights_at(point, element), truth)
     colours = update._conditional.colouring.colours
     for i, j in itertools.combinations(range(colours.size), 2):
         if colours[i] == colours[j]:
-            u, v = rng.integers(N, size=2)
+            u, v = rng.integers(values, size=2)
             apart = moved({i: u}) + moved({j: v}) - logp(point)
             assert_same_differences([0, apart], [0, moved({i: u, j: v})])
 
@@ -188,16 +220,16 @@ def check_continuous(update, logp, point, rng):
     assert_same_differences(ours, [logp(p) for p in points])
 
 
-def check_nuts(model, logp, point, rv, summed, rng):
+def check_nuts(model, logp, point, rv, summed, rng, mode):
     """The log density, with the `summed` variable enumerated, and its slope along one line."""
     try:
-        graph = marginal_graph(ModelGraph(model, point, PLAIN), [rv], summed)
+        graph = marginal_graph(ModelGraph(model, point, mode), [rv], summed)
         program = gradient_program(graph, [rv])
     except pmxs.UnsupportedModelError:
         return
     name, others = model.rvs_to_values[rv].name, [{}]
     for z in summed:
-        states = itertools.product(T, repeat=point[z.name].size)
+        states = itertools.product(range(count_of(z)), repeat=point[z.name].size)
         others = [{z.name: np.reshape(state, point[z.name].shape)} for state in states]
     line = rng.normal(0, 0.3, point[name].shape)
     points = [point | {name: np.asarray(point[name] + t * line)} for t in (0, 1, -1e-6, 1e-6)]
@@ -211,74 +243,59 @@ def check_nuts(model, logp, point, rv, summed, rng):
         np.testing.assert_allclose(program(point)[1] @ line.ravel(), slope, 1e-4, 1e-4)
 
 
-def check_latent(model, logp, point, rng):
+def check_latent(update, logp, point, rng):
     """Its density, and that its map from u is one to one with the volume that it claims."""
-    try:
-        step = pmxs.LatentGaussian(
-            "x", hyperparameters="a", model=model, initial_point=point, compile_kwargs=PLAIN
-        )
-    except pmxs.UnsupportedModelError as refusal:
-        assert "disagrees" not in str(refusal), "a proof was wrong"
-        return
-    target, ours, truth = step._updates[0]._target, [], []
-    for moved in (scattered(point, ["x", "a_log__"], rng) for _ in range(3)):
+    name = next(name for name in point if name.startswith("x"))
+    target, ours, truth = update._target, [], []
+    for moved in (scattered(point, [name, "a_log__"], rng) for _ in range(3)):
         target.load(moved)
         if np.isfinite((place := target.locate()).weight):
             images = []
             for u in place.u + np.eye(place.u.size + 1, place.u.size, -1):
                 target.carry(u)
                 images.append(target.block.copy())
-            np.testing.assert_allclose(images[0], moved["x"].ravel(), atol=1e-8)
+            np.testing.assert_allclose(images[0], moved[name].ravel(), atol=1e-8)
             ours.append(place.weight)
             truth.append(logp(moved) + np.linalg.slogdet(images[1:] - images[0])[1])
     assert_same_differences(ours, truth)
 
 
 def try_model(seed):
-    """How many steps took the model."""
-    rng = np.random.default_rng(seed)
+    """How many updates were checked. Every fourth model is not compiled."""
+    rng, mode = np.random.default_rng(seed), None if seed % 4 else PLAIN
     model = generate(rng)
-    logp, start = model.compile_logp(mode="FAST_COMPILE"), model.initial_point()
-    points = [p for _ in range(8) if np.isfinite(logp(p := scattered(start, start, rng)))][:3]
-    if not points:
+    x, logp, start = model["x"], logp_function(model), model.initial_point()
+    points = [scattered(start, start, rng, count_of(x)) for _ in range(8)]
+    if not (points := [point for point in points if np.isfinite(logp(point))][:3]):
         return 0
-    discrete, taken = "int" in model["x"].dtype, 0
-    labels, others = (
-        (pmxs.CategoricalGibbs, pmxs.ChangePointGibbs),
-        (pmxs.ConjugateGibbs, pmxs.PrecisionGibbs),
-    )
-    for step in labels if discrete else others:
-        try:
-            updates = step("x", model=model, compile_kwargs=PLAIN)._updates
-        except pmxs.UnsupportedModelError as refusal:
-            assert "disagrees" not in str(refusal), "a proof was wrong"
-            continue
-        taken += 1
-        for point, update in itertools.product(points, updates):
-            (check_discrete if discrete else check_continuous)(update, logp, point, rng)
-    if not discrete:  # what the rejection steps evaluate
-        density = block_density(ModelGraph(model, start, PLAIN), [model["x"]])
-        moved = [
-            scattered(points[0], [model.rvs_to_values[model["x"]].name], rng) for _ in range(4)
-        ]
+    options, is_discrete = {"model": model, "compile_kwargs": mode}, "int" in x.dtype
+    if is_discrete:
+        steps = pmxs.CategoricalGibbs, pmxs.ChangePointGibbs
+        check = functools.partial(check_discrete, values=count_of(x))
+    else:
+        steps, check = (pmxs.ConjugateGibbs, pmxs.PrecisionGibbs), check_continuous
+    updates = [update for step in steps for update in built(step, **options)]
+    for point, update in itertools.product(points, updates):
+        check(update, logp, point, rng)
+    options["initial_point"] = points[0]
+    if is_discrete:  # the steps check their own marginals
+        built(pick(steps, rng), integrate_out="a", **options)
+    else:
+        density = block_density(ModelGraph(model, start, mode), [x])  # of the rejection steps
+        moved = [scattered(points[0], [model.rvs_to_values[x].name], rng) for _ in range(4)]
         assert_same_differences([density(p)[0][0] for p in moved], [logp(p) for p in moved])
-        check_nuts(model, logp, points[0], model["x"], [], rng)
-        check_latent(model, logp, points[0], rng)
-    check_nuts(model, logp, points[0], model["a"], [model["x" if discrete else "z"]], rng)
-    return taken
+        check_nuts(model, logp, points[0], x, [], rng, mode)
+        for update in built(pmxs.LatentGaussian, hyperparameters="a", **options):
+            check_latent(update, logp, points[0], rng)
+    check_nuts(model, logp, points[0], model["a"], [x if is_discrete else model["z"]], rng, mode)
+    return len(updates)
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("first", range(0, int(os.environ.get("PMX_GENERATED_MODELS", 40)), 20))
-def test_steps_refuse_or_agree(first, monkeypatch):
+@pytest.mark.parametrize("seed", range(int(os.environ.get("PMX_GENERATED_MODELS", 48))))
+@pytest.mark.long_after(6)
+def test_steps_refuse_or_agree(seed, monkeypatch):
     # These models are too small for the rewrites that save work, unless those are forced.
-    monkeypatch.setattr(economy, "WORTH_A_NODE", 1 if first % 40 else economy.WORTH_A_NODE)
+    monkeypatch.setattr(economy, "WORTH_A_NODE", 1 if seed % 8 > 3 else economy.WORTH_A_NODE)
     monkeypatch.setattr(economy, "SAVING", 1)
-    taken = 0
-    for seed in range(first, first + 20):
-        try:
-            taken += try_model(seed)
-        except Exception as error:
-            error.add_note(f"in the model of seed {seed}")
-            raise
-    assert taken > 0
+    assert try_model(seed) or seed not in TAKEN

@@ -72,6 +72,7 @@ def test_scalar_densities(name):
 
 @pytest.mark.parametrize("d, rate", list(enumerate([0.795, 0.534, 0.316, 0.169, 0.083, 0.038], 1)))
 @pytest.mark.parametrize("correlation", [0.0, 0.999])
+@pytest.mark.long_after(3)
 def test_normals_accept_as_theory_says(d, rate, correlation):
     scales = np.geomspace(1e-6, 1e6, d)
     whiten = np.linalg.inv(np.linalg.cholesky(correlation + (1 - correlation) * np.eye(d))) / scales

@@ -29,6 +29,7 @@ def assert_like(draws, truth):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("kind", kinds.KINDS[kinds.KINDS.index(kinds.chain) :])
+@pytest.mark.long
 def test_a_chain_is_drawn_whole_in_any_spelling(kind):
     model, states, logps = kinds.enumerated(kind)
     start = model.initial_point() | {"x": np.array(-1.5)}
@@ -147,6 +148,7 @@ def test_windows_can_be_asked_for_and_ruled_out():
     assert_like(run_steps([step], model, 5000, tune=100)["n"], stats.binom(200, 0.15 / 0.85))
 
 
+@pytest.mark.long
 def test_geweke_through_windows():
     with pm.Model() as model:
         n = pm.NegativeBinomial("n", n=2, p=0.05, shape=2)
@@ -190,6 +192,7 @@ def test_missing_counts_do_not_hold_their_rate_back(gaps):
     assert_mean((missing - rate[:, None]) ** 2, 3)
 
 
+@pytest.mark.long
 def test_forecasts_of_forecasts_beside_a_step_of_pymc():
     with pm.Model() as model:
         rate, scale = pm.Gamma("rate", 2, 1), pm.LogNormal("scale", 0, 0.3)

@@ -7,14 +7,13 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.compile.ops import wrap_py
-from scipy import special
+from scipy import special, stats
 
 import pmx_samplers as pmxs
 from tests.helpers import (
     PLAIN,
     assert_frequencies,
     assert_geweke,
-    assert_mean,
     enumerate_posterior,
     logp_function,
     run_steps,
@@ -157,7 +156,7 @@ MODELS = [
 def test_every_conditional_and_the_colouring(build, values, colours):
     with pm.Model() as model:
         build()
-        [update] = pmxs.CategoricalGibbs("z", compile_kwargs=PLAIN)._updates
+        update = pmxs.CategoricalGibbs("z", compile_kwargs=PLAIN)._updates[-1]
     assert update._conditional.colouring.count == colours
     logp, point = logp_function(model), model.initial_point()
     point["z"] = np.sort(np.arange(point["z"].size) % values).reshape(point["z"].shape)
@@ -179,6 +178,7 @@ def test_every_conditional_and_the_colouring(build, values, colours):
         (unknown_op, 3, 5),
     ],
 )
+@pytest.mark.long_after(1)
 def test_joint_draws(build, values, thin):
     with pm.Model() as model:
         build()
@@ -211,12 +211,13 @@ def test_two_fair_coins_are_independent():
         (lambda: pm.OrderedLogistic("z", 0.3, np.array([-1.0, 0.5, 1.0])), range(4)),
     ],
 )
+@pytest.mark.long_after(4)
 def test_supports(prior, support):
     with pm.Model() as model:
         pm.Normal("y", 0.5 * prior(), observed=np.array([0.4, 0.9]))
-        step = pmxs.CategoricalGibbs("z", compile_kwargs=PLAIN)
+        step = pmxs.CategoricalGibbs("z")
     assert_frequencies(
-        run_steps([step], model, 800)["z"], *enumerate_posterior(model, {"z": support})
+        run_steps([step], model, 12_000)["z"], *enumerate_posterior(model, {"z": support})
     )
 
 
@@ -231,13 +232,13 @@ def test_support_that_depends_on_another_variable():
     assert_frequencies(np.c_[draws["n"], draws["z"]][::10], *truth)
 
 
+@pytest.mark.long
 def test_support_without_a_fixed_bound_grows():
     with pm.Model() as model:
-        step = pmxs.CategoricalGibbs(
-            pm.Binomial("z", pm.Poisson("n", 2), 0.5), compile_kwargs=PLAIN
-        )
+        step = pmxs.CategoricalGibbs(pm.Binomial("z", pm.Poisson("n", 2), 0.5))
     start = model.initial_point() | {"n": np.array(9)}
-    assert_mean(run_steps([step], model, 300, start=start)["z"], 4.5)
+    draws = run_steps([step], model, 8000, start=start)["z"]
+    assert_frequencies(draws, np.arange(10)[:, None], stats.binom.pmf(range(10), 9, 0.5))
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -248,7 +249,7 @@ def test_imputed_labels_that_index_a_vector():
         step = pmxs.CategoricalGibbs("z_unobserved")
     assert step._updates[0]._conditional.colouring.count == 1
     truth = enumerate_posterior(model, {"z_unobserved": range(3)})
-    assert_frequencies(run_steps([step], model, 3000)["z_unobserved"], *truth)
+    assert_frequencies(run_steps([step], model, 30_000)["z_unobserved"], *truth)
 
 
 def weighted(log_weights):
@@ -284,6 +285,7 @@ def test_huge_and_infinite_supports_without_windows_are_refused_before_allocatin
             pmxs.CategoricalGibbs(infinite, windows=False)
 
 
+@pytest.mark.long
 def test_geweke():
     with pm.Model() as model:
         w, mu = pm.Dirichlet("w", [1.0, 2.0]), pm.Normal("mu", [0, 1], 1)
@@ -299,4 +301,5 @@ def test_geweke():
         lambda: [pmxs.CategoricalGibbs(z), pmxs.ConjugateGibbs([w, mu])],
         lambda point, rng: rng.normal(point["mu"][point["z"]]),
         moments,
+        5000,
     )

@@ -76,6 +76,7 @@ PHASES = {"three phases": lambda k, a, b: a * (T > k - 2) + b * (T > k) + 1 + (T
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS | PHASES)
+@pytest.mark.long_after(8)
 def test_any_spelling_is_fast_and_exact(spelling, caplog):
     with pm.Model() as model:
         k = pm.DiscreteUniform("k", 0, 11)
@@ -204,7 +205,7 @@ def test_draws_include_both_end_points(caplog):
         k = pm.DiscreteUniform("k", 1850, 1863)
         pm.Poisson("y", pt.switch(1851 + T <= k, 2.2, 1.8), observed=COUNTS)
     step, truth = assert_exact(model, range(1850, 1864), caplog)
-    assert_frequencies(run_steps([step], model, 8000)["k"], np.arange(1850, 1864)[:, None], truth)
+    assert_frequencies(run_steps([step], model, 60_000)["k"], np.arange(1850, 1864)[:, None], truth)
 
 
 @pytest.mark.parametrize("collapsed", [False, True])
@@ -226,6 +227,7 @@ def test_coal_posterior(collapsed):
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
+@pytest.mark.long
 def test_missing_counts_match_dropped_rows():
     year, disasters = coal.load()
     missing = np.isin(year, [1890, 1934])
@@ -246,6 +248,7 @@ def three_segments(first, second):
     pm.Poisson("y", rate, observed=COUNTS)
 
 
+@pytest.mark.long
 def test_second_prior_starts_at_the_first():
     with pm.Model() as model:
         first = pm.DiscreteUniform("k1", 0, 11)
@@ -273,7 +276,7 @@ def test_mixed_strictness_unequal_supports_and_impossible_segments():
         rate = pt.switch(T <= k1, 2.0, pt.switch(T < k2, 0.0, 1.0))
         pm.Poisson("y", rate, observed=COUNTS * ((T < 3) | (T > 8)))
     supports = {"k1": range(-1, 9), "k2": range(13)}
-    assert_joint(model, supports, ordered=True, count=1500, compile_kwargs=PLAIN)
+    assert_joint(model, supports, ordered=True, count=4000)
 
 
 def test_two_series_with_two_ordered_changes_each():
@@ -282,7 +285,7 @@ def test_two_series_with_two_ordered_changes_each():
         pm.Potential("order", pt.switch(k[:, 0] < k[:, 1], 0, -np.inf))
         segment = (np.arange(6)[None, :, None] > k[:, None, :]).sum(axis=-1)
         pm.Poisson("y", pt.as_tensor(RATES)[segment], observed=COUNTS.reshape(2, 6))
-    assert_joint(model, {"k": range(5)}, ordered=True, count=2000, compile_kwargs=PLAIN)
+    assert_joint(model, {"k": range(5)}, ordered=True, count=6000)
 
 
 @pytest.mark.parametrize(
@@ -294,12 +297,13 @@ def test_two_series_with_two_ordered_changes_each():
     ],
     ids=["penalty", "largest gap", "ratio"],
 )
+@pytest.mark.long
 def test_other_ties_are_exact(tie):
     with pm.Model() as model:
         k1, k2 = pm.DiscreteUniform("k1", 0, 11), pm.DiscreteUniform("k2", 0, 11)
         pm.Potential("tie", tie(k1, k2))
         three_segments(k1, k2)
-    assert_joint(model, {"k1": T, "k2": T}, ordered=False, count=1500, thin=40)
+    assert_joint(model, {"k1": T, "k2": T}, ordered=False, count=3000, thin=4)
 
 
 def apart(n):

@@ -95,6 +95,7 @@ def ordered_changes(y, count):
         return model, pmxs.ChangePointGibbs(k, integrate_out=rates)
 
 
+@pytest.mark.long
 def test_three_changes_match_enumeration():
     model, step = ordered_changes(COUNTS, 3)
     states = np.array(list(itertools.combinations(range(9), 3)))

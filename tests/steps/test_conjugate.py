@@ -100,7 +100,7 @@ def test_draws_match_quadrature(prior, child):
         child(PRIORS[prior]())
         step = pmxs.ConjugateGibbs("x", compile_kwargs=PLAIN)
     name, point, logp = step.vars[0].name, model.initial_point(), logp_function(model)
-    draws = run_steps([step], model, 2000)[name]
+    draws = run_steps([step], model, 6000)[name]
     if prior.startswith("bare"):
         grid = (
             special.expit(np.linspace(-7, 7, 200))
@@ -139,6 +139,7 @@ def statistics(model, names):
 
 
 @pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.long_after(8)
 def test_any_spelling_of_a_switch(spelling):
     y = np.arange(12) % 5
     with pm.Model() as model:

@@ -146,6 +146,7 @@ def draws_of(step, model, count=30, seed=1):
 
 
 @pytest.mark.parametrize("method", get_all_start_methods())
+@pytest.mark.long
 def test_seeds_repeat_in_any_kind_of_process(method):
     """One model holds every case, since starting a process costs seconds."""
     steps = []
@@ -162,6 +163,7 @@ def test_seeds_repeat_in_any_kind_of_process(method):
         assert not np.array_equal(x[0], x[1])
 
 
+@pytest.mark.long_after(5)
 def test_pickle_copy_and_saved_state_continue_identically(case):
     model, step = build(case, rng=5)
     point = model.initial_point()
@@ -186,13 +188,14 @@ def test_pickle_copy_and_saved_state_continue_identically(case):
 
 
 @pytest.mark.parametrize("bundle", [list, CompoundStep])
+@pytest.mark.long
 def test_copies_of_several_steps_sample_the_same_model(bundle):
     steps = []
     with pm.Model() as model:
         data = pm.Data("data", Y)
         for name, case in CASES.items():
             with pm.Model(name):
-                steps.append(case(case.build(data, np.arange(10)), compile_kwargs=PLAIN))
+                steps.append(case(case.build(data, np.arange(10))))
         copied = copy.deepcopy(bundle(steps))
         pm.set_data({"data": OTHER_Y})
     one, other = (sample(model, x, tune=5, draws=10).posterior for x in (copied, bundle(steps)))
@@ -232,6 +235,7 @@ def test_reads_no_unrelated_term(case):
     np.testing.assert_array_equal(draws_of(step, model), draws_of(plain, plain_model))
 
 
+@pytest.mark.long
 def test_beside_pymc_steps_twice_and_with_a_progress_bar():
     with pm.Model() as model:
         smooth, whole = pm.Normal("smooth"), pm.Poisson("whole", 3)
@@ -259,46 +263,56 @@ def test_alone(case, tune):
 
 
 @pytest.mark.parametrize("new_y", [OTHER_Y, np.tile(OTHER_Y, 2)], ids=["values", "length"])
+@pytest.mark.long_after(4)
 def test_follows_set_data(case, new_y):
     with pm.Model() as model:
         x = case.build(pm.Data("data", Y), pm.Data("t", np.arange(10)))
-        step = case(x, compile_kwargs=PLAIN)
+        step = case(x)
         before = draws_of(step, model)
         pm.set_data({"data": new_y, "t": np.arange(new_y.size)})
-    fresh_model, fresh = build(case, new_y, compile_kwargs=PLAIN)
+    fresh_model, fresh = build(case, new_y)
     after = draws_of(step, model)
     np.testing.assert_allclose(after, draws_of(fresh, fresh_model), rtol=1e-4, atol=1e-6)
     assert not np.allclose(before, after)
 
 
-@pytest.mark.parametrize(
-    "convert", [list, pd.Series, np.ma.masked_array, np.int8, np.float32], ids=lambda f: f.__name__
-)
-def test_kinds_of_data(case, convert):
-    model, step = build(case, convert(Y), compile_kwargs=PLAIN)
-    plain_model, plain = build(case, compile_kwargs=PLAIN)
-    np.testing.assert_allclose(draws_of(step, model), draws_of(plain, plain_model), rtol=1e-6)
+@pytest.mark.long_after(2)
+def test_kinds_of_data(case):
+    plain_model, plain = build(case)
+    for convert in (list, pd.Series, np.ma.masked_array, np.int8, np.float32):
+        model, step = build(case, convert(Y))
+        np.testing.assert_allclose(draws_of(step, model), draws_of(plain, plain_model), rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
+@pytest.mark.long_after(2)
 def test_missing_data_counts_at_its_imputed_value(case):
-    model, step = build(case, np.where(np.arange(10) == 3, np.nan, Y), compile_kwargs=PLAIN)
+    model, step = build(case, np.where(np.arange(10) == 3, np.nan, Y))
     point = model.initial_point()
     point["y_unobserved"] = np.full_like(point["y_unobserved"], Y[3])
     name = model.rvs_to_values[model["x"]].name
-    plain_model, plain = build(case, compile_kwargs=PLAIN)
-    imputed = run_steps([step], model, 400, start=point)[name]
-    complete = draws_of(plain, plain_model, 400, seed=2)
+    plain_model, plain = build(case)
+    imputed = run_steps([step], model, 4000, start=point)[name]
+    complete = draws_of(plain, plain_model, 4000, seed=2)
     assert_mean(imputed - complete, 0.0)
 
 
+@pytest.mark.long_after(2)
+def test_a_mode_that_compiles_nothing_gives_the_same_draws(case):
+    model, step = build(case, compile_kwargs=PLAIN)
+    compiled_model, compiled = build(case)
+    expected = draws_of(compiled, compiled_model, 5)
+    np.testing.assert_allclose(draws_of(step, model, 5), expected, rtol=1e-3, atol=1e-5)
+
+
+@pytest.mark.long_after(2)
 def test_dims_and_names(case):
-    plain_model, plain = build(case, compile_kwargs=PLAIN)
+    plain_model, plain = build(case)
     with pm.Model(coords={"time": np.arange(10)}) as model:
         x = case.build(Y, np.arange(10), dims="time")
     for given in (x, [x], "x", ["x"], (x,), model.rvs_to_values[x]):
-        step = case(given, model=model, compile_kwargs=PLAIN, blocked=False)
+        step = case(given, model=model, blocked=False)
         np.testing.assert_allclose(draws_of(step, model, 5), draws_of(plain, plain_model, 5))
 
 
@@ -306,18 +320,19 @@ def test_sees_terms_outside_its_nested_model_and_terms_added_later():
     with pm.Model() as model:
         with pm.Model("inner"):
             x = pm.Gamma("x", 3, 2)
-            step = pmxs.ConjugateGibbs("x", compile_kwargs=PLAIN)
+            step = pmxs.ConjugateGibbs("x")
         pm.Poisson("y", x, observed=[1, 4, 2])
     assert_mean(np.exp(run_steps([step], model, 500)["inner::x_log__"]), 2.0)
 
 
+@pytest.mark.long_after(2)
 def test_single_precision(case):
     plain_model, plain = build(case)
     with pytensor.config.change_flags(floatX="float32"):
-        model, step = build(case, compile_kwargs=PLAIN)
-        single = draws_of(step, model, 400)
+        model, step = build(case)
+        single = draws_of(step, model, 4000)
     assert single.dtype == model["x"].dtype
-    assert_mean(single - draws_of(plain, plain_model, 400, seed=2), 0.0)
+    assert_mean(single - draws_of(plain, plain_model, 4000, seed=2), 0.0)
 
 
 def test_wrong_variables_are_named(case):

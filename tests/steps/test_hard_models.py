@@ -40,6 +40,7 @@ def assert_switch_time(model, steps, truth, tune):
 @both
 @pytest.mark.parametrize("tune", [0, 500])
 @pytest.mark.filterwarnings("ignore:.*envelope")
+@pytest.mark.long_after(1)
 def test_a_switch_time_beside_its_rates(Step, tune):
     model, truth = switch_time()
     assert truth[15:].sum() == pytest.approx(0.493, abs=1e-3)
@@ -56,6 +57,7 @@ def test_a_switch_time_with_known_rates(Step):
 @both
 @pytest.mark.parametrize("turn", [0.0, 2.3], ids=["inside", "across the seam"])
 @pytest.mark.parametrize("apart", [False, True], ids=["one step", "a step each"])
+@pytest.mark.long_after(1)
 def test_a_circular_variable(Step, turn, apart):
     y = np.angle(np.exp(1j * (np.array([0.5, 1.4, -0.3, 2, 0.9]) + turn)))
     with pm.Model() as model:
@@ -182,6 +184,7 @@ def test_rounding_noise_that_has_not_faded_is_an_error():
 
 
 @pytest.mark.skipif(pm.__version__.startswith("5"), reason="PyMC 5 cannot sample a Wishart")
+@pytest.mark.long
 def test_a_matrix_that_is_singular_far_out():
     """The effects have no data, so the precision keeps its prior."""
     with pm.Model() as model:

@@ -32,6 +32,7 @@ REJECTION = ["ratio_of_uniforms", "piecewise"]
 @pytest.mark.parametrize("name", TARGETS)
 @pytest.mark.parametrize("setting", SETTINGS)
 @pytest.mark.parametrize("step", REJECTION)
+@pytest.mark.long_after(3)
 def test_rejection_steps_are_right(step, setting, name):
     outcome, details = verdict(STEPS[step], TARGETS[name], setting)
     assert outcome == "right", details
@@ -39,6 +40,7 @@ def test_rejection_steps_are_right(step, setting, name):
 
 @pytest.mark.parametrize("name", TARGETS)
 @pytest.mark.parametrize("setting", ["alone", "sweep", "label"])
+@pytest.mark.long_after(3)
 def test_auto_steps_is_never_silently_wrong(setting, name):
     outcome, details = verdict(STEPS["auto"], TARGETS[name], setting)
     assert outcome == "right" if setting == "label" else outcome != "wrong", details
@@ -47,6 +49,7 @@ def test_auto_steps_is_never_silently_wrong(setting, name):
 @pytest.mark.parametrize("name", TARGETS)
 @pytest.mark.parametrize("setting", SETTINGS)
 @pytest.mark.parametrize("step", ["nuts", "latent"])
+@pytest.mark.long_after(2)
 def test_gradient_steps_are_never_silently_wrong(step, setting, name):
     outcome, details = verdict(STEPS[step], TARGETS[name], setting)
     assert outcome != "wrong", details
@@ -62,6 +65,7 @@ def test_closed_forms_refuse_the_formula(step, setting):
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 @pytest.mark.parametrize("in_sweep", [False, True])
 @pytest.mark.parametrize("step", STEPS)
+@pytest.mark.long_after(4)
 def test_a_normal_in_any_units(step, in_sweep, unit):
     with pm.Model() as model:
         x = pm.Normal("x", 3 * unit, 2 * unit)
@@ -77,6 +81,7 @@ def test_a_normal_in_any_units(step, in_sweep, unit):
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("PMX_HARD_TARGETS", 30))))
+@pytest.mark.long_after(1)
 def test_random_targets(seed):
     step, setting = [*REJECTION, "nuts"][seed % 3], SETTINGS[seed // 3 % len(SETTINGS)]
     target = random_target(np.random.default_rng(seed))

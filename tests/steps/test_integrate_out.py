@@ -167,6 +167,7 @@ def enumerated(kind):
 
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long_after(3)
 def test_the_marginal_and_its_gradient(kind):
     model, _, logps = enumerated(kind)
     graph = marginal_graph(ModelGraph(model), [model["x"]], [model["z"]])
@@ -194,6 +195,7 @@ def test_the_joint_draws(kind, step):
 
 @pytest.mark.parametrize("step", [pmxs.CompiledNUTS, pmxs.RatioOfUniforms])
 @pytest.mark.parametrize("scale", [1, 300])
+@pytest.mark.long_after(1)
 def test_unbounded_counts(scale, step):
     """The seen and the unseen part of a Poisson count are Poisson, and independent."""
     y = scale * COUNTS
@@ -258,6 +260,7 @@ PARTNERS = {
 
 
 @pytest.mark.parametrize("name", PARTNERS)
+@pytest.mark.long_after(1)
 def test_labels_without_their_conjugate_partners(name):
     children, log_marginal = PARTNERS[name]
     with pm.Model() as model:
@@ -292,11 +295,14 @@ def test_nuts_without_independent_normal_effects():
     variances = 1 + np.exp(2 * logs)
     logp = stats.norm.logpdf(COUNTS[:, None, None], means, np.sqrt(variances)).sum(axis=0)
     weights = special.softmax(logp - means**2 / 8 - logs**2 / 2)
-    draws = run_steps([step], model, 6000, tune=200)
-    assert_mean(draws["tau_log__"], np.sum(weights * logs))
+    draws = run_steps([step], model, 20_000, tune=200)
+    centre = np.sum(weights * logs)
+    assert_mean(draws["tau_log__"], centre)
+    assert_mean(abs(draws["tau_log__"] - centre), np.sum(weights * abs(logs - centre)))
     assert_mean(draws["effects"][:, 4], np.sum(weights * (5 + (means - 5) / variances)))
 
 
+@pytest.mark.long
 def test_geweke():
     with pm.Model() as model:
         x = pm.Normal("x")

@@ -23,6 +23,7 @@ Y = (
 
 
 @pytest.mark.parametrize("knots", [1, 2])
+@pytest.mark.long_after(1)
 def test_joined_lines_match_the_marginal_at_each_knot(knots):
     with pm.Model() as model:
         k = ordered(pm.DiscreteUniform("k", 1, 28, shape=knots))
@@ -39,6 +40,7 @@ def test_joined_lines_match_the_marginal_at_each_knot(knots):
     assert az.ess(draws["k"][None, :, 0]) > 0.4 * 8000
 
 
+@pytest.mark.long
 def test_a_knot_leaves_a_mode_without_mass():
     """Lines that meet at an uneven time, under vague priors. Given them, k would stay put."""
     x = np.sort(np.random.default_rng(1).uniform(-1.4, 1.2, 29))
@@ -85,6 +87,7 @@ def test_a_jump_in_a_random_walk():
     assert_frequencies(run_steps(pmxs.auto_steps(model), model, 3000)["k"], t[:-1, None], truth)
 
 
+@pytest.mark.long
 def test_two_knots_leave_a_poor_mode_together():
     t = np.arange(150)
     mean = 8 * np.clip((t - 120) / 5, 0, 1) + 4 * np.maximum(30 - t, 0) / 30

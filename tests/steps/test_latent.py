@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import pmx_samplers as pmxs
 from pmx_samplers.updates.latent import update
-from tests.helpers import PLAIN, assert_geweke, assert_mean, run_steps, sample, standard_error
+from tests.helpers import assert_geweke, assert_mean, run_steps, sample, standard_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -114,15 +114,17 @@ def assert_posterior(draws, likelihood, prior=centred, least=0.1):
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@pytest.mark.long_after(2)
 def test_any_likelihood(likelihood):
     with walk_model(likelihood) as model:
         gaps = ["y_unobserved"] if likelihood == "gaps" else None
         step = pmxs.LatentGaussian("x", hyperparameters=["s", "k"], integrate_out=gaps)
-    draws = run_steps([step], model, 8000, tune=500)
+    draws = run_steps([step], model, 24_000, tune=500)
     assert_posterior(draws, likelihood, least=0.02 if likelihood == "bounded" else 0.1)
 
 
 @pytest.mark.parametrize("prior", [increments, by_precision])
+@pytest.mark.long
 def test_any_spelling_of_the_prior(prior):
     with walk_model("negative binomial", prior) as model:
         step = pmxs.LatentGaussian("x", hyperparameters=["s", "k"])
@@ -132,7 +134,7 @@ def test_any_spelling_of_the_prior(prior):
 def test_without_tuning():
     with walk_model("poisson") as model:
         step = pmxs.LatentGaussian("x", hyperparameters=["s", "k"])
-    assert_posterior(run_steps([step], model, 8000, tune=0), "poisson")
+    assert_posterior(run_steps([step], model, 24_000, tune=0), "poisson")
 
 
 def test_hyperparameters_may_belong_to_another_step():
@@ -141,6 +143,7 @@ def test_hyperparameters_may_belong_to_another_step():
     assert_posterior(run_steps(steps, model, 12_000, tune=300), "negative binomial", least=0.005)
 
 
+@pytest.mark.long
 def test_auto_steps_takes_gaps_in_real_data():
     y = np.r_[REAL, np.nan]
     with pm.Model() as model:
@@ -152,6 +155,7 @@ def test_auto_steps_takes_gaps_in_real_data():
 
 
 @pytest.mark.parametrize("is_centred", [True, False])
+@pytest.mark.long
 def test_each_chain_reaches_both_ends_of_a_vague_funnel(is_centred):
     successes = np.array([2, 9, 5, 7, 3, 11, 6, 4])
     with pm.Model() as model:
@@ -169,6 +173,7 @@ def test_each_chain_reaches_both_ends_of_a_vague_funnel(is_centred):
         assert_mean(draws[:, None] < np.interp(levels, shares, log_tau + 0.005), levels)
 
 
+@pytest.mark.long
 def test_every_chain_tunes_well_from_a_far_start():
     """A proposal that is fitted to its own few draws can stay narrow for ever."""
     rng = np.random.default_rng(0)
@@ -182,7 +187,7 @@ def test_every_chain_tunes_well_from_a_far_start():
         assert standard_error(nu) < nu.std() / np.sqrt(40)
 
 
-def cycle_or_noise(size, amplitude):
+def cycle_or_noise(size, amplitude, in_likelihood=False):
     """A model in which a weak cycle is either, and the probability that it is part of the trend."""
     rng, second = np.random.default_rng(0), np.diff(np.eye(size), 2, axis=0)
     y = amplitude * np.sin(np.arange(size) * np.pi / 6) + rng.normal(0, 0.12, size)
@@ -190,22 +195,31 @@ def cycle_or_noise(size, amplitude):
         smooth, rough = pm.Gamma("smooth", 1, 5e-5), pm.Gamma("rough", 1, 5e-5)
         precision = smooth * pmxs.Banded.from_matrix(second.T @ second)
         x = pmxs.PrecisionMvNormal("x", precision=precision, nullity=2)
-        pm.Normal("y", x + pm.Normal("own", tau=rough, shape=size), 0.01, observed=y)
+        if in_likelihood:  # as good as normal, but the step cannot tell
+            pm.StudentT("y", 1e7, mu=x, sigma=pt.sqrt(1 / rough + 1e-4), observed=y)
+        else:
+            pm.Normal("y", x + pm.Normal("own", tau=rough, shape=size), 0.01, observed=y)
     (values, vectors), grid = np.linalg.eigh(second.T @ second), np.linspace(1, 15, 141)
     variances = np.exp(-grid)[:, None, None] / values[2:] + np.exp(-grid)[:, None] + 1e-4
     logs = stats.norm.logpdf((y @ vectors)[2:], 0, np.sqrt(variances)).sum(axis=-1)
     prior = grid - 5e-5 * np.exp(grid)
-    step = pmxs.LatentGaussian(["x", "own"], hyperparameters=["smooth", "rough"], model=model)
+    step = pmxs.LatentGaussian(model.free_RVs[2:], hyperparameters=["smooth", "rough"], model=model)
     return model, step, special.softmax(logs + prior + prior[:, None])[grid < 8].sum()
 
 
-def test_each_chain_weighs_modes_that_lie_on_no_axis():
-    model, step, share = cycle_or_noise(200, 0.18)
+@pytest.mark.filterwarnings("ignore:LatentGaussian mixes badly")
+@pytest.mark.parametrize("in_likelihood", [False, True])
+@pytest.mark.long
+def test_each_chain_weighs_modes_that_lie_on_no_axis(in_likelihood):
+    model, step, share = cycle_or_noise(200, 0.18, in_likelihood)
     assert 0.2 < share < 0.8
     for seed in range(3):
-        assert_mean(run_steps([step], model, 1500, seed, tune=300)["smooth_log__"] < 8, share)
+        is_trend = run_steps([step], model, 1500, seed, tune=300)["smooth_log__"] < 8
+        assert standard_error(is_trend) < 0.05
+        assert_mean(is_trend, share)
 
 
+@pytest.mark.long
 def test_no_chain_stays_in_a_mode_without_mass():
     model, step, share = cycle_or_noise(600, 0.17)
     assert share < 1e-9
@@ -215,20 +229,36 @@ def test_no_chain_stays_in_a_mode_without_mass():
 
 def test_modes_that_no_hop_reaches_are_told(monkeypatch):
     model, step, _ = cycle_or_noise(200, 0.18)
-    monkeypatch.setattr(update, "hop", lambda density, x, hops, rng: x)
+    monkeypatch.setattr(update, "leap", lambda *_: False)
     with pytest.warns(UserWarning, match=r"\d+% of the posterior lies in other modes"):
         run_steps([step], model, 300)
+
+
+@pytest.mark.long
+def test_rounding_near_a_null_space_makes_no_mode():
+    y = np.random.default_rng(1).poisson(30 * np.exp(0.5 * np.sin(np.arange(120) / 24)))
+    second = np.diff(np.eye(120), 2, axis=0)
+    with pm.Model() as model:
+        precision = pmxs.Banded.from_matrix(second.T @ second) / pm.HalfNormal("s") ** 2
+        x = pmxs.PrecisionMvNormal("x", precision=precision, nullity=2)
+        pm.NegativeBinomial("y", mu=pt.exp(x), alpha=pm.Gamma("alpha", 2, 0.1), observed=y)
+        step = pmxs.LatentGaussian(x, hyperparameters=["s", "alpha"])
+    for seed in range(6):
+        assert -7 < np.median(run_steps([step], model, 50, seed)["s_log__"]) < -4
+    line = model.initial_point() | {"s_log__": -18.0, "x": np.linspace(3, 4, 120)}
+    assert np.isnan(step._updates[0].programs[0](line)[0][0])
 
 
 def test_a_start_of_zero_density_is_repaired():
     with pm.Model() as model:
         pm.Poisson("y", pm.Normal("x", 0, 2), observed=3)
-        step = pmxs.LatentGaussian("x", compile_kwargs=PLAIN)
+        step = pmxs.LatentGaussian("x")
     grid = np.linspace(0, 12, 1201)
     weights = stats.poisson.pmf(3, grid) * stats.norm.pdf(grid, 0, 2)
     assert_mean(run_steps([step], model, 1500)["x"], np.average(grid, weights=weights))
 
 
+@pytest.mark.long
 def test_geweke():
     with pm.Model() as model:
         tau, mean = pm.Gamma("tau", 6, 5), pm.Normal("mean", 0, 0.5)
@@ -284,12 +314,12 @@ def test_refusals_name_their_cause(block, hyperparameters, message):
         others = pm.Laplace("laplace", 0, 1) + pm.Bernoulli("z", 0.5)
         others += pm.Beta("many", 1, 1, shape=31).mean()
         pm.Poisson("y", pt.exp(centred(pm.HalfNormal("s"))[SEEN] + others), observed=COUNTS)
-        pmxs.LatentGaussian(block, hyperparameters=hyperparameters, compile_kwargs=PLAIN)
+        pmxs.LatentGaussian(block, hyperparameters=hyperparameters)
 
 
 def test_an_improper_block_is_an_error():
     with pm.Model() as model:
         pm.Poisson("y", pt.exp(pm.Flat("x", shape=6)[:5]), observed=COUNTS + 1)
-        step = pmxs.LatentGaussian("x", compile_kwargs=PLAIN)
+        step = pmxs.LatentGaussian("x")
     with pytest.raises(np.linalg.LinAlgError, match=r"'x'.*improper"):
         run_steps([step], model, 1)

@@ -25,6 +25,7 @@ def assert_distribution(draws, cdf):
     """The share of the chain in each fifth of the distribution, and in its tails."""
     levels = np.array([0.02, 0.2, 0.4, 0.6, 0.8, 0.98])
     assert_mean(cdf(draws)[..., None] < levels, levels)
+    assert_mean(abs(cdf(draws) - 0.5), 0.25)
 
 
 @pytest.mark.parametrize("size", [1, 5, 100])
@@ -35,15 +36,16 @@ def test_a_correlated_normal_of_unequal_scales(size):
     with pm.Model() as model:
         x = pm.Flat("x", shape=size)
         pm.Potential("normal", -0.5 * ((np.linalg.inv(factor) @ (x - mean)) ** 2).sum())
-    idata = sample(model, nuts(model), draws=6000)
+    idata = sample(model, nuts(model), draws=12_000)
     draws = idata.posterior["x"].values[0]
     assert_distribution(draws, stats.norm(mean, np.sqrt(covariance.diagonal())).cdf)
     squares = (np.linalg.solve(factor, (draws - mean).T) ** 2).sum(axis=0)
     assert_distribution(squares, stats.chi2(size).cdf)
-    assert az.ess(idata)["x"].min() > 1500
+    assert az.ess(idata)["x"].min() > 3000
     assert idata.sample_stats["n_steps"].mean() < 12
 
 
+@pytest.mark.long
 def test_constrained_variables():
     with pm.Model() as model:
         pm.Gamma("rate", 0.7, 2)
@@ -67,6 +69,7 @@ def test_constrained_variables():
     assert_distribution(draws["balanced"].values, stats.norm(0, np.sqrt(2 / 3)).cdf)
 
 
+@pytest.mark.long
 def test_agrees_with_pymc_in_its_draws_and_in_its_stats():
     rng = np.random.default_rng(1)
     x = rng.normal(size=30)
@@ -143,11 +146,12 @@ def test_follows_what_another_step_moves():
 def test_any_length_of_tuning(tune):
     with pm.Model() as model:
         pm.Normal("x", 1, [0.5, 2])
-    draws = run_steps([nuts(model)], model, 4000, tune=tune)["x"]
+    draws = run_steps([nuts(model)], model, 20_000, tune=tune)["x"]
     assert_distribution(draws, stats.norm(1, [0.5, 2]).cdf)
-    assert standard_error(draws)[1] < 0.15
+    assert standard_error(draws)[1] < 0.067
 
 
+@pytest.mark.long
 def test_geweke(monkeypatch):
     # Under long steps the energy varies, so that a tree's weights matter.
     monkeypatch.setattr(HamiltonianUpdate, "_first_step", lambda *_: StepSize(0.6, 0.6))
@@ -180,6 +184,13 @@ def test_says_what_has_no_gradient():
         pm.Normal("y", Opaque()(pm.Normal("x")), observed=0.3)
     with pytest.raises(pmxs.UnsupportedModelError, match=r"Opaque, which has no gradient; use Rat"):
         nuts(model)
+
+
+def test_a_slope_that_is_not_finite_stops_no_chain():
+    with pm.Model() as model:
+        pm.Potential("cusp", -pt.sqrt(4 * pm.Flat("x") ** 2) / 2)
+    draws = run_steps([nuts(model)], model, 30_000)["x"]
+    assert_distribution(draws, stats.laplace.cdf)
 
 
 def test_says_when_it_cannot_start():

@@ -104,6 +104,20 @@ def non_centred():
     pm.Normal("y", 0.5 * pm.Normal("x", shape=N).cumsum(), observed=Y)
 
 
+def increments_of_unknown_sizes():
+    sizes = pm.HalfNormal("sizes", shape=N, initval=1 + U**2)
+    pm.Normal("y", (sizes * pm.Normal("x", shape=N)).cumsum(), observed=Y)
+
+
+def correlated_increments():
+    factor = pm.HalfNormal("factor", shape=(2, 2), initval=[[1, 0.3], [0.5, 2]])
+    pm.Normal("y", (pm.Normal("x", shape=(3, 2)) @ factor).cumsum(0), observed=Y[:6].reshape(3, 2))
+
+
+def shifted_in_places():
+    pm.Normal("y", pt.zeros(N)[[1, 4]].inc(pm.Normal("x", shape=2)) + pm.Normal("b"), observed=Y)
+
+
 def penalty():
     x = pm.Flat("x", shape=N)
     pm.Potential("smooth", -2 * pt.sum(pt.diff(x, n=2) ** 2) + pt.dot(U, x))
@@ -131,6 +145,9 @@ MODELS = [
     (random_index, (3, 0)),
     (two_scales, (5, 0)),
     (non_centred, (N - 1, 0)),
+    (increments_of_unknown_sizes, (N - 1, 0)),
+    (correlated_increments, (5, 0)),
+    (shifted_in_places, (1, 0)),
     (penalty, (2, 0)),
     (autoregressive_coefficients, (2, 0)),
 ]
@@ -146,6 +163,7 @@ def dense_truth(model):
 
 
 @pytest.mark.parametrize(("build", "structure"), MODELS)
+@pytest.mark.long_after(8)
 def test_precision_and_location(build, structure):
     with pm.Model() as model:
         build()
@@ -231,7 +249,9 @@ def test_a_conditional_autoregression(tau):
         pm.Normal("y", pm.CAR("x", np.zeros(N), NEIGHBOURS, 0.9, tau()), observed=Y)
         step = pmxs.PrecisionGibbs("x", compile_kwargs=PLAIN)
     precision = 2 * (np.diag(NEIGHBOURS.sum(0)) - 0.9 * NEIGHBOURS) + np.eye(N)
-    assert_mean(run_steps([step], model, 1000)["x"], np.linalg.solve(precision, Y))
+    gaps = run_steps([step], model, 1000)["x"] - np.linalg.solve(precision, Y)
+    assert_mean(gaps, 0)
+    assert_mean((gaps @ precision * gaps).sum(axis=1), N)
 
 
 def test_an_improper_block_names_the_row():

@@ -117,6 +117,7 @@ def test_tuning_repairs_an_envelope(Step):
 
 
 @both
+@pytest.mark.long
 def test_a_moving_envelope_that_is_too_small(Step, monkeypatch):
     """The box is cut to a third, or the bins get no refinement and few nodes."""
     model = two_modes(4, shifted=True)
@@ -159,6 +160,7 @@ def hierarchy():
 
 
 @both
+@pytest.mark.long
 def test_a_block_in_a_funnel(Step):
     model, effects = hierarchy()
     draws = run_steps([Step(["mu", "tau"], model=model), effects], model, 20_000, tune=500)
@@ -204,6 +206,7 @@ def test_a_support_that_moves_away_from_the_start(Step):
 
 
 @both
+@pytest.mark.long
 def test_geweke(Step):
     with pm.Model() as model:
         x = pm.Exponential("x", pm.Gamma("rate", 4, 3))
@@ -221,6 +224,7 @@ def test_geweke(Step):
 
 
 @both
+@pytest.mark.long
 def test_rounding_noise_far_out_is_not_a_mode(Step):
     """PyMC's beta-binomial loses every digit near e³⁵, and then exceeds its true peak."""
     y = np.array([1, 2, 3, 5, 6, 8, 9, 12, 14, 18])
@@ -250,7 +254,7 @@ class BlackBox(Op):
 def test_an_op_that_numba_cannot_compile(Step):
     with pm.Model() as model:
         pm.Potential("black box", BlackBox()(pm.Flat("x")))
-        x = run_steps([Step("x")], model, 2000)["x"]
+        x = run_steps([Step("x")], model, 12_000)["x"]
     assert_distribution(x, stats.gennorm(4).cdf)
 
 
@@ -280,7 +284,7 @@ def test_box_for_scales_far_apart_and_strong_correlation():
         small = pm.Normal("small", 0, 1e-6)
         pm.Normal("x", 0.999e12 * small, 1e6 * np.sqrt(1 - 0.999**2))
         step = pmxs.RatioOfUniforms(["small", "x"], rng=1)
-    x, sampler_stats = chain(step, model.initial_point(), 5000)
+    x, sampler_stats = chain(step, model.initial_point(), 20_000)
     assert_distribution(x / 1e6, "norm")
     assert_mean(sampler_stats["proposals"], 1 / 0.534, truth_error=0.003)
     assert not sampler_stats["envelope_exceeded"].any()
@@ -305,7 +309,7 @@ def test_trial_draws_find_an_arm_that_the_rays_miss():
 def test_box_cox(box_cox, in_logs):
     with pm.Model() as model:
         x = pm.Gamma("x", 0.5, 3, **({} if in_logs else {"default_transform": None}))
-        [w] = run_steps([pmxs.RatioOfUniforms(x, box_cox=box_cox)], model, 5000).values()
+        [w] = run_steps([pmxs.RatioOfUniforms(x, box_cox=box_cox)], model, 20_000).values()
     assert_distribution(np.exp(w) if in_logs else w, stats.gamma(0.5, scale=1 / 3).cdf)
 
 
@@ -346,7 +350,7 @@ def test_a_narrow_spike_on_a_finite_support():
         x = pm.Uniform("x", 0, 10)
         spike = pm.logp(pm.Normal.dist(7.3, 0.001), x)
         pm.Potential("spike", pt.logaddexp(spike, np.log(0.1)))
-        [w] = run_steps([pmxs.PiecewiseRejection(x, compile_kwargs=PLAIN)], model, 1500).values()
+        [w] = run_steps([pmxs.PiecewiseRejection(x)], model, 1500).values()
     assert_share(np.abs(10 * special.expit(w) - 7.3) < 0.005, 0.5005)
 
 

@@ -64,6 +64,7 @@ def two_changes(spelling, y, is_ordered):
 
 
 @pytest.mark.parametrize("spelling", ORDERED)
+@pytest.mark.long_after(2)
 def test_two_ordered_changes_are_independent_draws(spelling, caplog):
     model = two_changes(ORDERED[spelling], COUNTS, True)
     step = pmxs.ChangePointGibbs("k", integrate_out="r", model=model)
@@ -73,6 +74,7 @@ def test_two_ordered_changes_are_independent_draws(spelling, caplog):
 
 
 @pytest.mark.parametrize("spelling", UNORDERED)
+@pytest.mark.long
 def test_changes_without_an_order_may_tie_and_swap(spelling):
     model = two_changes(UNORDERED[spelling], COUNTS, False)
     step = pmxs.ChangePointGibbs("k", integrate_out="r", model=model)
@@ -86,6 +88,7 @@ def test_changes_without_an_order_may_tie_and_swap(spelling):
 
 
 @pytest.mark.parametrize("spelling", ["ordered", "extremes", "sort"])
+@pytest.mark.long
 def test_no_chain_sits_on_an_outlier(spelling):
     y = np.random.default_rng(0).poisson(15, 75)
     y[15], y[55:57] = 50, 55
@@ -174,6 +177,7 @@ def all_out(model, name):
 
 @pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.parametrize("kind", KINDS[2:])
+@pytest.mark.long_after(2)
 def test_each_kind_of_segment(kind, count):
     with pm.Model() as model:
         k = ordered(pm.DiscreteUniform("k", 0, 10, shape=count))
@@ -188,6 +192,7 @@ def labels_of(change):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long_after(2)
 def test_an_unknown_number_matches_enumeration(kind):
     with pm.Model() as model:
         evidence = kind(labels_of(pm.Bernoulli("change", 0.2, shape=11)), 12)
@@ -206,6 +211,7 @@ def test_an_unknown_number_matches_enumeration(kind):
     ],
     ids=["set", "subtracted", "sliced", "masked"],
 )
+@pytest.mark.long
 def test_a_first_indicator_that_does_not_count(count):
     with pm.Model() as model:
         evidence = rates(count(pm.Bernoulli("change", 0.2, shape=12)), 12)
@@ -245,6 +251,7 @@ def test_changes_carry_their_rates_out_of_a_poor_mode():
         assert np.abs(k - [200, 479]).max() < 15
 
 
+@pytest.mark.long
 def test_the_move_that_carries_rates_is_exact_on_its_own(monkeypatch):
     monkeypatch.setattr("pmx_samplers.updates.segments.carried._EVERY", 1)
     model, grid = lognormal_rates(COUNTS, [3, 7]), np.linspace(-4, 5, 2000)
@@ -318,6 +325,7 @@ def clustered(change):
 
 
 @pytest.mark.parametrize("tie", [capped, capped_by_label, penalised, kept_apart, clustered])
+@pytest.mark.long
 def test_indicators_under_a_potential(tie):
     hazard = np.linspace(0.1, 0.4, 11)
     with pm.Model() as model:
@@ -330,6 +338,7 @@ def test_indicators_under_a_potential(tie):
     )
 
 
+@pytest.mark.long
 def test_an_unknown_hazard_and_noise():
     with pm.Model() as model:
         change = pm.Bernoulli("change", pm.Beta("p", 2, 6), shape=11)
@@ -358,6 +367,7 @@ def test_what_governs_the_rates_is_drawn_without_them():
 
 
 @pytest.mark.parametrize("is_listed", [True, False])
+@pytest.mark.long
 def test_variances_that_do_not_integrate_out_move_with_their_segments(is_listed):
     y = np.r_[0.1, -0.1, 0.05, 0, 6, -5, 8, -7, 3.1, 2.9, 3, 3.05]
     with pm.Model() as model:
@@ -374,6 +384,31 @@ def test_variances_that_do_not_integrate_out_move_with_their_segments(is_listed)
 
     truth = indicator_posterior(12, evidence, lambda c: c.sum() * np.log(0.25))
     assert_chain(run_steps(steps, model, 20_000, tune=200)["change"], *truth, least_ess=300)
+
+
+@pytest.mark.long
+def test_the_move_through_pools_is_exact_on_its_own(monkeypatch):
+    monkeypatch.setattr("pmx_samplers.updates.segments.pooled._EVERY", 1)
+    y, grid = COUNTS[1:8], np.linspace(-4, 6, 2000)
+    with pm.Model() as model:
+        segment = labels_of(pm.Bernoulli("change", 0.25, shape=6))
+        pm.Poisson("y", pm.LogNormal("r", 1, 1, shape=7)[segment], observed=y)
+        step = pmxs.ChangePointGibbs("change")
+    del step._updates[0]._moves[0]
+    draws = run_steps([step], model, 2000, tune=30)
+
+    def logp(s):
+        prior = special.log_softmax(-((grid - 1) ** 2) / 2)
+        return y[s].sum() * grid - y[s].size * np.exp(grid) + prior
+
+    truth = indicator_posterior(
+        7, lambda s: special.logsumexp(logp(s)), lambda c: -c.sum() * np.log(3)
+    )
+    assert_chain(draws["change"], *truth)
+    ends = np.c_[draws["change"], np.ones(2000)].argmax(axis=1)
+    first = special.softmax([logp(slice(k + 1)) for k in range(7)], axis=1)[ends]
+    ranks = (first * (grid < draws["r_log__"][:, :1])).sum(axis=1)
+    assert_mean(np.c_[ranks, abs(ranks - 0.5)], [0.5, 0.25])
 
 
 def test_a_prior_for_each_label():
@@ -431,6 +466,7 @@ def filtered(y, log_odds):
     ("hazard", "tune", "cap"),
     [(0.02, 200, None), (0.02, 0, None), (0.3, 100, None), (0.02, 100, 60)],
 )
+@pytest.mark.long
 def test_candidates_and_anchors_keep_a_long_series_exact(hazard, tune, cap):
     """The hazard is a variable, which no step draws, so that no forward pass can be kept."""
     y = long_counts()
@@ -446,6 +482,22 @@ def test_candidates_and_anchors_keep_a_long_series_exact(hazard, tune, cap):
     assert_mean(draws.sum(axis=1), truth.sum())
 
 
+@pytest.mark.long
+def test_a_short_segment_in_doubt_comes_and_goes_with_its_rate():
+    y = np.random.default_rng(0).poisson(4, 200)
+    y[120:126] = [9, 11, 10, 10, 10, 10]
+    with pm.Model() as model:
+        segment = labels_of(pm.Bernoulli("change", 0.003, shape=199))
+        pm.Poisson("y", pm.Gamma("r", 2, 0.5, shape=200)[segment], observed=y)
+        steps = [pmxs.ChangePointGibbs("change"), pmxs.ConjugateGibbs("r")]
+    truth, edges = filtered(y, special.logit(0.003)), [0, 115, 123]
+    assert 0.2 < truth[115:123].sum() < 0.8
+    draws = np.add.reduceat(run_steps(steps, model, 4000, tune=200)["change"], edges, axis=1)
+    assert az.ess(draws[None, :, 1]) > 100
+    assert_mean(draws, np.add.reduceat(truth, edges))
+
+
+@pytest.mark.long
 def test_candidates_keep_three_changes_exact():
     y = long_counts(150)
     with pm.Model() as model:
@@ -548,6 +600,7 @@ def test_a_flat_prior_needs_data_in_every_segment():
 
 
 @pytest.mark.parametrize("is_counted", [True, False])
+@pytest.mark.long
 def test_geweke(is_counted):
     with pm.Model() as model:
         if is_counted:

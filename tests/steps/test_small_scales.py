@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, special, stats
 
 import pmx_samplers as pmxs
-from tests.helpers import PLAIN, assert_mean, run_steps
+from tests.helpers import assert_mean, run_steps
 
 Y = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
@@ -80,11 +80,12 @@ def log_likelihood(covariance, taus):
 
 
 @pytest.mark.parametrize("build", [*MODELS, *MULTIVARIATE.values()])
+@pytest.mark.long_after(2)
 def test_the_marginal_at_every_scale(build):
     with pm.Model() as model:
         lt = pm.Normal("lt", 0, 1000)
         covariance = build(pt.exp(lt))
-        step = pmxs.RatioOfUniforms(lt, integrate_out=model.free_RVs[1:], compile_kwargs=PLAIN)
+        step = pmxs.RatioOfUniforms(lt, integrate_out=model.free_RVs[1:])
     [program], logs = step._updates[0].programs, [-2000, -400, -300, -40, -18, -12, -6, 0, 3, 9.0]
     logs = logs if build in MODELS else logs[2:]  # a matrix holds τ², which underflows
     ours = [program({"lt": x})[0][0] + 0.5 * (x / 1000) ** 2 for x in logs]
@@ -97,7 +98,7 @@ def test_effects_keep_their_spread_and_their_mean_its_posterior(tau):
     with pm.Model() as model:
         schools(pm.HalfNormal("tau", initval=tau))
         step = pmxs.PrecisionGibbs(["mu", "theta"])
-    draws = run_steps([step], model, 3000)
+    draws = run_steps([step], model, 12_000)
     precision = 1 / 25 + (ERRORS**-2).sum()
     z = (draws["mu"] - (Y / ERRORS**2).sum() / precision) * np.sqrt(precision)
     assert stats.kstest(z, "norm").pvalue > 1e-4
@@ -120,6 +121,7 @@ def log_gamma_cdf(shape, u):
     ],
     ids=["log normal", "gamma scale", "gamma variance", "half of it underflows"],
 )
+@pytest.mark.long_after(1)
 def test_groups_that_do_not_differ(prior, power, cdf):
     with pm.Model() as model:
         covariance = schools(prior())
@@ -153,6 +155,7 @@ def second_differences(x, tau):
 
 
 @pytest.mark.parametrize("spelling", ["autoregression", "potential"])
+@pytest.mark.long
 def test_a_long_walk_of_second_order(spelling):
     """The truth is from the Kalman filter, in level and slope."""
     rng, size = np.random.default_rng(0), 4500

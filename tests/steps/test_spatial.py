@@ -74,6 +74,7 @@ def normal_model(name):
 
 
 @pytest.mark.parametrize("name", MEANS)
+@pytest.mark.long_after(5)
 def test_precision_gibbs_is_narrow_and_exact(name):
     model, value = normal_model(name)
     step = pmxs.PrecisionGibbs("x", model=model)
@@ -84,6 +85,7 @@ def test_precision_gibbs_is_narrow_and_exact(name):
 
 
 @pytest.mark.parametrize("name", ["sparse car", "island", "zero sum", "design", "second order"])
+@pytest.mark.long
 def test_the_scale_has_its_marginal(name):
     model, value = normal_model(name)
     grid, logs = np.linspace(-3.5, 2, 23), []
@@ -194,6 +196,7 @@ def test_the_flat_level_of_an_island_is_mentioned(edges, factor, is_told, caplog
     assert ("cut off from the others" in caplog.text) == is_told
 
 
+@pytest.mark.long
 def test_a_large_map_is_never_dense():
     size = 70**2
     with pm.Model() as model:

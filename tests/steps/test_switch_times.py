@@ -39,6 +39,7 @@ def own_scale(model, draws, name="tau"):
 
 @pytest.mark.parametrize("is_integrated", [True, False])
 @pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.long_after(2)
 def test_a_switch_time_has_the_exact_distribution(prior, is_integrated):
     make, truth = PRIORS[prior]
     with pm.Model() as model:
@@ -72,6 +73,7 @@ def by_sorting():
 
 
 @pytest.mark.parametrize("times", [by_potential, by_transform, by_sorting])
+@pytest.mark.long
 def test_two_switch_times(times):
     with pm.Model() as model:
         segment = (TIMES[:, None] > times()).sum(axis=1)
@@ -112,6 +114,7 @@ def test_a_time_that_is_also_used_otherwise_is_refused():
         pmxs.ChangePointGibbs(tau)
 
 
+@pytest.mark.long
 def test_geweke():
     with pm.Model() as model:
         tau, r = pm.Gamma("tau", 3, 1), pm.Gamma("r", 3, 2, shape=2)

@@ -80,6 +80,7 @@ def test_near_misses_are_refused(spelling, message):
         pmxs.ConjugateGibbs("w", compile_kwargs=PLAIN)
 
 
+@pytest.mark.long
 def test_geweke_under_auto_steps():
     with pm.Model() as model:
         w, mean = pm.Wishart("w", 8, V), pm.Normal("mean", shape=3)

@@ -17,9 +17,11 @@ from pmx_samplers.conditionals.discrete.ties import never_holds
 from pmx_samplers.errors import WrongStepError
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.affine import AffineForms
+from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.masks import resolve_masks
-from pmx_samplers.graph.model import ModelGraph, kind_of, names_of, remembered
+from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.monomial import Monomials
+from pmx_samplers.graph.naming import kind_of, names_of
 from pmx_samplers.graph.ops import NoRule, shape_of, size_of
 from pmx_samplers.graph.products import stick_powers
 from pmx_samplers.kernels import conjugate as kernels

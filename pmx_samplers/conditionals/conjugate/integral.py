@@ -16,7 +16,8 @@ from pmx_samplers.conditionals.conjugate.conditional import (
     find_prior,
 )
 from pmx_samplers.conditionals.conjugate.pairs import Prior
-from pmx_samplers.graph.model import ModelGraph, Point, Term, remembered
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.graph.ops import shape_of, size_of
 from pmx_samplers.kernels.conjugate import BETA, GAMMA, NORMAL
 
@@ -54,12 +55,10 @@ def integral_of(graph: ModelGraph, conditional: ConjugateConditional) -> Conjuga
         sums = [x[cells].inc(part.ravel()) for x, part in zip(sums, parts, strict=True)]
     densities, centres, start = [], {}, 0
     for rv in rvs:
-        transform, value = graph.model.rvs_to_transforms[rv], graph.model.rvs_to_values[rv]
-        jacobian = transform.log_jac_det(value, *rv.owner.inputs) if transform else 0.0
-        x, log_jacobian = graph.expressions([rv, jacobian])
+        x, log_jacobian = graph.untransformed(rv)
         a, b = (fold(total[start : start + size_of(x)].reshape(shape_of(x))) for total in sums)
         centre, density = _centre_and_density(find_prior(graph, rv), a, b, x)
-        if transform:
+        if transform := graph.model.rvs_to_transforms[rv]:
             [centre] = graph.expressions([transform.forward(centre, *rv.owner.inputs)])
         centres[graph.inputs[rv]] = pt.specify_shape(centre, shape_of(graph.inputs[rv]))
         densities.append(fold(density + log_jacobian))

@@ -22,8 +22,10 @@ from pmx_samplers.conditionals.conjugate.sites import Site, sites_of
 from pmx_samplers.distributions.ops import KernelOp
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.affine import AffineForms
+from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.marginal import Integral, MarginalGraph
-from pmx_samplers.graph.model import ModelGraph, Point, Term, names_of, remembered
+from pmx_samplers.graph.model import ModelGraph, Point, Term
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import NoRule, Varying, shape_of, shaped_as, size_of
 from pmx_samplers.kernels.conjugate import GAMMA
 from pmx_samplers.kernels.gaussian import least_squares

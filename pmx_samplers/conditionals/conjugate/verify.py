@@ -32,9 +32,7 @@ def _log_kernel(
     """The log density of the value variables under these statistics, but for a constant."""
     total, start = 0.0, 0
     for rv in rvs:
-        transform, value = graph.model.rvs_to_transforms[rv], graph.model.rvs_to_values[rv]
-        jacobian = transform.log_jac_det(value, *rv.owner.inputs) if transform else 0.0
-        x, log_jacobian = map(np.ravel, graph.evaluate(graph.expressions([rv, jacobian]), point))
+        x, log_jacobian = map(np.ravel, graph.evaluate(graph.untransformed(rv), point))
         a, b, start = all_a[start : start + x.size], all_b[start : start + x.size], start + x.size
         prior = find_prior(graph, rv)
         with np.errstate(all="ignore"):

@@ -3,7 +3,6 @@
 With residuals r, it gains a degree of freedom for each child, and its inverse scale gains c·rr′.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,11 +12,11 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmx_samplers._compat import core_op
-from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
 from pmx_samplers.conditionals.conjugate.sites import Site, sites_of
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 from pmx_samplers.graph import ops
-from pmx_samplers.graph.model import ModelGraph, Point, remembered
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.ops import NoRule, shape_of
 
 
@@ -33,10 +32,7 @@ class WishartConditional:
         self, graph: ModelGraph, freedom: np.ndarray, spread: np.ndarray, point: Point
     ) -> float:
         """Of the value variable under these, but for a constant."""
-        rv, model = self.rv, graph.model
-        transform, value = model.rvs_to_transforms[rv], model.rvs_to_values[rv]
-        jacobian = transform.log_jac_det(value, *rv.owner.inputs)
-        matrices, log_jacobian = graph.evaluate(graph.expressions([rv, jacobian]), point)
+        matrices, log_jacobian = graph.evaluate(graph.untransformed(self.rv), point)
         log_dets = np.linalg.slogdet(matrices)[1].ravel()
         total = (freedom - matrices.shape[-1] - 1) @ log_dets - spread.ravel() @ matrices.ravel()
         return float(0.5 * total + log_jacobian.sum())
@@ -54,13 +50,6 @@ class _Multiple:
 def is_wishart(rv: Variable) -> bool:
     """Whether that is the variable's distribution."""
     return isinstance(rv.owner.op, pm.Wishart)
-
-
-def closed_form(graph: ModelGraph, rvs: Sequence[Variable]) -> object:
-    """The conditional of one Wishart variable, or of other conjugate ones; or a refusal."""
-    if len(rvs) == 1 and is_wishart(rvs[0]):
-        return wishart_conditional(graph, rvs[0])
-    return conjugate_conditional(graph, rvs)
 
 
 @remembered

@@ -9,10 +9,12 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
 from pmx_samplers.conditionals.discrete.limits import narrowed
+from pmx_samplers.conditionals.requirements import require_elements
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
-from pmx_samplers.graph.model import ModelGraph, kind_of, names_of
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import kind_of, names_of
 from pmx_samplers.graph.one_hot import is_one_hot
-from pmx_samplers.graph.ops import equals, shape_of, size_of
+from pmx_samplers.graph.ops import equals, shape_of
 from pmx_samplers.graph.support import bounds_of
 
 MAX_WEIGHTS = 50_000_000
@@ -65,8 +67,7 @@ def find_candidates(
             fixed[side].append(extreme)
             value = pt.cast(bounds[side], "int64") if follows[side] else extreme.reshape(shape)
             present[side].append(graph.fold(pt.broadcast_to(value, shape)))
-    if not sum(size_of(graph.inputs[rv]) for rv in rvs):
-        raise UnsupportedModelError(f"{names_of(rvs)} has no elements")
+    require_elements(graph, rvs)
     moves = not all(isinstance(bound, Constant) for side in present for bound in side)
     return Candidates(
         np.concatenate(fixed[0]), np.concatenate(fixed[1]), present if moves else None

@@ -17,7 +17,9 @@ from pmx_samplers.conditionals.discrete.conditional import (
     changepoint_conditional,
 )
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
-from pmx_samplers.graph.model import ModelGraph, names_of, remembered
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import NoRule
 from pmx_samplers.graph.spans import Spans
 from pmx_samplers.graph.thresholds import Breaks, find_breaks, join_breaks

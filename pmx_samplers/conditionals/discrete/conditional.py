@@ -20,7 +20,8 @@ from pmx_samplers.conditionals.discrete.candidates import (
 )
 from pmx_samplers.conditionals.discrete.chains import Chains, find_chains
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, Term, remembered
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.ops import NoRule, Varying, size_of
 from pmx_samplers.graph.rounding import without_overflow
 from pmx_samplers.graph.spans import Spans
@@ -234,3 +235,13 @@ def _conditional(
     entries = (np.ones(breaks.rows.size, dtype=bool), (breaks.rows, breaks.elements))
     colouring = colour(sparse.vstack([reads, sparse.csr_array(entries, shape=shape)], format="csr"))
     return DiscreteConditional(rvs, candidates, pointwise, reads, stepwise, breaks, colouring)
+
+
+def label_blocks(
+    graph: ModelGraph, rvs: Sequence[Variable], windows: bool | None = None
+) -> list[DiscreteConditional]:
+    """One conditional if these variables form chains together, and else one for each."""
+    with suppress(UnsupportedModelError):
+        if rvs[1:] and (joint := label_conditional(graph, rvs, windows)).chains and not joint.tiles:
+            return [joint]
+    return [label_conditional(graph, [rv], windows) for rv in rvs]

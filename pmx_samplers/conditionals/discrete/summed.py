@@ -24,7 +24,8 @@ from pmx_samplers.conditionals.discrete.conditional import (
 from pmx_samplers.distributions.ops import KernelOp
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
 from pmx_samplers.graph.batch import Batch
-from pmx_samplers.graph.model import ModelGraph, Point, Term, remembered
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.graph.ops import NoRule, Varying, shape_of, size_of
 from pmx_samplers.graph.terms import split
 from pmx_samplers.graph.thresholds import Breaks

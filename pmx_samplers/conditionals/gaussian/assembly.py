@@ -16,7 +16,8 @@ from pmx_samplers.conditionals.gaussian.layout import Layout, find_layout
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.affine import Affine
 from pmx_samplers.graph.expand import MAX_ENTRIES, as_scalar
-from pmx_samplers.graph.model import ModelGraph, names_of
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import NoRule, equals, positions, shape_of, size_of
 from pmx_samplers.graph.quadratic import Product, QuadraticForms
 from pmx_samplers.graph.reads import find_reads, own_elements

@@ -14,10 +14,12 @@ from pmx_samplers.conditionals.gaussian.assembly import Assembly, Owned
 from pmx_samplers.conditionals.gaussian.basis import Basis
 from pmx_samplers.conditionals.gaussian.layout import Layout
 from pmx_samplers.conditionals.gaussian.rows import Square, stacked, stiff_squares
-from pmx_samplers.conditionals.rejection.density import require_continuous
+from pmx_samplers.conditionals.requirements import require_continuous
 from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
 from pmx_samplers.errors import WrongStepError
-from pmx_samplers.graph.model import ModelGraph, names_of, remembered, whole_of
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of, whole_of
 from pmx_samplers.graph.ops import NoRule
 from pmx_samplers.graph.quadratic import QuadraticForms
 
@@ -77,11 +79,16 @@ def not_gaussian(
     """The refusal of a block, because of this owner's logp."""
     transform = graph.model.rvs_to_transforms.get(owner) if owner in rvs else None
     refusal = f"the logp of {graph.describe(owner)} is not Gaussian in {names_of(rvs)}"
-    if transform and not isinstance(transform, ZeroSumTransform):
+    if transform and not is_linear(graph, owner):
         refusal += f": it has the transform '{transform.name}'"
     elif owner in graph.model.potentials or is_gaussian(owner):
         refusal += f": {obstacle}"  # any other distribution is the cause itself
     return WrongStepError(refusal, rvs)
+
+
+def is_linear(graph: ModelGraph, rv: Variable) -> bool:
+    """Whether the variable has no transform, or one that keeps a Gaussian so."""
+    return isinstance(graph.model.rvs_to_transforms[rv], ZeroSumTransform | None)
 
 
 def is_gaussian(rv: Variable) -> bool:

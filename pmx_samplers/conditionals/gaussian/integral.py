@@ -13,7 +13,8 @@ from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional, 
 from pmx_samplers.conditionals.gaussian.rows import without
 from pmx_samplers.conditionals.gaussian.verify import log_density
 from pmx_samplers.distributions.ops import BandedOp
-from pmx_samplers.graph.model import ModelGraph, Point, Term, remembered
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.graph.ops import shaped_as
 from pmx_samplers.kernels.gaussian import bordered
 

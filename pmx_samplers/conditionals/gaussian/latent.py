@@ -11,11 +11,14 @@ from pmx_samplers.conditionals.gaussian.assembly import Assembly, Owned
 from pmx_samplers.conditionals.gaussian.basis import Basis
 from pmx_samplers.conditionals.gaussian.conditional import not_gaussian
 from pmx_samplers.conditionals.gaussian.layout import Layout
-from pmx_samplers.conditionals.gaussian.sites import Sites, gradient_of
-from pmx_samplers.conditionals.rejection.density import require_continuous, strict, total
+from pmx_samplers.conditionals.gaussian.sites import Sites
+from pmx_samplers.conditionals.requirements import require_continuous
+from pmx_samplers.conditionals.totals import gradient_of, strict, total
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, names_of, remembered
-from pmx_samplers.graph.ops import NoRule, Varying
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
+from pmx_samplers.graph.ops import NoRule
 from pmx_samplers.graph.quadratic import QuadraticForms
 
 
@@ -52,7 +55,7 @@ def latent_block(
 ) -> LatentBlock:
     """The stand-in for the conditional of these variables, or a refusal."""
     require_continuous(rvs, "LatentGaussian")
-    varying, found = Varying(graph.inputs[rv] for rv in rvs), []
+    varying, found = graph.varying(rvs), []
 
     def products_of(forms: QuadraticForms) -> list[Owned]:
         products, likelihood = [], []

@@ -42,6 +42,11 @@ class Layout:
         """The work of a factorisation, roughly."""
         return self.length * float(self.bandwidth + self.border + 1) ** 2 + self.border**3 / 3
 
+    @property
+    def is_dense(self) -> bool:
+        """Whether all entries are stored."""
+        return self.bandwidth + 1 >= self.length > 1 and not self.border
+
     def ranks(self, positions: Variable) -> Variable:
         """The place of each element in the order; one past the end for the position −1."""
         return pt.as_tensor(np.append(np.argsort(self.order), self.order.size))[positions]
@@ -65,7 +70,7 @@ class Layout:
 
     def describe(self) -> str:
         """The structure and its cost, in a few words."""
-        if self.bandwidth + 1 >= self.length > 1 and not self.border:
+        if self.is_dense:
             return f"dense block of {self.length}, O(d³)"
         kind = {0: "diagonal", 1: "tridiagonal"}.get(
             self.bandwidth, f"{self.bandwidth} sub-diagonals"

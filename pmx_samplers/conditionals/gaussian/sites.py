@@ -15,11 +15,11 @@ from pytensor.graph.traversal import ancestors
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pmx_samplers.compiler.gradient import with_gradient
+from pmx_samplers.conditionals.totals import gradient_of
 from pmx_samplers.graph.affine import AffineForms
 from pmx_samplers.graph.expand import MAX_ENTRIES
 from pmx_samplers.graph.model import ModelGraph, Term
-from pmx_samplers.graph.ops import NoRule, Varying, shape_of, shaped_as, size_of
+from pmx_samplers.graph.ops import NoRule, Varying, shaped_as, size_of
 from pmx_samplers.graph.quadratic import Product
 from pmx_samplers.graph.reads import find_reads, own_elements
 from pmx_samplers.graph.terms import as_guarded
@@ -98,16 +98,6 @@ class Sites:
         found = find_reads(logps, own_elements(self.arrays), self.size, self._graph.fold)
         blank = sparse.csr_array((0, self.size), dtype=bool)
         return sparse.vstack([blank, *(x for x in found if x is not None)], format="csr")
-
-
-def gradient_of(graph: ModelGraph, terms: Sequence[Term], inputs: list[Variable]) -> list[Variable]:
-    """That of the terms' sum, without the cost of their values or of their parameter checks."""
-    sums = [pt.constant(np.float64(0))]
-    for logp in (term.logp for term in terms):
-        while (guard := as_guarded(logp)) and shape_of(guard[2]) == shape_of(logp):
-            logp = guard[2]
-        sums.append(logp.sum())
-    return with_gradient(graph.fold(sum(sums)), inputs, graph.fold)[1]
 
 
 def _is_barrier(logp: Variable, varying: Varying) -> bool:

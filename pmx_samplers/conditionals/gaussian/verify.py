@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import linalg
 
-from pmx_samplers.compiler.program import Block, Program
+from pmx_samplers.compiler.buffers import Block
+from pmx_samplers.compiler.program import Program
 from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional
 from pmx_samplers.conditionals.gaussian.layout import Layout
 from pmx_samplers.conditionals.logp_check import LogpCheck

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.compiler.program import Block, Program
+from pmx_samplers.compiler.buffers import Block
+from pmx_samplers.compiler.program import Program
 from pmx_samplers.conditionals.logp_check import LogpCheck
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.kernels.bridge.callback import run

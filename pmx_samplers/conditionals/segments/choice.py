@@ -19,9 +19,10 @@ from pmx_samplers.conditionals.segments.clock import Clock
 from pmx_samplers.conditionals.segments.indicators import Indicators
 from pmx_samplers.conditionals.segments.statistics import Statistics
 from pmx_samplers.conditionals.segments.times import TimeAxis, Times
-from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph, names_of, remembered
-from pmx_samplers.graph.ops import size_of
+from pmx_samplers.errors import UnsupportedModelError, attempt
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
 
 _FEW, _WIDEST = 6, 10**8  # elements and values that a grid can span
 
@@ -79,14 +80,14 @@ def kinds_of_changes(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Va
 
 def has_indicators(graph: ModelGraph, rv: Variable) -> bool:
     """Whether the variable's running count is the label of the segments."""
-    return _attempt(_indicators, graph, rv) is not None
+    return attempt(_indicators, graph, rv) is not None
 
 
 def clock_of(graph: ModelGraph, rvs: Sequence[Variable]) -> Clock | None:
     """None if the variables are neither indicators nor times."""
     if len(rvs) == 1 and has_indicators(graph, rvs[0]):
         return _indicators(graph, rvs[0])
-    return _attempt(_times, graph, rvs)
+    return attempt(_times, graph, rvs)
 
 
 _indicators, _times = remembered(Indicators), remembered(Times)
@@ -107,23 +108,21 @@ def choose_moves(
     clock = _times(graph, rvs) if is_real else clock_of(graph, rvs)
     local = [rv for rv in integrated if clock and clock.is_local(rv)]
     likely = sorted(
-        integrated, key=lambda x: (x not in local, not is_gaussian(x), -size_of(graph.inputs[x]))
+        integrated, key=lambda x: (x not in local, not is_gaussian(x), -graph.size([x]))
     )
     out = _most(light_marginal, graph, likely)
     if not (is_light or is_real) and len(out) < len(likely):
         heavy = _most(lambda graph, block: marginal_graph(graph, rvs, block), graph, likely)
-        if sum(size_of(graph.inputs[rv]) for rv in heavy) > sum(
-            size_of(graph.inputs[rv]) for rv in out
-        ):
+        if graph.size(heavy) > graph.size(out):
             marginal = marginal_graph(graph, rvs, heavy)
             return Moves(heavy, marginal, single=changepoint_conditional(marginal, rvs))
     marginal = light_marginal(graph, out)
     own = _most(light_marginal, graph, [rv for rv in out if rv in local])
-    joint = clock and (_segments if is_real else partial(_attempt, _segments))(graph, clock, own)
+    joint = clock and (_segments if is_real else partial(attempt, _segments))(graph, clock, own)
     if joint and isinstance(clock, Indicators):
         return Moves(out, marginal, [joint])
 
-    collapsed = None if is_real or not out else _attempt(collapsed_conditional, graph, rvs, out)
+    collapsed = None if is_real or not out else attempt(collapsed_conditional, graph, rvs, out)
     single = (
         None if is_real or collapsed or (joint and out) else changepoint_conditional(marginal, rvs)
     )
@@ -141,7 +140,7 @@ def choose_moves(
     if is_ordered and not (clock.ties.others or shared):
         return Moves(out, marginal, [joint])
     wider = [*own, *(rv for rv in shared if is_gaussian(rv) and rv not in own)]
-    second = None if collapsed or wider == own else _attempt(_segments, graph, clock, wider)
+    second = None if collapsed or wider == own else attempt(_segments, graph, clock, wider)
     single = single if single and not single.slow_terms(graph) else None
     return Moves(out, marginal, [joint, second] if second else [joint], collapsed, single)
 
@@ -176,16 +175,9 @@ def _segments(graph: ModelGraph, clock: Clock, out: Sequence[Variable]) -> Segme
 
 def _most(integrate: Callable[..., Any], graph: ModelGraph, rvs: list[Variable]) -> list[Variable]:
     """All of them, or else as many as adding one after the other allows."""
-    if _attempt(integrate, graph, rvs):
+    if attempt(integrate, graph, rvs):
         return rvs
     found: list[Variable] = []
     for rv in rvs:
-        found += [rv] if _attempt(integrate, graph, [*found, rv]) else []
+        found += [rv] if attempt(integrate, graph, [*found, rv]) else []
     return found
-
-
-def _attempt(analysis: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return analysis(*arguments)
-    except UnsupportedModelError:
-        return None

@@ -20,7 +20,8 @@ from pmx_samplers.conditionals.conjugate.regression import RegressionIntegral, R
 from pmx_samplers.conditionals.segments.clock import Cells, Clock
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.marginal import MarginalGraph
-from pmx_samplers.graph.model import ModelGraph, names_of
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import shape_of, shaped_as, size_of
 from pmx_samplers.kernels.conjugate import BETA, DIRICHLET, GAMMA, NORMAL
 from pmx_samplers.kernels.segments.evidence import NO_SCALAR, TOTAL

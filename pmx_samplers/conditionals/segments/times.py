@@ -16,7 +16,8 @@ from pmx_samplers.conditionals.discrete.ties import find_ties
 from pmx_samplers.conditionals.segments.clock import Axis, Cells, Clock
 from pmx_samplers.errors import WrongStepError
 from pmx_samplers.graph import ops
-from pmx_samplers.graph.model import ModelGraph, Term, kind_of, names_of
+from pmx_samplers.graph.model import ModelGraph, Term
+from pmx_samplers.graph.naming import kind_of, names_of
 from pmx_samplers.graph.thresholds import Breaks, find_breaks, join_breaks
 
 _FAR = 1e100

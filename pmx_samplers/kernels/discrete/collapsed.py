@@ -12,7 +12,7 @@ import numpy as np
 from pmx_samplers.kernels.bridge.callback import run
 from pmx_samplers.kernels.bridge.native import generator, kernel
 from pmx_samplers.kernels.conjugate import Contributions, is_proper, log_density
-from pmx_samplers.kernels.discrete.categorical import UNDEFINED, accumulate, invert
+from pmx_samplers.kernels.discrete.categorical import invert
 from pmx_samplers.kernels.discrete.enumeration import Addends, Elements, fill_table, settle, worse
 
 
@@ -79,77 +79,13 @@ def collapsed_weights(element: int, tables: Tables, segments: Segments) -> np.nd
 
 
 @kernel
-def sweep(
-    own: Tables, whole: Tables, segments: Segments, series: np.ndarray, stream: np.ndarray
-) -> tuple[int, int]:
-    """Draw each element in turn, then relocate one in each series that has several.
-
-    `own` gives an element the addends that read it, and `whole` all those of its series. `series`
-    has the number of each element's series. Returns as `draw_by_colour` does.
-    """
-    rng = generator(stream)
-    failure = (0, 0)
-    for element in range(series.size):
-        weights = collapsed_weights(element, own, segments)
-        failure = worse(failure, (settle(element, weights, own.elements, rng.random()), element))
-    for number in range(series.max() + 1 if failure[0] == 0 else 0):
-        members = np.nonzero(series == number)[0]
-        if members.size > 1 and relocate(members, whole, segments, rng) == UNDEFINED:
-            return UNDEFINED, members[0]
+def sweep(tables: Tables, segments: Segments, stream: np.ndarray) -> tuple[int, int]:
+    """Draw each element in turn. Returns as `draw_by_colour` does."""
+    rng, elements, failure = generator(stream), tables.elements, (0, 0)
+    for element in range(elements.state.size):
+        weights = collapsed_weights(element, tables, segments)
+        failure = worse(failure, (settle(element, weights, elements, rng.random()), element))
     return failure
-
-
-@kernel
-def relocate(
-    members: np.ndarray, tables: Tables, segments: Segments, rng: np.random.Generator
-) -> int:
-    """Take out one change point at random, and put it back at any rank and any time.
-
-    Between ordered neighbours a spare change point cannot reach a change that was missed
-    elsewhere. This is a Gibbs draw given the sequence of the others, so it is always accepted.
-    """
-    state, lower, upper = tables.elements.state, tables.elements.lower, tables.elements.upper
-    rank = int(rng.random() * members.size)
-    value, others = state[members[rank]], np.empty(members.size - 1, dtype=np.int64)
-    for i in range(others.size):
-        others[i] = state[members[i + (i >= rank)]]
-    total = -np.inf
-    for trial, member in enumerate(members):
-        if not _arrange(members, others, trial, state, lower, upper):
-            continue
-        weights = collapsed_weights(member, tables, segments)
-        peak = -np.inf
-        for weight in weights:
-            peak = max(peak, weight)
-        status = accumulate(weights, weights)
-        if status == UNDEFINED:
-            return UNDEFINED
-        if status == 0:
-            mass = peak + np.log(weights[weights.size - 1])
-            total = np.logaddexp(total, mass)
-            if rng.random() < np.exp(mass - total):
-                rank, value = trial, lower[member] + invert(weights, rng.random())
-    _arrange(members, others, rank, state, lower, upper)
-    state[members[rank]] = value
-    return 0
-
-
-@kernel
-def _arrange(
-    members: np.ndarray,
-    others: np.ndarray,
-    gap: int,
-    state: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-) -> bool:
-    """Give the members but the one at rank `gap` these values. False if one is out of bounds."""
-    for i, value in enumerate(others):
-        member = members[i + (i >= gap)]
-        if not lower[member] <= value <= upper[member]:
-            return False
-        state[member] = value
-    return True
 
 
 @kernel

@@ -137,14 +137,6 @@ def correlate(factor: np.ndarray, noise: np.ndarray) -> None:
 
 
 @kernel
-def matvec(bands: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Ωx."""
-    product = np.empty(x.size)
-    matvec_into(bands, x, product)
-    return product
-
-
-@kernel
 def matvec_into(bands: np.ndarray, x: np.ndarray, product: np.ndarray) -> None:
     """product ← Ωx."""
     width, length = bands.shape

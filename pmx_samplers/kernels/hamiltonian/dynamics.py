@@ -39,9 +39,10 @@ def log_density(target: Target) -> float:
 
 @leaf_kernel
 def force_of(metric: Metric, gradient: np.ndarray, force: np.ndarray) -> None:
-    """Write A′∇ log f."""
+    """Write A′∇ log f. A slope that has overflowed counts as 0, since any field is exact."""
     scales, root = metric
     for i in range(force.size):
+        gradient[i] = gradient[i] if abs(gradient[i]) < np.inf else 0.0
         force[i] = 0.0 if root.size else scales[i] * gradient[i]
     for j in range(len(root)):
         weight = scales[j] * gradient[j]

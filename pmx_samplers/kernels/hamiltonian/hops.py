@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmx_samplers.kernels.rejection.density import Density
-from pmx_samplers.kernels.rejection.failure import FADED, noise_onset, sought_rows
+from pmx_samplers.kernels.bridge.native import kernel
+from pmx_samplers.kernels.rejection.density import Density, evaluate, evaluate_along
+from pmx_samplers.kernels.rejection.failure import FADED, noise_onset, sought, sought_rows
 
 MAX_AXES = 12
 """The most axes that a chain scans."""
@@ -24,10 +25,10 @@ Profile = Callable[[np.ndarray], np.ndarray]
 
 
 class Hop(NamedTuple):
-    """A move of one coordinate, or of several."""
+    """A move of one coordinate."""
 
-    axis: int | np.ndarray
-    distance: float | np.ndarray
+    axis: int
+    distance: float
 
 
 def find_hops(
@@ -50,14 +51,23 @@ def find_hops(
 
 def hop(density: Density, x: np.ndarray, hops: list[Hop], rng: np.random.Generator) -> np.ndarray:
     """The state after a few tries: `x` itself if none is accepted."""
-    [[now]] = sought_rows(density, x[None])
-    for index in rng.integers(len(hops), size=min(_TRIES * len(hops), _MOST_TRIES)):
-        y = x.copy()
-        y[hops[index].axis] += hops[index].distance
-        [[new]] = sought_rows(density, y[None])
-        if new > now - rng.standard_exponential():
-            x, now = y, new
-    return x
+    chosen = rng.integers(len(hops), size=min(_TRIES * len(hops), _MOST_TRIES)).tolist()
+    moves, y = np.zeros((len(chosen), x.size)), x.copy()
+    for move, index in zip(moves, chosen, strict=True):
+        move[hops[index].axis] = hops[index].distance
+    return y if _try_in_turn(density, y, moves, rng.standard_exponential(len(chosen))) else x
+
+
+@kernel
+def _try_in_turn(density: Density, x: np.ndarray, moves: np.ndarray, slacks: np.ndarray) -> bool:
+    now, has_moved, once = sought(evaluate(density, x)[0]), False, np.ones(1)
+    for i in range(slacks.size):
+        new = sought(evaluate_along(density, x, moves[i], once)[0])
+        if new > now - slacks[i]:
+            now, has_moved = new, True
+            for j in range(x.size):
+                x[j] += moves[i, j]
+    return has_moved
 
 
 def _hills(

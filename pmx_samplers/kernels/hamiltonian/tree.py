@@ -112,7 +112,7 @@ def transition(
         assign(ends[side, POSITION], position)
         force_of(metric, gradient, ends[side, FORCE])
     start = 0.5 * dot(ends[0, MOMENTUM], ends[0, MOMENTUM]) - draw.logp[0]
-    if not abs(start) + dot(ends[0, FORCE], ends[0, FORCE]) < np.inf:
+    if not abs(start) < np.inf:
         return BAD_START, 0, 0, 0, 0.0, start, 0.0, 0.0
     _begin(spans[0], ends[0, MOMENTUM])
 

@@ -7,7 +7,8 @@ from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.kernels.bridge.native import bind
 from pmx_samplers.kernels.discrete.chains import Links, draw_chain, fill_chain
 from pmx_samplers.updates.base import Owner, explained
-from pmx_samplers.updates.discrete.tables import DiscreteUpdate, Sweep, addends_of, breaks_of
+from pmx_samplers.updates.discrete.addends import addends_of, breaks_of
+from pmx_samplers.updates.discrete.base import DiscreteUpdate, Sweep
 
 
 class ChainUpdate(DiscreteUpdate):

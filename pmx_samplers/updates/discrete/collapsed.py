@@ -5,7 +5,6 @@ import numpy as np
 from pmx_samplers.conditionals.discrete.candidates import check_table_size
 from pmx_samplers.conditionals.discrete.collapsed import CollapsedConditional
 from pmx_samplers.graph.model import ModelGraph, Point
-from pmx_samplers.graph.thresholds import Breaks
 from pmx_samplers.kernels.bridge.native import bind
 from pmx_samplers.kernels.conjugate import find_centres
 from pmx_samplers.kernels.discrete import collapsed
@@ -13,7 +12,8 @@ from pmx_samplers.kernels.discrete.categorical import accumulate
 from pmx_samplers.kernels.discrete.enumeration import fill_table
 from pmx_samplers.updates.base import Owner, explained
 from pmx_samplers.updates.conjugate import ConjugateUpdate
-from pmx_samplers.updates.discrete.tables import DiscreteUpdate, Sweep, addends_of, breaks_of
+from pmx_samplers.updates.discrete.addends import addends_of, breaks_of
+from pmx_samplers.updates.discrete.base import DiscreteUpdate, Sweep
 
 
 class CollapsedUpdate(DiscreteUpdate):
@@ -83,27 +83,13 @@ class CollapsedUpdate(DiscreteUpdate):
         discrete = self._conditional
         check_table_size(discrete.rvs, 4 * self._centres.size, width)
         elements, space = self._elements(np.arange(discrete.size)), np.empty(2 * width)
-        series = discrete.colouring.components().astype(np.int64)
-        links = [(self._pointwise, breaks_of(discrete.reads)), (self._stepwise, discrete.breaks)]
-        own = [addends_of(program, breaks, elements) for program, breaks in links]
-        whole = [addends_of(p, _for_whole_series(breaks, series), elements) for p, breaks in links]
-        self._own = collapsed.Tables(elements, own[0], own[1], space)
-
+        pointwise = addends_of(self._pointwise, breaks_of(discrete.reads), elements)
+        stepwise = addends_of(self._stepwise, discrete.breaks, elements)
+        self._own = collapsed.Tables(elements, pointwise, stepwise, space)
         rows = addends_of(self._parameters.program, self._breaks, elements)
         families = self._parameters.parameters.kinds[:, 0].copy()
         sums = np.empty((2, families.size, width, 2))
         self._segments = collapsed.Segments(
             self._parameters.contributions, rows.links, rows.starts, families, self._centres, sums
         )
-        tables = (self._own, collapsed.Tables(elements, whole[0], whole[1], space))
-        return bind(collapsed.sweep, *tables, self._segments, series, self._stream)
-
-
-def _for_whole_series(breaks: Breaks, series: np.ndarray) -> Breaks:
-    """Give each element also the other addends of its series, with a break that it never meets."""
-    never, parts = np.iinfo(np.int64).min // 2, [breaks]
-    for element, number in enumerate(series):
-        rows = breaks.rows[series[breaks.elements] == number]
-        rows = np.setdiff1d(rows, breaks.rows[breaks.elements == element])
-        parts.append(Breaks(rows, np.full(rows.size, element), np.full(rows.size, never)))
-    return Breaks(*map(np.concatenate, zip(*parts, strict=True)))
+        return bind(collapsed.sweep, self._own, self._segments, self._stream)

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.compiler.program import Block, Program
+from pmx_samplers.compiler.buffers import Block
+from pmx_samplers.compiler.program import Program
 from pmx_samplers.conditionals.discrete.candidates import Candidates
 from pmx_samplers.conditionals.discrete.conditional import CALL_COST, weighing_terms
-from pmx_samplers.conditionals.rejection.density import total
+from pmx_samplers.conditionals.totals import total
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.kernels.bridge.native import entry
 from pmx_samplers.kernels.discrete.enumeration import weigh_states

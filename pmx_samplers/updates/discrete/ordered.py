@@ -8,7 +8,8 @@ from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.kernels.bridge.native import bind
 from pmx_samplers.kernels.discrete.ordered import draw_chains, fill_cells
 from pmx_samplers.updates.base import Owner, explained
-from pmx_samplers.updates.discrete.tables import DiscreteUpdate, OwnWeights, Sweep
+from pmx_samplers.updates.discrete.addends import OwnWeights
+from pmx_samplers.updates.discrete.base import DiscreteUpdate, Sweep
 
 
 class OrderedUpdate(DiscreteUpdate):

@@ -4,12 +4,13 @@ Such modes differ in several scales at once, so no line along an axis meets them
 each element of θ away in turn, and lets the others follow the ridge of the Laplace approximation.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
 from pmx_samplers.kernels.hamiltonian.hops import MAX_AXES
-from pmx_samplers.updates.latent.start import Mode, warm_up
+from pmx_samplers.updates.latent.start import Laplace, Mode, warm_up
 from pmx_samplers.updates.latent.target import Target
 
 _NODES = 10  # each way
@@ -17,50 +18,74 @@ _FARTHEST = 20.0  # on a log scale; beyond that a precision loses its digits
 _NEGLIGIBLE = 8.0  # in log mass
 
 
-def find_modes(target: Target, rng: np.random.Generator) -> list[Mode]:
-    """Those that matter, from the present state. There are none if Ω is singular."""
+def find_modes(target: Target, rng: np.random.Generator, known: Sequence[Mode] = ()) -> list[Mode]:
+    """Those that matter, from the present state and the `known` ones. None if Ω is singular."""
     if not (first := warm_up(target, rng)):
         return []
-    modes = [first]
-    for axis in rng.permutation(target.hyper.size)[:MAX_AXES]:
-        for sign in (-1, 1):
-            first.enter(target)
-            for state in list(_tops(target, first.scales, axis, sign)):
-                target.state[:] = state
-                found = warm_up(target, rng)
-                if found and np.isfinite(found.mass) and not any(map(found.is_at, modes)):
-                    modes.append(found)
+    modes = [first, *(mode for mode in known if not mode.is_at(first))]
+    axes = rng.permutation(target.hyper.size)[: MAX_AXES * (len(modes) > len(known))]
+    for axis, sign in product(axes, (-1, 1)):
+        first.enter(target)
+        for state in list(_tops(Laplace(target, first.settings, rng), first.scales, axis, sign)):
+            target.state[:] = state
+            found = warm_up(target, rng)
+            if found and np.isfinite(found.mass) and not any(map(found.is_at, modes)):
+                modes.append(found)
     highest = max(mode.mass for mode in modes)
     return [mode for mode in modes if not mode.mass < highest - _NEGLIGIBLE]
 
 
-def _tops(target: Target, scales: np.ndarray, axis: int, sign: int) -> Iterator[np.ndarray]:
+def leap(target: Target, modes: Sequence[Mode], rng: np.random.Generator) -> bool:
+    """A Metropolis move from the nearest mode to another, which keeps u under each one's stand-in.
+
+    Returns whether it was made. The stand-in is left changed.
+    """
+
+    def nearest() -> int:
+        return int(np.argmin([np.hypot.reduce((target.hyper - x.hyper) / x.scales) for x in modes]))
+
+    start, here = target.state.copy(), nearest()
+    there = (here + 1 + int(rng.integers(len(modes) - 1))) % len(modes)
+    old, new = modes[here], modes[there]
+    target.use(old.settings)
+    place, stretch = target.locate(), new.scales / old.scales
+    target.hyper[:] = new.hyper + stretch * (target.hyper - old.hyper)
+    if nearest() == there and np.isfinite(place.weight) and target.is_inside():
+        target.use(new.settings)
+        gain = target.carry(place.u).weight - place.weight + np.log(stretch).sum()
+        if -rng.standard_exponential() < gain < np.inf:
+            return True
+    target.state[:] = start
+    return False
+
+
+def _tops(laplace: Laplace, scales: np.ndarray, axis: int, sign: int) -> Iterator[np.ndarray]:
     """The states at which the ridge has risen again, and then falls."""
-    hyper, scale, zeros = target.hyper, scales[axis], np.zeros(target.block.size)
-    start, first = hyper[axis], target.carry(zeros).weight
+    target, scale = laplace.target, scales[axis]
+    start, first = target.hyper[axis], laplace.settle()
     last, top = first, None
     farthest = max(30 * scale, min(_FARTHEST, 1000 * scale))
     for distance in np.geomspace(3 * scale, farthest, _NODES):
-        hyper[axis] = start + sign * distance
-        level = target.carry(zeros).weight
-        for other in range(hyper.size):
+        target.hyper[axis] = start + sign * distance
+        level = laplace.settle()
+        for other in range(scales.size):
             if other != axis and np.isfinite(level):
-                level = _newton_step(target, other, scales[other], level)
+                level = _newton_step(laplace, other, scales[other], level)
         if top is not None and not level > last:
             yield top
         if not first - 100 - target.block.size < level < np.inf:
             return
-        top = target.carry(zeros).state if level > last else None
-        last = level
+        laplace()
+        top, last = target.state.copy() if level > last else None, level
 
 
-def _newton_step(target: Target, axis: int, scale: float, level: float) -> float:
+def _newton_step(laplace: Laplace, axis: int, scale: float, level: float) -> float:
     """Uphill along one axis. Returns the new level."""
-    start, zeros = target.hyper[axis], np.zeros(target.block.size)
+    hyper, start = laplace.target.hyper, laplace.target.hyper[axis]
 
     def at(steps: float) -> tuple[float, float]:
-        target.hyper[axis] = start + steps * scale
-        weight = target.carry(zeros).weight
+        hyper[axis] = start + steps * scale
+        weight = laplace()
         return weight if weight < np.inf else -np.inf, steps
 
     left, right = at(-2.0), at(2.0)
@@ -69,5 +94,5 @@ def _newton_step(target: Target, axis: int, scale: float, level: float) -> float
         bend = max(2 * level - left[0] - right[0], abs(rise) / 16, 1e-9)
         tried.append(at(rise / bend))
     level, steps = max(tried)
-    target.hyper[axis] = start + steps * scale
+    hyper[axis] = start + steps * scale
     return level

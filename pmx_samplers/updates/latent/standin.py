@@ -50,6 +50,7 @@ class StandIn:
         rvs = [*conditional.hyperparameters, *conditional.block.rvs]
         self.program = Program(graph, [self._sites.arrays, conditional.slopes], rvs, state, True)
         self._evaluate = bind(attempt, self.program.handle)
+        self.is_shifting = bool(self._sites.shifting.size)
         colours = self._sites.colours
         self._palette = colours == np.arange(colours.max(initial=0) + 1)[:, None]
 

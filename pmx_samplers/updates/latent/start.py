@@ -4,6 +4,7 @@ Newton steps take the block to its mode, and θ follows the Laplace approximatio
 a time. This is a part of tuning: no draw that is kept comes from here.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,6 +42,34 @@ class Mode:
         target.use(self.settings)
 
 
+class Laplace:
+    """The log density of θ by Laplace's approximation, from the stand-in of these `settings`.
+
+    Where the likelihood reads θ, as it does a dispersion, the stand-in is fitted anew each time.
+    """
+
+    def __init__(self, target: Target, settings: Settings, rng: np.random.Generator) -> None:
+        self.target, self.settings, self._rng = target, settings, rng
+        self._zeros, self._last = np.zeros(target.block.size), settings
+        target.use(settings)
+
+    def __call__(self) -> float:
+        """At the present θ. The block is left at its mode."""
+        target = self.target
+        if target.stand_in.is_shifting:
+            target.use(self.settings)
+            if np.isfinite(target.carry(self._zeros).weight):
+                self._last = _climb(target, self._rng) or self.settings
+                target.use(self._last)
+        return target.carry(self._zeros).weight
+
+    def settle(self) -> float:
+        """The same, and later fits begin from this one."""
+        level = self()
+        self.settings = self._last
+        return level
+
+
 def find_support(target: Target, rng: np.random.Generator) -> bool:
     """Move the state, if need be and if that is found, to where the logp is finite."""
     start = target.state.copy()
@@ -60,14 +89,14 @@ def warm_up(target: Target, rng: np.random.Generator) -> Mode | None:
     for _ in range(_ROUNDS if hyper.size else 0):
         if not (settings and target.hold()):
             break
-        start = hyper.copy()
+        start, laplace = hyper.copy(), Laplace(target, settings, rng)
         for axis in range(hyper.size):
-            level = target.carry().weight
-            low, high = _span(target, axis, scales[axis])
+            level = laplace.settle()
+            low, high = _span(laplace, hyper, axis, scales[axis])
             scales[axis], hyper[axis] = (high - low) / 3, start[axis] + (low + high) / 2
-            if not target.carry().weight > level - 1.0:
+            if not laplace() > level - 1.0:
                 hyper[axis] = start[axis]
-        target.carry()
+        laplace()
         target.use(settings := _climb(target, rng) or settings)
         if np.all(np.abs(hyper - start) < 0.5 * scales):
             break
@@ -79,18 +108,22 @@ def widths(target: Target, guesses: np.ndarray) -> np.ndarray:
     """Of the density of θ at the present u: about 3 standard deviations, and more in a tail."""
     state, found = target.state.copy(), np.zeros(guesses.size)
     for axis in range(guesses.size if target.hold() else 0):
-        found[axis] = np.ptp(_span(target, axis, guesses[axis]))
+        found[axis] = np.ptp(
+            _span(lambda: target.carry().weight, target.hyper, axis, guesses[axis])
+        )
     target.state[:] = state
     return found
 
 
-def _span(target: Target, axis: int, guess: float) -> tuple[float, float]:
+def _span(
+    weigh: Callable[[], float], hyper: np.ndarray, axis: int, guess: float
+) -> tuple[float, float]:
     """How far θ can go each way before its log density has fallen by 1."""
-    start, level = target.hyper[axis], target.carry().weight - 1.0
+    start, level = hyper[axis], weigh() - 1.0
 
     def is_inside(shift: float) -> bool:
-        target.hyper[axis] = start + shift
-        return bool(level < target.carry().weight < np.inf)
+        hyper[axis] = start + shift
+        return bool(level < weigh() < np.inf)
 
     def edge(outer: float) -> float:
         inner = 0.0
@@ -108,7 +141,7 @@ def _span(target: Target, axis: int, guess: float) -> tuple[float, float]:
         return (inner + outer) / 2
 
     low, high = edge(-2 * guess), edge(2 * guess)
-    target.hyper[axis] = start
+    hyper[axis] = start
     return low, high
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pmx_samplers.compiler.program import Block, Program
+from pmx_samplers.compiler.buffers import Block
+from pmx_samplers.compiler.program import Program
 from pmx_samplers.conditionals.gaussian.latent import LatentConditional
 from pmx_samplers.conditionals.rejection.density import density_of
 from pmx_samplers.conditionals.rejection.scales import scale_of
@@ -77,6 +78,11 @@ class Target:
     def logp(self) -> float:
         """Of the state."""
         return float(self.joint.value[0]) if self._evaluate() else np.nan
+
+    def is_inside(self) -> bool:
+        """Whether θ is within its bounds, as an angle has to be."""
+        lower, upper = self.model.bounds
+        return bool(np.all((lower < self.hyper) & (self.hyper < upper)))
 
     def locate(self) -> latent.Place:
         """The place of the state."""

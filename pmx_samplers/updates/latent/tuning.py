@@ -7,6 +7,7 @@ import numpy as np
 from pmx_samplers.kernels.gaussian.latent import Moves, Report
 from pmx_samplers.kernels.hamiltonian.hops import Hop
 from pmx_samplers.updates.latent.standin import Settings, Spread, Survey
+from pmx_samplers.updates.latent.start import Mode
 
 SMALL_STATE = 32
 """The most elements for which moves of one at a time can make a difference."""
@@ -39,6 +40,7 @@ class Chain:
     spread: Spread | None = None
     path: list[np.ndarray] = field(default_factory=list)
     hops: tuple[list[Hop], list[Hop]] = field(default_factory=lambda: ([], []))
+    modes: list[Mode] = field(default_factory=list)
     has_hopped: bool = False
     elsewhere: float = 0.0
     mixing: float = 1.0

@@ -6,22 +6,22 @@ elements with all others held.
 
 import copy
 from collections.abc import Callable
-from itertools import permutations
 
 import numpy as np
 from scipy import special
 
 from pmx_samplers.conditionals.gaussian.latent import LatentConditional
-from pmx_samplers.graph.model import ModelGraph, Point, names_of
+from pmx_samplers.graph.model import ModelGraph, Point
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.kernels import moments
 from pmx_samplers.kernels.bridge.callback import CallbackError
 from pmx_samplers.kernels.bridge.native import entry
 from pmx_samplers.kernels.gaussian import latent
-from pmx_samplers.kernels.hamiltonian.hops import Hop, find_hops, hop
+from pmx_samplers.kernels.hamiltonian.hops import find_hops, hop
 from pmx_samplers.kernels.rejection.density import from_original
 from pmx_samplers.updates.base import Owner, Update
-from pmx_samplers.updates.latent.modes import find_modes
-from pmx_samplers.updates.latent.start import find_support, widths
+from pmx_samplers.updates.latent.modes import find_modes, leap
+from pmx_samplers.updates.latent.start import Mode, find_support, widths
 from pmx_samplers.updates.latent.target import Target
 from pmx_samplers.updates.latent.tuning import SMALL_STATE, Chain, first_moves
 from pmx_samplers.updates.lines import REVIEW_AT, SCAN_AT, SLIDE_EVERY, Slider
@@ -47,6 +47,8 @@ class LatentUpdate(Update):
         self.programs, state = target.programs, target.state
         self._slide = Slider(target.joint, step.stream)
         self._shift = Slider(target.shifted, step.stream) if target.hyper.size else None
+        self._origin = graph.point
+        self._known: list[Mode] | None = None
         target.load(graph.point)
         self._place, self._is_stale, self._is_loaded = target.locate(), True, False
         arguments = self._place, True, state, first_moves(target.hyper, target.hyper), step.stream
@@ -55,7 +57,7 @@ class LatentUpdate(Update):
 
     def refresh(self) -> None:
         super().refresh()
-        self._is_loaded = False
+        self._is_loaded, self._known = False, None
 
     def restore(self, learned: Chain | None) -> None:
         target, self.learned, self._is_loaded = self._target, None, False
@@ -87,6 +89,9 @@ class LatentUpdate(Update):
         is_sound = True
         if chain.is_troubled or chain.sweeps % SLIDE_EVERY == 0:
             is_sound = self._slid(chain)
+        if chain.modes[1:]:
+            chain.has_hopped |= leap(target, chain.modes, self._step.rng)
+            target.use(chain.settings)
         if any(chain.hops):
             self._hop(chain)
         y = target.basis.coordinates(target.block)
@@ -102,7 +107,7 @@ class LatentUpdate(Update):
             self._learn(chain, report)
 
     def _start(self) -> Chain:
-        """In a mode that is drawn by its mass, with hops to the others."""
+        """In a mode that is drawn by its mass, with leaps to the others."""
         target, rng = self._target, self._step.rng
         target.state[:] = from_original(target.joint.axes, target.state)
         if not find_support(target, rng):
@@ -112,7 +117,7 @@ class LatentUpdate(Update):
                 "or near the present point. Pass `initvals` of positive density"
             )
         with np.errstate(all="ignore"):
-            modes = find_modes(target, rng)
+            modes = find_modes(target, rng, self._usual_modes())
         if not modes:
             raise np.linalg.LinAlgError(
                 f"the precision of {self._names} is not finite and positive definite: the "
@@ -127,9 +132,19 @@ class LatentUpdate(Update):
         self.learned = chain = Chain(mode.settings, moves, mode.state, scales, sums)
         if not target.has_parents:  # or else the masses move with those
             chain.elsewhere = 1.0 - shares[chosen]
-        axes = np.arange(mode.scales.size)
-        chain.hops[0].extend(Hop(axes, a.hyper - b.hyper) for a, b in permutations(modes, 2))
+        chain.modes = modes
         return chain
+
+    def _usual_modes(self) -> list[Mode]:
+        """Those found from the step's own point. All chains share them, if nothing else moves."""
+        target, rng = self._target, np.random.default_rng(0)
+        if self._known is None and not target.has_parents:
+            state = target.state.copy()
+            target.values.load(self._origin)
+            target.state[:] = from_original(target.joint.axes, target.state)
+            self._known = find_modes(target, rng) if find_support(target, rng) else []
+            target.state[:] = state
+        return self._known or []
 
     def _learn(self, chain: Chain, report: latent.Report) -> None:
         target = self._target

@@ -10,34 +10,25 @@ from typing import Any
 
 import numpy as np
 
-from pmx_samplers.compiler.program import Block
-from pmx_samplers.conditionals.segments.choice import SegmentConditional
+from pmx_samplers.compiler.buffers import Block
 from pmx_samplers.graph.model import Point
-from pmx_samplers.kernels.segments.evidence import POOL, Series, log_evidences
-from pmx_samplers.updates.base import Owner
-from pmx_samplers.updates.segments.tables import Tables
-from pmx_samplers.updates.segments.target import Target
+from pmx_samplers.kernels.segments.evidence import Series
+from pmx_samplers.updates.segments.pools import Pools
+from pmx_samplers.updates.segments.series import Shared
 from pmx_samplers.updates.segments.times import TimeMoves
 
 _MEMBERS = 16
 _SPANS = np.log([0.25, 8.0])  # of a lattice, in the range of the segments' values
-_EVERY, _EARLY = 64, 100  # the sweeps between two moves; those of tuning in which it is every other
+_EVERY, _EARLY = 6, 100  # the sweeps between two moves; those of tuning in which it is every other
 
 
 class CarryingMoves(TimeMoves):
     """Each move varies one element for each label: the first of each, or the second, and so on."""
 
-    def __init__(
-        self,
-        conditional: SegmentConditional,
-        number: int,
-        target: Target,
-        tables: Tables,
-        step: Owner,
-    ) -> None:
-        super().__init__(conditional, number, target, tables, step)
-        self._marks = Block(self._clock.graph, list(conditional.marks))
-        owners = self._clock.owners(list(conditional.marks), self._axis)
+    def __init__(self, shared: Shared, number: int) -> None:
+        super().__init__(shared, number)
+        self._marks = Block(self._clock.graph, list(shared.conditional.marks))
+        owners = self._clock.owners(list(shared.conditional.marks), self._axis)
         self._owned = [np.flatnonzero(owners == j) for j in range(self._ranks.size + 1)]
         self._kinds = max(map(len, self._owned))
         self.restore(None)
@@ -74,36 +65,30 @@ class CarryingMoves(TimeMoves):
         self._members = rng.integers(_MEMBERS, size=len(labels))
         steps = self._ranges[kind] * np.exp(rng.uniform(*_SPANS)) / _MEMBERS
         moves = steps * (np.arange(_MEMBERS)[:, None] - self._members[self._labels])
-        self._pools, blocks = values[self._varied] + moves, []
+        self._lattices, blocks = values[self._varied] + moves, []
         for member in range(_MEMBERS):
             self._tables.load(self._target.point | self._marks_of(np.full(len(labels), member)))
-            tables, self._groups = self._tables.of_labels(self._target.state, self._number, labels)
+            tables, groups = self._tables.of_labels(self._target.state, self._number, labels)
             blocks.append(tables)
         if self._tables.has_moving_prior:
             self._own = self._prior()
-        self._blocks = np.stack(blocks, axis=2)
-        head = np.tile([POOL, _MEMBERS], (len(labels), 1, 1))
-        pooled = self._blocks.reshape(*tables.shape[:2], -1)
-        self._series = Series(pooled, np.hstack([head, self._groups]), self._own, self._gaps)
+        self._pools = Pools(blocks, groups)
+        self._series = Series(*self._pools.for_recursion, self._own, self._gaps)
 
     def _completed(self, before: np.ndarray, drawn: np.ndarray) -> tuple[float, Point | None]:
         """Draw a member for each segment. The ratio is that of the proposals with the members."""
-        old, new = self._log_shares(before), self._log_shares(drawn)
-        members = np.argmax(new + self._step.rng.gumbel(size=new.shape), axis=1)
-        labels = np.arange(len(members))
-        log_ratio = np.sum(old[labels, self._members] - new[labels, members])
-        return float(log_ratio), self._marks_of(members)
+        members = self._pools.draw_members(drawn, self._step.rng)
+        log_ratio = self._log_share(before, self._members) - self._log_share(drawn, members)
+        return log_ratio, self._marks_of(members)
 
     @np.errstate(invalid="ignore")
-    def _log_shares(self, places: np.ndarray) -> np.ndarray:
-        ends, rows = [-1, *places.tolist(), self._width], []
-        for j, (block, groups) in enumerate(zip(self._blocks, self._groups, strict=True)):
-            sums = block[ends[j] + 1 : ends[j + 1] + 1].sum(axis=0) + block[-1]
-            rows.append(log_evidences(sums, groups))
-        return np.array(rows) - np.logaddexp.reduce(rows, axis=1, keepdims=True)
+    def _log_share(self, places: np.ndarray, members: np.ndarray) -> float:
+        rows = self._pools.log_evidences(places)
+        own = rows[np.arange(members.size), members]
+        return float(np.sum(own - np.logaddexp.reduce(rows, axis=1)))
 
     def _marks_of(self, members: np.ndarray) -> Point:
-        chosen = self._pools[members[self._labels], np.arange(len(self._labels))]
+        chosen = self._lattices[members[self._labels], np.arange(len(self._labels))]
         self._marks.buffer[self._varied], marks = chosen, Point()
         self._marks.store(marks)
         return marks

@@ -6,16 +6,12 @@ from math import log
 import numpy as np
 
 from pmx_samplers.conditionals.logp_check import LogpCheck
-from pmx_samplers.conditionals.segments.choice import SegmentConditional
 from pmx_samplers.conditionals.segments.indicators import Indicators
 from pmx_samplers.graph.model import Point
 from pmx_samplers.graph.ops import shape_of
 from pmx_samplers.kernels.segments.evidence import Series, log_evidences
 from pmx_samplers.kernels.segments.recursion import Stretch
-from pmx_samplers.updates.base import Owner
-from pmx_samplers.updates.segments.series import ANY_COUNT, SeriesMoves, exactly
-from pmx_samplers.updates.segments.tables import Tables
-from pmx_samplers.updates.segments.target import Target
+from pmx_samplers.updates.segments.series import ANY_COUNT, SeriesMoves, Shared, exactly
 
 _ANCHORED = 1 / 32  # the share of changes that stay in a draw, which bounds its cost
 _COUNTS = 16  # numbers of changes among which a draw chooses, where each has a weight of its own
@@ -30,22 +26,19 @@ class IndicatorMoves(SeriesMoves):
     the later segments along with their labels.
     """
 
-    def __init__(
-        self,
-        conditional: SegmentConditional,
-        number: int,
-        target: Target,
-        tables: Tables,
-        step: Owner,
-    ) -> None:
-        super().__init__(conditional, number, target, tables, step)
-        clock = conditional.clock
+    def __init__(self, shared: Shared, number: int) -> None:
+        super().__init__(shared, number)
+        clock = shared.conditional.clock
         assert isinstance(clock, Indicators)
         self._clock, self._idle = clock, clock.idle[number : number + 1]
         self._elements = clock.axes[number].elements
         self._both = np.repeat([[0], [1]], clock.start.size, axis=1)
-        self._marks = {clock.graph.inputs[rv].name: axis for rv, axis in conditional.marks.items()}
-        lengths = [shape_of(clock.graph.inputs[rv])[axis] for rv, axis in conditional.marks.items()]
+        self._marks = {
+            clock.graph.inputs[rv].name: axis for rv, axis in shared.conditional.marks.items()
+        }
+        lengths = [
+            shape_of(clock.graph.inputs[rv])[axis] for rv, axis in shared.conditional.marks.items()
+        ]
         self._slices = min(lengths, default=0)
         *_, point = LogpCheck(clock.graph, clock.rvs).points()
         self._are_alike = not self._marks and self._labels_agree(point)
@@ -196,10 +189,13 @@ class IndicatorMoves(SeriesMoves):
         self._tables.load(self._target.point)
         labels = range(1 if self._are_alike else count + 1)
         tables, groups = self._tables.of_labels(self._target.state, self._number, labels)
+        self._series = Series(tables, groups, self._odds()[None], self._gaps)
+
+    @np.errstate(invalid="ignore")
+    def _odds(self) -> np.ndarray:
+        """The log prior odds of a change at each place, once the tables are loaded."""
         off, on = self._tables.prior_at(self._both)[:, self._elements]
-        with np.errstate(invalid="ignore"):
-            odds = np.where(on > -np.inf, np.fmin(on - off, _CERTAIN), -np.inf)
-        self._series = Series(tables, groups, odds[None], self._gaps)
+        return np.where(on > -np.inf, np.fmin(on - off, _CERTAIN), -np.inf)
 
     def _labels_agree(self, point: Point) -> bool:
         """Whether the first, the second and a late label give the last cells the same evidence."""

@@ -1,10 +1,11 @@
 """What the moves of one series share: the recursion's proposal, and when other moves follow it."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmx_samplers.compiler.program import Program
 from pmx_samplers.conditionals.segments.choice import SegmentConditional
 from pmx_samplers.kernels.bridge.native import entry
 from pmx_samplers.kernels.segments import recursion
@@ -24,18 +25,23 @@ _PLAIN_MOVES = 16
 _SELDOM = 0.125
 
 
+class Shared(NamedTuple):
+    """What the moves of all series have in common."""
+
+    conditional: SegmentConditional
+    target: Target
+    tables: Tables
+    step: Owner
+
+
 class SeriesMoves:
     """A subclass makes the `Series`, proposes in `_jump`, and has plain moves that need neither."""
 
-    def __init__(
-        self,
-        conditional: SegmentConditional,
-        number: int,
-        target: Target,
-        tables: Tables,
-        step: Owner,
-    ) -> None:
-        self._number, self._target, self._tables, self._step = number, target, tables, step
+    programs: Sequence[Program] = ()  # of its own
+
+    def __init__(self, shared: Shared, number: int) -> None:
+        conditional, self._target, self._tables, step = shared
+        self._number, self._step = number, step
         self._width = width = conditional.clock.axes[number].width
         self._chances, self._everywhere = Chances(width), np.ones(width)
         self._forward: Forward | None = None
@@ -43,10 +49,10 @@ class SeriesMoves:
 
         one, places = np.zeros((1, 1)), np.zeros(0, np.int64)
         self._series = Series(one[None], np.zeros((1, 1, 2), np.int64), one, places)
-        shared = self._series, Stretch(0, 0, 0, ANY_COUNT, 0.0)
+        examples = self._series, Stretch(0, 0, 0, ANY_COUNT, 0.0)
         forward = Forward(places, ANY_COUNT, one[None], one)
-        self._weigh = entry(recursion.weigh, *shared, places, ANY_COUNT, step.stream)
-        self._draw = entry(recursion.draw_changes, *shared, forward, step.stream)
+        self._weigh = entry(recursion.weigh, *examples, places, ANY_COUNT, step.stream)
+        self._draw = entry(recursion.draw_changes, *examples, forward, step.stream)
         self._log_weight = entry(log_weight, self._series, places)
 
     def is_due(self) -> bool:

@@ -10,7 +10,8 @@ from pmx_samplers.conditionals.dependence import read_terms
 from pmx_samplers.conditionals.discrete.candidates import MAX_WEIGHTS
 from pmx_samplers.conditionals.segments.choice import SegmentConditional
 from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import Point, names_of
+from pmx_samplers.graph.model import Point
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.kernels.bridge.callback import run
 from pmx_samplers.kernels.bridge.native import bind
 from pmx_samplers.kernels.segments.evidence import NO_SCALAR, log_evidences, tabulate

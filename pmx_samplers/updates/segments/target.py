@@ -4,13 +4,15 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.compiler.program import Block, Program
+from pmx_samplers.compiler.buffers import Block
+from pmx_samplers.compiler.program import Program
 from pmx_samplers.conditionals.discrete.conditional import weighing_terms
-from pmx_samplers.conditionals.rejection.density import total
 from pmx_samplers.conditionals.segments.choice import SegmentConditional
 from pmx_samplers.conditionals.segments.indicators import Indicators
 from pmx_samplers.conditionals.segments.times import Times
-from pmx_samplers.graph.model import ModelGraph, Point, Term, names_of
+from pmx_samplers.conditionals.totals import total
+from pmx_samplers.graph.model import ModelGraph, Point, Term
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.kernels.bridge.callback import run
 from pmx_samplers.kernels.bridge.native import bind
 from pmx_samplers.updates.base import Owner

@@ -4,15 +4,11 @@ from math import log
 
 import numpy as np
 
-from pmx_samplers.conditionals.segments.choice import SegmentConditional
 from pmx_samplers.conditionals.segments.times import Times
 from pmx_samplers.graph.model import Point
 from pmx_samplers.kernels.segments.evidence import Series
 from pmx_samplers.kernels.segments.recursion import Stretch
-from pmx_samplers.updates.base import Owner
-from pmx_samplers.updates.segments.series import SeriesMoves, exactly
-from pmx_samplers.updates.segments.tables import Tables
-from pmx_samplers.updates.segments.target import Target
+from pmx_samplers.updates.segments.series import SeriesMoves, Shared, exactly
 
 _NODES = {0.0625: 0.25, 0.5: 0.5, 0.9375: 0.25}  # shares of an interval, and their weights
 
@@ -22,16 +18,9 @@ class TimeMoves(SeriesMoves):
     and a move of its own shuffles them. A real time is proposed evenly within its interval.
     """
 
-    def __init__(
-        self,
-        conditional: SegmentConditional,
-        number: int,
-        target: Target,
-        tables: Tables,
-        step: Owner,
-    ) -> None:
-        super().__init__(conditional, number, target, tables, step)
-        clock = conditional.clock
+    def __init__(self, shared: Shared, number: int) -> None:
+        super().__init__(shared, number)
+        clock = shared.conditional.clock
         assert isinstance(clock, Times)
         self._clock, self._axis = clock, clock.axes[number]
         axis, count = self._axis, self._axis.elements.size

@@ -7,16 +7,16 @@ import numpy as np
 from pmx_samplers.conditionals.logp_check import LogpCheck
 from pmx_samplers.conditionals.segments.choice import SegmentConditional
 from pmx_samplers.conditionals.segments.times import Times
-from pmx_samplers.graph.model import Point, names_of
-from pmx_samplers.updates.base import Owner, Update, explained
+from pmx_samplers.graph.model import Point
+from pmx_samplers.graph.naming import names_of
+from pmx_samplers.updates.base import SEARCHES, Owner, Update, explained, nowhere_possible
 from pmx_samplers.updates.segments.carried import CarryingMoves
 from pmx_samplers.updates.segments.indicators import IndicatorMoves
-from pmx_samplers.updates.segments.series import SeriesMoves
+from pmx_samplers.updates.segments.pooled import PooledMoves
+from pmx_samplers.updates.segments.series import SeriesMoves, Shared
 from pmx_samplers.updates.segments.tables import Tables
 from pmx_samplers.updates.segments.target import Target
 from pmx_samplers.updates.segments.times import TimeMoves
-
-_ATTEMPTS = 100  # sweeps in search of the support, from a start of zero density
 
 
 class SegmentUpdate(Update):
@@ -29,14 +29,14 @@ class SegmentUpdate(Update):
         clock = conditional.clock
         self._target, tables = Target(conditional, step), Tables(conditional)
         self.programs = self._target.programs + tables.programs
-        of_times = CarryingMoves if conditional.marks else TimeMoves
-        kind = of_times if isinstance(clock, Times) else IndicatorMoves
+        kinds: list[type[SeriesMoves]] = [CarryingMoves if conditional.marks else TimeMoves]
+        if not isinstance(clock, Times):
+            kinds = [IndicatorMoves, PooledMoves] if conditional.marks else [IndicatorMoves]
         with explained(*self.programs):
             self._target.load(dict(self._graph.point))
-            self._moves: list[SeriesMoves] = [
-                kind(conditional, number, self._target, tables, step)
-                for number in range(len(clock.axes))
-            ]
+            shared = Shared(conditional, self._target, tables, step)
+            self._moves = [kind(shared, i) for i in range(len(clock.axes)) for kind in kinds]
+            self.programs += [x for moves in self._moves for x in moves.programs]
             self.refresh()
             self._check()
 
@@ -44,17 +44,13 @@ class SegmentUpdate(Update):
         if not (due := [moves for moves in self._moves if moves.is_due()]):
             return None
         self._target.load(point)
-        for _ in range(_ATTEMPTS):
+        for _ in range(SEARCHES):
             for moves in due:
                 moves.sweep()
             if self._target.weight > -np.inf:
                 return self._target.store()
         rvs = self._conditional.clock.rvs
-        raise ValueError(
-            f"every value of {names_of(rvs)} has zero probability: its support and the constraints "
-            f"in {names_of(self._graph.owners_reading(rvs))} cannot all be met, or not from this "
-            "start. Loosen them, or pass valid `initvals`"
-        )
+        raise nowhere_possible(names_of(rvs), self._graph.owners_reading(rvs))
 
     def refresh(self) -> None:
         super().refresh()

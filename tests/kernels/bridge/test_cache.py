@@ -68,6 +68,7 @@ def install(tmp_path):
     return Install(tmp_path)
 
 
+@pytest.mark.long
 def test_an_edit_to_a_called_kernel_reaches_its_callers(install):
     assert [install.run(CALL), install.run(CALL)] == ["4 compiled", "4 loaded"]
     install.edit("inner.py", "x + 1", "x + 2")
@@ -105,6 +106,7 @@ print(result, "compiled" if compiles.buffer else "loaded")
 """
 
 
+@pytest.mark.long
 def test_an_edit_to_a_kernel_reaches_the_callbacks_of_models(install):
     assert [install.run(CALLBACK), install.run(CALLBACK)] == ["[2. 1.] compiled", "[2. 1.] loaded"]
     install.edit("bridge/callback.py", "target[i] = value", "target[i] = 2 * value")
@@ -158,6 +160,7 @@ def ten(x):
 """
 
 
+@pytest.mark.long
 def test_code_from_two_processes_does_not_clash_in_a_third(install):
     (install.kernels / "closures.py").write_text(CLOSURES)
     show = "from pmx_samplers.kernels.closures import one, ten; print({})".format
@@ -172,6 +175,7 @@ def test_a_damaged_file_is_replaced(install):
     assert [install.run(CALL), install.run(CALL)] == ["4 compiled", "4 loaded"]
 
 
+@pytest.mark.long
 def test_a_full_folder_loses_the_files_used_longest_ago(install):
     install.run(CALL)
     first = install.cached()

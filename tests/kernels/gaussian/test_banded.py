@@ -34,7 +34,8 @@ def test_every_kernel_matches_dense_algebra(bandwidth, length, scale, seed):
     factor, failing_row = banded.factorize(bands)
     assert failing_row == banded.POSITIVE_DEFINITE
     assert banded.log_determinant(factor) == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-11)
-    assert_close(banded.matvec(bands, x), matrix @ x)
+    banded.matvec_into(bands, x, product := np.empty_like(x))
+    assert_close(product, matrix @ x)
     assert_close(banded.quadratic(bands, x), x @ matrix @ x)
     banded.solve_in_place(factor, solved := x.copy())
     assert_close(solved, np.linalg.solve(matrix, x))

@@ -1,0 +1,28 @@
+"""Variables as they are named in messages."""
+
+from collections.abc import Iterable
+
+from pytensor.graph.basic import Variable
+
+from pmx_samplers._compat import PartialObservedRV, distribution_name
+
+_NAMED = 4
+
+
+def whole_of(rv: Variable) -> Variable:
+    """The variable that PyMC has split into this and its missing entries, or else itself."""
+    return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
+
+
+def kind_of(rv: Variable) -> str:
+    """A variable's distribution as it is named in messages."""
+    whole = whole_of(rv)
+    return ("" if whole is rv else "partly observed ") + distribution_name(whole)
+
+
+def names_of(rvs: Iterable[Variable]) -> str:
+    """Each in quotes; only the first of many."""
+    names = [f"'{rv.name}'" for rv in rvs]
+    if len(names) > 2 * _NAMED:
+        return f"{', '.join(names[:_NAMED])} and {len(names) - _NAMED} more"
+    return ", ".join(names)

@@ -1,0 +1,31 @@
+"""The update of tied discrete elements, a few at a time."""
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmx_samplers.compiler.buffers import Block
+from pmx_samplers.compiler.program import Program
+from pmx_samplers.conditionals.discrete.tuples import TupleConditional
+from pmx_samplers.graph.model import ModelGraph, Point
+from pmx_samplers.kernels.bridge.native import bind
+from pmx_samplers.kernels.discrete.tuples import draw_tuples
+from pmx_samplers.updates.base import Owner, Update
+
+
+class TupleUpdate(Update):
+    """It goes before the draws of single elements, which check the terms and report failures."""
+
+    def __init__(self, graph: ModelGraph, conditional: TupleConditional, step: Owner) -> None:
+        logps = [pt.cast(term.logp, "float64") for term in conditional.terms]
+        self._program = program = Program(graph, [logps], conditional.rvs)
+        self.programs, self._block = [program], Block(graph, conditional.rvs, program.state)
+        self._step, self._share = step, conditional.share
+        elements = program.state, np.ascontiguousarray(conditional.bounds), conditional.widths
+        arguments = *elements, program.handle, program.outputs[0], step.stream
+        self._sweeps = [bind(draw_tuples, x, *arguments) for x in conditional.partitions]
+
+    def draw(self, point: Point) -> None:
+        if self._step.rng.random() < self._share:
+            self._program.load(point)
+            self._sweeps[int(self._step.rng.random() * len(self._sweeps))]()
+            self._block.store(point)
