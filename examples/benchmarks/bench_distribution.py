@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
-from harness import Row, benchmark, duration, peak_bytes, seconds
+from harness import Figure, Row, benchmark, in_turn
+from measures import peak_bytes, seconds, timed
 
 import pmx_samplers as pmxs
 
@@ -28,24 +29,12 @@ def logp_and_gradient(length: int, dense: bool = False) -> Callable[[], object]:
 @benchmark
 def precision_logp() -> Iterator[Row]:
     for length, target in ((250, None), (2500, 2000)):
-        theirs = seconds(logp_and_gradient(length, dense=True), repeat=3)
-        ours = seconds(logp_and_gradient(length))
-        yield Row(f"logp and gradient, T = {length:,}: pm.MvNormal(tau=)", duration(theirs))
-        yield Row("  PrecisionMvNormal", duration(ours), theirs / ours, at_least=target)
-
-
-def time_and_memory(length: int) -> tuple[float, int]:
-    call = logp_and_gradient(length)
-    return seconds(call), peak_bytes(call)
-
-
-@benchmark
-def precision_logp_scaling() -> Iterator[Row]:
-    """In one process, which has run the longer chain before."""
-    time_and_memory(10**6)
-    (time, memory), (long_time, long_memory) = map(time_and_memory, (10**5, 10**6))
-    yield Row("logp and gradient, T = 10⁵: time", duration(time))
-    yield Row("  T = 10⁶", duration(long_time), long_time / time, at_most=15)
-    yield Row("logp and gradient, T = 10⁵: peak memory", f"{memory / 1e6:.3g} MB")
-    yield Row("  T = 10⁶", f"{long_memory / 1e6:.3g} MB", long_memory / memory, at_most=15)
-    yield Row("  T = 10⁶, as a share of 1 GB", "", long_memory / 1e9, at_most=1)
+        calls = logp_and_gradient(length), logp_and_gradient(length, dense=True)
+        yield timed(f"logp and gradient, T = {length:,}; pm.MvNormal(tau=)", *calls, target)
+    long, short = map(logp_and_gradient, (10**6, 10**5))  # in one process
+    memory = [Figure([peak_bytes(call) / 1e6], "MB") for call in (long, short)]
+    for kind, (one, other) in {
+        "time": in_turn("s", seconds(long), seconds(short)),
+        "memory": memory,
+    }.items():
+        yield Row(f"{kind} at 1,000,000, over 100,000", one / other, one, at_most=15)

@@ -1,49 +1,79 @@
-"""`auto_steps` against plain `pm.sample()`, on every model of the gallery."""
+"""`auto_steps` against plain `pm.sample()`, and the choices behind its rules."""
 
 from collections.abc import Iterator
-from statistics import geometric_mean
 
 import gallery as models
-from harness import Row, benchmark, efficiency
+import numpy as np
+import pymc as pm
+from harness import Row, benchmark, compared, in_turn, overall
+from measures import efficiency, judged, nutpie, per_draw, raced
 
 import pmx_samplers as pmxs
+
+LEAST = {"seeds": 4, "growth_curves": 3}
 
 
 @benchmark
 def gallery() -> Iterator[Row]:
-    ratios = []
+    """A model that gets no step is sampled in the same way on both sides, and is left out."""
+    rows = []
     for name, build in models.MODELS.items():
-        model = build()
-        # A label that has all but settled has no ESS to speak of, under any sampler.
-        names = [rv.name for rv in model.free_RVs if "float" in rv.dtype or rv.name == "k"]
-        plain, steps = efficiency(model, names), pmxs.auto_steps(model)
-        ours = efficiency(model, names, step=steps)
-        ratios.append(ours.per_second / plain.per_second)
-        measured = f"{ours.per_second:,.0f} vs {plain}"
-        yield Row(name + ("" if steps else " (no step)"), measured, ratios[-1], 0.7)
-        if name.startswith(("change_point", "coagulation")):
-            long = efficiency(model, names, runs=1, step=steps, draws=10_000)
-            yield Row("  its smallest ESS per draw, of 20,000", "", long.per_draw, 0.9)
-    yield Row("geometric mean", "", geometric_mean(ratios), 10)
+        if steps := pmxs.auto_steps(model := build()):
+            names = judged(model)
+            rows.append(
+                raced(
+                    name,
+                    efficiency(model, names, step=steps),
+                    efficiency(model, names),
+                    LEAST.get(name, 0.7),
+                )
+            )
+            yield rows[-1]
+    yield overall(rows, 10)
+    for name in ("change_point", "coagulation_times"):
+        yield per_draw(name, models.MODELS[name](), 0.9)
+
+
+@benchmark
+def compiled_nuts() -> Iterator[Row]:
+    """Alone on smooth models, against nutpie."""
+    for name in (
+        "pump_failures",
+        "coagulation_times",
+        "hierarchical_regression",
+        "logistic_regression",
+        "nothing_to_gain",
+    ):
+        names = judged(model := models.MODELS[name]())
+        ours = efficiency(model, names, step=pmxs.CompiledNUTS(names, model=model))
+        yield raced(name, ours, nutpie(model, names), 0.8)
+
+
+def conjugate_mixture(components: int, apart: float, n: int = 300) -> pm.Model:
+    rng = np.random.default_rng(7)
+    y = rng.normal(apart * rng.integers(components, size=n), 1.0)
+    with pm.Model() as model:
+        mu = pm.Normal("mu", apart * np.arange(components), apart / 4)
+        z = pm.Categorical("z", pm.Dirichlet("w", np.full(components, 2.0)), shape=n)
+        pm.Normal("y", mu[z], tau=pm.Gamma("tau", 2, 2, shape=components)[z], observed=y)
+    return model
 
 
 @benchmark
 def rules() -> Iterator[Row]:
-    """The choices that `auto_steps` turns down, each against nutpie and PyMC's own NUTS."""
-    with models.pump_failures() as pumps:
-        in_turn = [pmxs.ConjugateGibbs(["rate", "beta"]), pmxs.RatioOfUniforms("alpha")]
-    with models.local_level() as level:
-        centred = [pmxs.PrecisionGibbs("level"), pmxs.RatioOfUniforms(["drift", "noise"])]
-    with models.logistic_regression() as logistic:
-        rejection = [pmxs.RatioOfUniforms("beta")]
-    for name, model, trials in [
-        ("pumps", pumps, {"all by exact steps in turn": in_turn}),
-        ("local level", level, {"path and scales in turn": centred}),
-        ("logistic", logistic, {"RatioOfUniforms": rejection}),
+    """What `auto_steps` weighs: labels summed out, or drawn in turn; steps in turn, or nutpie."""
+    for components, apart in ((2, 2.6), (12, 8)):
+        with conjugate_mixture(components, apart) as model:
+            names = judged(model)
+            summed = pmxs.CompiledNUTS(names, integrate_out="z")
+            gibbs = [pmxs.CategoricalGibbs("z"), pmxs.ConjugateGibbs(names)]
+        figures = in_turn("ESS/s", *(efficiency(model, names, step=x) for x in (summed, gibbs)))
+        yield compared(f"{components} components, {apart} apart: summed out; in turn", *figures)
+    for name, block, rest in [
+        ("pump_failures", (pmxs.ConjugateGibbs, ["rate", "beta"]), ["alpha"]),
+        ("local_level", (pmxs.PrecisionGibbs, ["level"]), ["drift", "noise"]),
     ]:
-        names = [rv.name for rv in model.free_RVs]
-        nutpie = efficiency(model, names, nuts_sampler="nutpie")
-        yield Row(f"{name}: nutpie", str(nutpie))
-        for what, steps in {"PyMC's NUTS": None, **trials}.items():
-            result = efficiency(model, names, step=steps, nuts_sampler="pymc")
-            yield Row(f"{name}: {what}", str(result), result.per_second / nutpie.per_second)
+        with models.MODELS[name]() as model:
+            names, steps = judged(model), [block[0](block[1]), pmxs.RatioOfUniforms(rest)]
+        ours = efficiency(model, names, step=steps)
+        yield raced(f"{name}: exact steps in turn; nutpie", ours, nutpie(model, names))

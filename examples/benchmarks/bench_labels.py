@@ -1,10 +1,15 @@
-"""Labels: a sweep against PyMC's Metropolis steps, and a whole mixture against nutpie."""
+"""Labels: a sweep against PyMC's Metropolis steps, and the growth of a sum over them."""
 
 from collections.abc import Iterator
+from functools import partial
+from types import SimpleNamespace
+from typing import Any
 
 import gallery
 import pymc as pm
-from harness import Row, benchmark, duration, efficiency, growth, seconds
+from harness import Row, benchmark
+from measures import growth, timed
+from rewrites import AS_WRITTEN
 
 import pmx_samplers as pmxs
 
@@ -15,34 +20,27 @@ def label_step(n: int) -> tuple[pm.Model, pmxs.CategoricalGibbs]:
 
 
 @benchmark
-def mixture() -> Iterator[Row]:
+def labels() -> Iterator[Row]:
     model, step = label_step(5000)
-    point, peer = model.initial_point(), pm.CategoricalGibbsMetropolis([model["z"]], model=model)
-    ours, theirs = seconds(lambda: step.step(point)), seconds(lambda: peer.step(point), repeat=3)
-    yield Row("CategoricalGibbsMetropolis, a sweep of 5,000 labels", duration(theirs))
-    yield Row("CategoricalGibbs, the same sweep", duration(ours), theirs / ours, 500)
-    yield from growth("the sweep", label_step, 5000, 50_000)
+    steps = step, pm.CategoricalGibbsMetropolis([model["z"]], model=model)
+    sweeps = (partial(x.step, model.initial_point()) for x in steps)
+    yield timed("a sweep of 5,000 labels; CategoricalGibbsMetropolis", *sweeps, 500)
+    with gallery.spike_and_slab(n=200, p=50) as model:
+        steps = pmxs.CategoricalGibbs("included"), pm.BinaryGibbsMetropolis([model["included"]])
+    point = model.initial_point()
+    point["beta"] += 0.1
+    sweeps = (partial(x.step, point) for x in steps)
+    yield timed("a sweep of 50 indicators in a regression; BinaryGibbsMetropolis", *sweeps, 5)
+    yield from growth("a sweep of labels", label_step, 5000)
 
-    with pm.Model() as marginal:
-        w, mu = pm.Dirichlet("w", [1, 1, 1]), pm.Normal("mu", [-4, 0, 4], 1)
-        tau = pm.Gamma("tau", 2, 1, shape=3)
-        pm.NormalMixture("y", w, mu, tau=tau, observed=model.rvs_to_values[model["y"]].data)
-    nutpie = efficiency(marginal, ["w", "mu"], nuts_sampler="nutpie")
-    yield Row("nutpie on NormalMixture (no labels)", str(nutpie))
-    steps = [step, pmxs.ConjugateGibbs(["w", "mu", "tau"], model=model)]
-    gibbs = efficiency(model, ["w", "mu"], step=steps)
-    yield Row("the whole mixture by Gibbs", str(gibbs), gibbs.per_second / nutpie.per_second, 1)
+
+def gradient_of(name: str, size: int) -> tuple[pm.Model, Any]:
+    """In place of a step, one evaluation of the marginal and its gradient."""
+    [step] = pmxs.auto_steps(model := AS_WRITTEN[name](size))
+    return model, SimpleNamespace(step=step._updates[0].programs[0])
 
 
 @benchmark
-def spike_and_slab() -> Iterator[Row]:
-    with gallery.spike_and_slab(n=200, p=50) as model:
-        step, peer = (
-            pmxs.CategoricalGibbs("included"),
-            pm.BinaryGibbsMetropolis([model["included"]]),
-        )
-    point = model.initial_point()
-    point["beta"] += 0.1
-    ours, theirs = seconds(lambda: step.step(point)), seconds(lambda: peer.step(point))
-    yield Row("BinaryGibbsMetropolis, 50 indicators and 200 rows", duration(theirs))
-    yield Row("CategoricalGibbs, the same sweep", duration(ours), theirs / ours, 5)
+def summing_growth() -> Iterator[Row]:
+    yield from growth("a gradient over labels", partial(gradient_of, "overlap"), 10**4)
+    yield from growth("a gradient over states", partial(gradient_of, "sticky_chain"), 10**4)

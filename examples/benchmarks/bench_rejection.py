@@ -9,7 +9,8 @@ import numba
 import numpy as np
 import pymc as pm
 from coagulation import marginal_model
-from harness import Row, benchmark, duration, efficiency, seconds
+from harness import Figure, Row, benchmark, compared, in_turn
+from measures import efficiency, nutpie, raced, seconds
 from scipy.interpolate import PchipInterpolator
 from scipy.stats import sampling
 from spectrum import spectrum
@@ -26,13 +27,16 @@ def ratio_of_uniforms() -> Iterator[Row]:
     scipys = sampling.RatioUniforms(
         lambda x: np.exp(-0.5 * x * x), umax=1, vmin=-side, vmax=side, random_state=rng
     )
-    theirs = seconds(partial(scipys.rvs, DRAWS)) / DRAWS
-    yield Row("normal: SciPy's RatioUniforms, given the box", duration(theirs))
     compiled = RatioOfUniformsSampler(numba.njit(lambda x: -0.5 * x * x), 0.0)
-    ours = seconds(partial(compiled.rvs, DRAWS, rng)) / DRAWS
-    yield Row("normal: a Numba logf", duration(ours), ours / theirs, at_most=3)
     plain = RatioOfUniformsSampler(lambda x: -0.5 * x * x, 0.0)
-    yield Row("normal: a Python logf", duration(seconds(partial(plain.rvs, 10_000, rng)) / 10_000))
+    ours, slow, theirs = in_turn(
+        "s",
+        seconds(partial(compiled.rvs, DRAWS, rng), DRAWS),
+        seconds(partial(plain.rvs, 10_000, rng), 10_000),
+        seconds(partial(scipys.rvs, DRAWS), DRAWS),
+    )
+    yield compared("a normal by a Numba logf; SciPy's RatioUniforms", ours, theirs, 1 / 3)
+    yield compared("by a Python logf", slow, theirs)
 
 
 @benchmark
@@ -43,9 +47,8 @@ def ratio_of_uniforms_acceptance() -> Iterator[Row]:
             precision = np.linalg.inv(correlation + (1 - correlation) * np.eye(d))
             sampler = RatioOfUniformsSampler(partial(_quadratic, precision), np.ones(d))
             sampler.rvs(20_000, rng=0)
-            rate = sampler.acceptance_rate
-            what = f"normal, d = {d}, correlation {correlation}: theory {theory:.3f}"
-            yield Row(what, f"{rate:.3f}", rate / theory, at_least=0.95)
+            what = f"a normal of {d}, correlation {correlation}: acceptance over theory"
+            yield Row(what, Figure([sampler.acceptance_rate / theory], "×"), at_least=0.95)
 
 
 def _quadratic(precision: np.ndarray, x: np.ndarray) -> float:
@@ -56,10 +59,10 @@ def _quadratic(precision: np.ndarray, x: np.ndarray) -> float:
 def coagulation() -> Iterator[Row]:
     model, names = marginal_model(), ["tau", "sigma"]
     ours = efficiency(model, names, step=pmxs.RatioOfUniforms(names, model=model))
-    yield Row("RatioOfUniforms", str(ours))
-    for sampler, label, target in (("pymc", "PyMC's NUTS", 20), ("nutpie", "nutpie", 1)):
-        theirs = efficiency(model, names, nuts_sampler=sampler)
-        yield Row(f"over {label}", str(theirs), ours.per_second / theirs.per_second, target)
+    measures = ours, efficiency(model, names, nuts_sampler="pymc"), nutpie(model, names)
+    exact, own, peer = in_turn("ESS/s", *measures)
+    yield compared("two scales, marginal by hand; PyMC's NUTS", exact, own, 20)
+    yield compared("the same; nutpie", exact, peer, 1)
 
 
 @benchmark
@@ -72,8 +75,7 @@ def block_in_a_sweep() -> Iterator[Row]:
         rest = pmxs.RatioOfUniforms([mu])
         theirs = efficiency(model, ["sigma", "nu"], step=[pm.Slice(block), rest])
         ours = efficiency(model, ["sigma", "nu"], step=[pmxs.RatioOfUniforms(block), rest])
-    yield Row("(σ, ν) of a Student's t, n = 50: pm.Slice", str(theirs))
-    yield Row("RatioOfUniforms", str(ours), ours.per_second / theirs.per_second, at_least=3)
+    yield raced("(σ, ν) of a Student t; pm.Slice", ours, theirs, 3)
 
 
 @benchmark
@@ -84,12 +86,8 @@ def piecewise_rejection() -> Iterator[Row]:
     scipys = sampling.NumericalInversePolynomial(
         SimpleNamespace(pdf=smooth), center=20, domain=(0, 40), random_state=rng
     )
-    theirs = seconds(partial(scipys.rvs, DRAWS)) / DRAWS
-    yield Row("a smooth table: SciPy's NumericalInversePolynomial", duration(theirs))
     sampler = PiecewiseRejectionSampler.from_table(energy, counts)
-    ours = seconds(partial(sampler.rvs, DRAWS, rng)) / DRAWS
-    yield Row("the spectrum: from_table", duration(ours), ours / theirs, at_most=2)
-    rate = sampler.acceptance_rate
-    yield Row("the spectrum: acceptance", f"{rate:.3f}", rate, at_least=0.9)
-    set_up = seconds(partial(PiecewiseRejectionSampler.from_table, energy, counts))
-    yield Row("the spectrum: set-up", duration(set_up))
+    calls = partial(sampler.rvs, DRAWS, rng), partial(scipys.rvs, DRAWS)
+    times = in_turn("s", *(seconds(call, DRAWS) for call in calls))
+    yield compared("a spectrum; SciPy's NumericalInversePolynomial on a smooth table", *times, 0.5)
+    yield Row("its acceptance", Figure([sampler.acceptance_rate]), at_least=0.9)

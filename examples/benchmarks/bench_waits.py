@@ -1,6 +1,7 @@
-"""The wait from a written model to its draws, against plain `pm.sample` with the same caches.
+"""The wait from a written model to its draws, against the soonest other way with the same caches.
 
-Each time is that of a new process, without its imports. Run as a script, this is that process.
+That is nutpie on the expert's rewrite where there is one, and else plain `pm.sample`. Each time is
+that of a new process, without its imports. Run as a script, this is that process.
 """
 
 import json
@@ -11,64 +12,68 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
-from statistics import median
 
-import gallery
 import pymc as pm
-from harness import Row, benchmark, duration
+from harness import Row, benchmark, compared, in_turn
+from rewrites import AS_WRITTEN, REWRITES, rewritten
 
 import pmx_samplers as pmxs
 
+NAMES = ("change_point", "mixture", "occupancy", "counts_on_a_walk")
+NAMES += ("spike_and_slab", "hierarchical_regression", "local_level")
 
-def wait(name: str, caches: Path, with_steps: bool) -> list[float]:
+
+def wait(name: str, side: str, caches: Path) -> list[float]:
     """The seconds to the steps and to the draws, with all caches in one folder."""
     settings = {
         "PYTENSOR_FLAGS": f"base_compiledir={caches}",
         "NUMBA_CACHE_DIR": str(caches / "kernels"),
         "PYTHONPATH": os.pathsep.join(sys.path),
     }
-    command = [sys.executable, __file__, name, *["steps"] * with_steps]
+    command = [sys.executable, __file__, name, side]
     done = subprocess.run(command, env=os.environ | settings, check=True, capture_output=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def compared(what: str, name: str, caches: Path, before: Path, at_most: float) -> Row:
-    """Each side begins with a copy of the caches `before`. Ours is left in `caches`."""
-    times = []
-    for with_steps in (False, True):
-        shutil.rmtree(caches, ignore_errors=True)
-        shutil.copytree(before, caches)
-        times.append(wait(name, caches, with_steps)[1])
-    plain, ours = times
-    return Row(f"{what}: {name}", f"{ours:.1f} s vs {plain:.1f} s", ours / plain, at_most=at_most)
+def from_copy(name: str, side: str, before: Path, _: int) -> float:
+    """The whole wait, in a copy of the caches `before`, which is left beside them."""
+    shutil.rmtree(caches := before.with_name(side), ignore_errors=True)
+    return wait(name, side, shutil.copytree(before, caches))[1]
 
 
 @benchmark
 def waits() -> Iterator[Row]:
     """For a new model, the caches hold our kernels, and all that `pump_failures` leaves there."""
-    names = [name for name, build in gallery.MODELS.items() if pmxs.auto_steps(build())]
     with tempfile.TemporaryDirectory() as scratch:
-        caches, empty, used = (Path(scratch, name) for name in ("caches", "empty", "used"))
+        ours, empty, used = (Path(scratch, name) for name in ("ours", "empty", "used"))
         empty.mkdir()
-        wait("pump_failures", caches, with_steps=False)
-        caches.rename(used)
-        for name in names:
-            yield compared("the very first run", name, caches, empty, 1.5)
-            again = median(wait(name, caches, with_steps=True)[0] for _ in range(3))
-            yield Row("  building its steps again, over 1 s", duration(again), again, at_most=1)
-            for kernels in ("kernels", "numba/pmx_samplers"):
-                if (caches / kernels).exists():
-                    shutil.copytree(caches / kernels, used / kernels, dirs_exist_ok=True)
-            yield compared("  a new model", name, caches, used, 0.5)
+        wait("pump_failures", "peer", used)
+        for name in NAMES:
+            for what, before, most in (
+                ("the very first run", empty, 1.5),
+                ("a new model", used, 0.5),
+            ):
+                sides = (partial(from_copy, name, side, before) for side in ("ours", "peer"))
+                target = None if name in REWRITES else 1 / most
+                yield compared(f"{name}: {what}", *in_turn("s", *sides, patience=0), target)
+                for kernels in ("kernels", "numba/pmx_samplers"):
+                    if (ours / kernels).exists():
+                        shutil.copytree(ours / kernels, used / kernels, dirs_exist_ok=True)
+            [again] = in_turn("s", lambda _, name=name: wait(name, "ours", ours)[0], patience=0)
+            yield Row(f"{name}: building its steps again", again, at_most=1)
 
 
-def main(name: str, with_steps: str = "") -> None:
-    model, auto_steps, sample = gallery.MODELS[name](), pmxs.auto_steps, pm.sample
-    start = time.perf_counter()
-    steps = auto_steps(model) if with_steps else None
+def main(name: str, side: str) -> None:
+    model, options = AS_WRITTEN[name](), {}
+    if side == "peer" and name in REWRITES:
+        model, options = rewritten(name, model), {"nuts_sampler": "nutpie"}
+    auto_steps, start = pmxs.auto_steps, time.perf_counter()
+    if side == "ours":
+        options = {"step": auto_steps(model)}
     built = time.perf_counter()
-    sample(model=model, step=steps, progressbar=False, random_seed=1)
+    pm.sample(model=model, progressbar=False, random_seed=1, **options)
     print(json.dumps([built - start, time.perf_counter() - start]))
 
 

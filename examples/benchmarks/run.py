@@ -1,10 +1,13 @@
-"""Run the benchmarks whose names contain one of the given words, and print a table.
+"""Run the benchmarks whose names contain one of the given words, and check their targets.
 
 python examples/benchmarks/run.py [WORD ...]
+
+Each figure is a median with its range. The status is 1 if a target is missed.
 """
 
 import argparse
 import importlib
+import logging
 import platform
 import sys
 import warnings
@@ -14,20 +17,16 @@ import pymc as pm
 from harness import BENCHMARKS, Row
 
 HERE = Path(__file__).parent
+LINE = "| {:<66} | {:>31} | {:>31} | {:>24} | {:<15} |"
 
 
 def line(row: Row) -> str:
-    ratio = target = ""
-    if row.ratio is not None:
-        ratio = f"{row.ratio:,.0f}×" if row.ratio >= 100 else f"{row.ratio:.3g}×"
-        if row.at_least is not None:
-            target = f"≥ {row.at_least:g}×" + ("" if row.ratio >= row.at_least else ", missed")
-        if row.at_most is not None:
-            target = f"≤ {row.at_most:g}×" + ("" if row.ratio <= row.at_most else ", missed")
-    return f"| {row.what:<62} | {row.measured:>22} | {ratio:>8} | {target:<16} |"
+    ends = [f"{sign} {x:g}" for sign, x in (("≥", row.at_least), ("≤", row.at_most)) if x]
+    target = ", ".join(ends + ["missed"] * row.is_missed)
+    return LINE.format(*map(str, (row.what, row.ours, row.peer, row.result, target)))
 
 
-def main() -> None:
+def main() -> int:
     sys.path.append(str(HERE.parent))  # the benchmarks time the examples' own models
     for path in sorted(HERE.glob("bench_*.py")):
         importlib.import_module(path.stem)
@@ -39,14 +38,18 @@ def main() -> None:
         parser.error(f"no benchmark matches; there are: {', '.join(BENCHMARKS)}")
 
     warnings.simplefilter("ignore")
-    print(f"PyMC {pm.__version__}, Python {platform.python_version()}, {platform.machine()}\n")
-    print(f"| {'what':<62} | {'measured':>22} | {'ratio':>8} | {'target':<16} |")
-    print(f"|{'-' * 64}|{'-' * 23}:|{'-' * 9}:|{'-' * 18}|")
+    logging.getLogger("pymc").setLevel(logging.CRITICAL)
+    print(f"PyMC {pm.__version__}, Python {platform.python_version()}, {platform.machine()}")
+    print(LINE.format("what", "ours", "peer", "result", "target"))
+    missed = []
     for name in chosen:
-        print(line(Row(f"**{name}**", "")))
+        print(f"\n{name}")
         for row in BENCHMARKS[name]():
             print(line(row), flush=True)
+            missed += [f"{name}: {row.what}"] * row.is_missed
+    print("\nMissed:" if missed else "\nAll targets are met.", *missed, sep="\n  ")
+    return bool(missed)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

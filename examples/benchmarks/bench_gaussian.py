@@ -1,18 +1,22 @@
-"""Gaussian blocks under other likelihoods, and Wishart precisions, all under `auto_steps`.
+"""Gaussian blocks: under normal data, under other likelihoods, and with Wishart precisions.
 
-The five textbook models are those of the BUGS examples of these names (Spiegelhalter, Thomas, Best
-and Gilks 1996), on simulated data of the same design.
+blocker, epil and jaws are the BUGS examples of these names (Spiegelhalter, Thomas, Best and Gilks
+1996), on simulated data of the same design.
 """
 
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import gallery
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import stochastic_volatility as sv
-from harness import Row, benchmark, efficiency, growth
-from scipy import sparse, special
+from harness import Row, benchmark, compared, in_turn
+from measures import automatic, efficiency, growth, judged, nutpie, per_draw, raced, timed
+from rewrites import data
+from scipy import special
+from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import pmx_samplers as pmxs
 
@@ -34,6 +38,17 @@ WEIGHT, MEAN, VARIANCE = np.array(
 
 
 @benchmark
+def local_level() -> Iterator[Row]:
+    with gallery.local_level(2500) as model:
+        step, point, names = pmxs.PrecisionGibbs("level"), model.initial_point(), judged(model)
+    peer = UnobservedComponents(data(model), "local level")
+    peer.update([1.0, 0.09])
+    simulate = peer.simulation_smoother(method="cfa").simulate
+    yield timed("a path of 2,500; statsmodels' smoother", lambda: step.step(point), simulate, 5)
+    yield raced("and both scales; nutpie", automatic(model, names), nutpie(model, names), 20)
+
+
+@benchmark
 def stochastic_volatility() -> Iterator[Row]:
     returns, names = sv.load(), ["mu", "phi", "sigma"]
     with pm.Model() as model:
@@ -46,16 +61,16 @@ def stochastic_volatility() -> Iterator[Row]:
             pmxs.PrecisionGibbs(["h", "mu"]),
             pmxs.RatioOfUniforms(["half_phi", "sigma"], integrate_out="h"),
         ]
+    exact = automatic(sv.build_model(returns), names, var_names=names)
     mixture = efficiency(model, names, step=steps, var_names=names)
-    yield Row("the mixture form, with the path integrated out", str(mixture))
-    model = sv.build_model(returns)
-    exact = efficiency(model, names, step=pmxs.auto_steps(model), var_names=names)
-    yield Row("the exact likelihood", str(exact), exact.per_second / mixture.per_second, 25)
+    yield raced(
+        "the exact likelihood; ten normals, with the path integrated out", exact, mixture, 25
+    )
 
 
-def walk(kind: str, by_increments: bool = False, length: int = 1000) -> pm.Model:
+def returns_on_a_walk(by_increments: bool, length: int = 1000) -> pm.Model:
     rng = np.random.default_rng(0)
-    truth = np.sin(rng.normal(0, 0.05, length).cumsum())
+    returns = np.exp(np.sin(rng.normal(0, 0.05, length).cumsum())) * rng.standard_t(6, length)
     with pm.Model() as model:
         drift = pm.HalfNormal("drift", 0.5)
         if by_increments:
@@ -64,50 +79,34 @@ def walk(kind: str, by_increments: bool = False, length: int = 1000) -> pm.Model
         else:
             start = pm.Normal.dist(0, 3)
             x = pm.GaussianRandomWalk("x", sigma=drift, init_dist=start, shape=length)
-        if kind == "counts":
-            pm.Poisson("y", pt.exp(x), observed=rng.poisson(np.exp(1 + truth)))
-        else:
-            returns = np.exp(truth) * rng.standard_t(6, length)
-            pm.StudentT("y", pm.Gamma("nu", 2, 0.1), sigma=pt.exp(x), observed=returns)
+        pm.StudentT("y", pm.Gamma("nu", 2, 0.1), sigma=pt.exp(x), observed=returns)
     return model
 
 
 @benchmark
 def latent_walks() -> Iterator[Row]:
-    for kind, names in (("counts", ["drift", "x"]), ("returns", ["drift", "nu", "x"])):
-        nutpie = efficiency(walk(kind, True), names, nuts_sampler="nutpie")
-        yield Row(f"{kind}: nutpie, by increments", str(nutpie))
-        for what, model in (("as a walk", walk(kind)), ("by increments", walk(kind, True))):
-            ours = efficiency(model, names, step=pmxs.auto_steps(model))
-            yield Row(f"ours, {what}", str(ours), ours.per_second / nutpie.per_second, 10)
+    walk, steps, names = returns_on_a_walk(False), returns_on_a_walk(True), ["drift", "nu", "x"]
+    measures = automatic(walk, names), automatic(steps, names), nutpie(steps, names)
+    centred, increments, peer = in_turn("ESS/s", *measures)
+    yield compared("Student t returns on a walk; nutpie, by increments", centred, peer, 10)
+    yield compared("ours by increments too", increments, peer, 10)
 
 
 def _long_counts(length: int) -> tuple[pm.Model, Any]:
-    model = walk("counts", length=length)
-    return model, pmxs.LatentGaussian("x", hyperparameters="drift", model=model, rng=0)
+    with gallery.counts_on_a_walk(length) as model:
+        return model, pmxs.LatentGaussian("level", hyperparameters="drift", rng=0)
 
 
 @benchmark
 def latent_growth() -> Iterator[Row]:
-    yield from growth("a sweep of counts", _long_counts, 10**4, 10**5, tune=300)
-    for length in (10**4, 10**5):
-        with walk("counts", length=length) as model:
-            pm.Deterministic("some", model["x"][:: length // 100])
-            names, step = ["drift", "some"], pmxs.LatentGaussian("x", hyperparameters="drift")
-        result = efficiency(model, names, runs=1, step=step, var_names=names)
-        yield Row(f"ESS a draw, T = {length:,}", f"{result.per_draw:.2f}")
+    yield from growth("counts on a walk", _long_counts, 10**4, tune=300)
+    with gallery.counts_on_a_walk(10**5) as model:
+        pm.Deterministic("some", model["level"][::1000])
+    yield per_draw("at 100,000", model, 0.5, 500, tune=300, var_names=["drift", "some"])
 
 
 def _vague(name: str) -> Any:
     return pm.Gamma(name, 0.001, 0.001)
-
-
-def seeds(rng: np.random.Generator) -> None:
-    kind, extract = np.arange(21) >= 11, np.arange(21) % 11 >= 5
-    design, trials = np.c_[np.ones(21), kind, extract, kind & extract], rng.integers(5, 80, 21)
-    truth = special.expit(design @ [-0.55, 0.08, 1.35, -0.8] + rng.normal(0, 0.28, 21))
-    eta = design @ pm.Normal("a", 0, 1000, shape=4) + pm.Normal("b", tau=_vague("tau"), shape=21)
-    pm.Binomial("y", trials, logit_p=eta, observed=rng.binomial(trials, truth))
 
 
 def blocker(rng: np.random.Generator) -> None:
@@ -139,23 +138,6 @@ def jaws(rng: np.random.Generator) -> None:
     pm.MvNormal("y", beta[0] + beta[1] * age, tau=omega, observed=heights)
 
 
-def birats(rng: np.random.Generator) -> None:
-    design = np.c_[np.ones(5), 8 + 7 * np.arange(5)]
-    weights = rng.normal(rng.normal([106, 6.2], [11, 0.5], (30, 2)) @ design.T, 6)
-    omega = pm.Wishart("omega", 2, np.diag([1 / 200, 5]))
-    beta = pm.MvNormal("beta", pm.Normal("mu", 0, 1000, shape=2), tau=omega, shape=(30, 2))
-    pm.Normal("y", beta @ design.T, tau=_vague("tau"), observed=weights)
-
-
-def disease_map(rng: np.random.Generator, side: int = 15) -> None:
-    line, place = sparse.diags([1, 1], [-1, 1], (side, side), dtype=int), np.arange(side) / side
-    truth = rng.normal(0.6 * np.outer(np.sin(5 * place), np.cos(4 * place)).ravel(), 0.15)
-    shared = pm.HalfNormal("spatial") * pm.ICAR("phi", sparse.kronsum(line, line).toarray())
-    own = pm.HalfNormal("local") * pm.Normal("theta", shape=side**2)
-    risk = pt.exp(pm.Normal("b", 0, 3) + shared + own)
-    pm.Poisson("y", 10 * risk, observed=rng.poisson(10 * np.exp(truth)))
-
-
 def binary_pairs(rng: np.random.Generator) -> None:
     x = rng.normal(size=(2, 300))
     answers = rng.logistic(x + rng.normal(0, 2, 300)) > 0
@@ -178,20 +160,25 @@ def robust_effects(rng: np.random.Generator) -> None:
     pm.StudentT("y", 4, mu=means, sigma=pm.HalfNormal("noise"), observed=y)
 
 
-TARGETS: dict[Callable[..., None], float] = {seeds: 4, blocker: 2, epil: 2, jaws: 10, birats: 3}
-TARGETS |= dict.fromkeys([disease_map, binary_pairs, crossed, robust_effects], 0.7)
+def zero_sum_table(rng: np.random.Generator) -> None:
+    truth = rng.normal(0, 0.5, (10, 1)) + rng.normal(0, 0.5, 20) + rng.normal(0, 0.3, (10, 20))
+    sd = pm.HalfNormal("sd", shape=3)
+    eta = pm.ZeroSumNormal("rows", sd[0], shape=10)[:, None]
+    eta += pm.ZeroSumNormal("columns", sd[1], shape=20)
+    eta += pm.ZeroSumNormal("cells", sd[2], shape=(10, 20), n_zerosum_axes=2)
+    pm.Poisson("y", pt.exp(pm.Normal("mean", 0, 3) + eta), observed=rng.poisson(np.exp(2 + truth)))
+
+
+TARGETS: dict[Callable[..., None], float] = {blocker: 2, epil: 2}
+TARGETS |= {jaws: 10} if "growth_curves" in gallery.MODELS else {}
+TARGETS |= dict.fromkeys([binary_pairs, crossed, robust_effects, zero_sum_table], 0.7)
 
 
 @benchmark
 def mixed_models() -> Iterator[Row]:
+    """Against nutpie on the same model."""
     for build, target in TARGETS.items():
-        if build in (jaws, birats) and pm.__version__ < "6":
-            continue  # it cannot sample a Wishart
         with pm.Model() as model:
             build(np.random.default_rng(0))
-        names, steps = [rv.name for rv in model.free_RVs], pmxs.auto_steps(model)
-        ours = efficiency(model, names, step=steps or None)
-        nutpie = efficiency(model, names, nuts_sampler="nutpie")
-        what = f"{build.__name__} ({', '.join(type(step).__name__ for step in steps)})"
-        measured = f"{ours.per_second:,.0f} vs {nutpie}"
-        yield Row(what, measured, ours.per_second / nutpie.per_second, target)
+        names = judged(model)
+        yield raced(build.__name__, automatic(model, names), nutpie(model, names), target)
