@@ -10,6 +10,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.long_after(1)
 def test_page(page, monkeypatch):
     monkeypatch.chdir(ROOT)
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
