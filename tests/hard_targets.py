@@ -178,12 +178,13 @@ def verdict(make_step, target, setting, seed=0, chains=4, count=1000, tune=300):
 
 
 def judge(draws, quantiles):
-    """Compare each chain with bins of equal mass, by total variation."""
+    """Compare each chain, and all together, with bins of equal mass, by total variation."""
     bins = np.searchsorted(quantiles, draws)
     shares = np.array([np.bincount(x, minlength=BINS) for x in bins]) / draws.shape[1]
-    distances = 0.5 * np.abs(shares - 1 / BINS).sum(axis=1)
+    distances = 0.5 * np.abs(np.vstack([shares, shares.mean(axis=0)]) - 1 / BINS).sum(axis=1)
     # Chance leaves a distance of (1.2 ± 0.3)/√ESS. No chain, however slow, may be off by a fifth.
     sizes = [min(az.ess(x[None], method="mean"), az.ess(x[None] % 2, method="mean")) for x in bins]
+    sizes.append(len(sizes) / np.mean(np.reciprocal(sizes)))
     if np.all(distances < np.minimum(2.8 / np.sqrt(sizes), 0.2)):
         return "right", distances
     return "wrong" if az.rhat(draws) <= 1.05 else "flagged", distances

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pmx_samplers as pmxs
-from tests.helpers import PLAIN, assert_mean, run_steps, sample
+from tests.helpers import PLAIN, assert_mean, run_steps, sample, standard_error
 
 both = pytest.mark.parametrize("Step", [pmxs.RatioOfUniforms, pmxs.PiecewiseRejection])
 
@@ -105,7 +105,21 @@ def test_slides_alone_find_what_the_envelope_leaves_out(Step):
         for _ in range(64_000):
             point, _ = step.step(point)
             draws.append(point["x"])
-    assert stats.kstest(draws[::640], stats.norm(0.3).cdf).pvalue > 1e-4
+    ranks = stats.norm(0.3).cdf(draws)
+    assert standard_error(ranks) < 0.03
+    assert_mean(np.c_[ranks, abs(ranks - 0.5)], [0.5, 0.25])
+
+
+@pytest.mark.parametrize(("centre", "scale"), [(0.0, 1.0), (3.0, 1e-3), (-50.0, 1e3)])
+def test_a_slide_is_exact_from_any_origin_and_unit(centre, scale):
+    with pm.Model():
+        [update] = pmxs.CompiledNUTS(pm.Gumbel("x", 1, 2), rng=1)._updates
+    slide, draws = update._slide, []
+    for _ in range(40_000):
+        slide(0, centre, scale)
+        draws.append(slide.density.point[0])
+    levels = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
+    assert_mean(stats.gumbel_r(1, 2).cdf(draws)[:, None] < levels, levels)
 
 
 @both

@@ -254,19 +254,21 @@ def test_changes_carry_their_rates_out_of_a_poor_mode():
 @pytest.mark.long
 def test_the_move_that_carries_rates_is_exact_on_its_own(monkeypatch):
     monkeypatch.setattr("pmx_samplers.updates.segments.carried._EVERY", 1)
-    model, grid = lognormal_rates(COUNTS, [3, 7]), np.linspace(-4, 5, 2000)
+    model, grid = lognormal_rates(COUNTS, [3, 7]), np.linspace(-4, 7, 20_000)
     step = pmxs.ChangePointGibbs("k", carry="r", model=model)
     del step._updates[1:]
-    draws = run_steps([step], model, 6000, tune=20)
+    draws = run_steps([step], model, 12_000, tune=20)
 
     def logp(s):
         return COUNTS[s].sum() * grid - COUNTS[s].size * np.exp(grid) - (grid - 2) ** 2 / 2
 
     states, truth = changes_posterior(12, 2, lambda s: special.logsumexp(logp(s)))
     assert_chain(draws["k"], states, truth, least_ess=300)
-    first = special.softmax([logp(slice(k + 1)) for k in T], axis=1)[draws["k"][:, 0]]
-    ranks = (first * (grid < draws["r_log__"][:, :1])).sum(axis=1)
-    assert_mean(np.c_[ranks, abs(ranks - 0.5)], [0.5, 0.25])
+    each = np.array([[logp(slice(start, end)) for end in range(13)] for start in range(13)])
+    below, ends = special.softmax(each, axis=2).cumsum(axis=2), draws["k"] + 1
+    starts, ends = np.insert(ends, 0, 0, axis=1), np.insert(ends, 2, 12, axis=1)
+    ranks = below[starts, ends, grid.searchsorted(draws["r_log__"])]
+    assert_mean(np.c_[ranks, abs(ranks - 0.5).mean(axis=1)], [0.5, 0.5, 0.5, 0.25])
     with pytest.raises(pmxs.UnsupportedModelError, match="cannot carry 'k'"):
         pmxs.ChangePointGibbs("k", carry="k", model=model)
 
