@@ -82,6 +82,15 @@ def three_of_ten():
     return {"z": range(2)}
 
 
+def known_margins():
+    """Only the four corners of a rectangle can move."""
+    start = np.array([[1, 1, 0, 0], [0, 1, 1, 0], [0, 0, 1, 1]])
+    z = pm.Bernoulli("z", np.random.default_rng(0).uniform(0.3, 0.7, (3, 4)), initval=start)
+    for axis in (0, 1):
+        pm.Potential(f"sum{axis}", pt.switch(pt.eq(z.sum(axis), start.sum(axis)), 0, -np.inf))
+    return {"z": range(2)}
+
+
 def a_known_total():
     a, b = pm.Poisson("a", 3, initval=15), pm.Poisson("b", 9, initval=5)
     pm.Potential("total", pt.switch(pt.eq(a + b, 20), 0, -np.inf))
@@ -89,14 +98,15 @@ def a_known_total():
 
 
 @pytest.mark.parametrize(
-    "build", [either_disease, lambda: either_disease(shape=2), three_of_ten, a_known_total]
+    "build",
+    [either_disease, lambda: either_disease(shape=2), three_of_ten, known_margins, a_known_total],
 )
 def test_no_constraint_holds_a_chain(build):
     with pm.Model() as model:
         supports = build()
     is_slow = "either" not in supports
     draws = run_steps(pmxs.auto_steps(model), model, 30_000 if is_slow else 8000, tune=20)
-    draws = np.column_stack([draws[name] for name in supports])
+    draws = np.column_stack([draws[name].reshape(len(draws[name]), -1) for name in supports])
     states, truth = enumerate_posterior(model, supports)
     if is_slow:
         assert min(az.ess(x[None]) for x in draws.T) > 1000

@@ -14,21 +14,22 @@ from pmx_samplers.conditionals.discrete.conditional import CALL_COST, label_bloc
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.ops import shaped_as
-from pmx_samplers.kernels.discrete.tuples import MAX_STATES, Tuples, grow_tuples
+from pmx_samplers.kernels.bridge.native import stream_of
+from pmx_samplers.kernels.discrete.tuples import MAX_STATES, Ties, grow_tuples
 
-_WINDOW, _PARTITIONS, _PROBES = 4, 6, 12
+_WINDOW, _PROBES = 4, 12
 _FREE = 30_000  # array elements computed in a sweep that cost less than PyMC's loop around it
 
 
 @dataclass(frozen=True)
 class TupleConditional:
-    """`bounds` and `widths` are by element. A `share` of the sweeps draws one of the partitions."""
+    """`bounds` and `widths` are by element. A `share` of the sweeps draws tuples."""
 
     rvs: Sequence[Variable]
     terms: list[Term]
     bounds: np.ndarray
     widths: np.ndarray
-    partitions: list[Tuples]
+    ties: Ties
     share: float
 
 
@@ -43,19 +44,20 @@ def tuple_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> TupleCondit
     bounds, reads = np.array([candidates.lower, candidates.upper]), colouring.reads
     if colouring.count == 1 or bounds.size * MAX_STATES > 2 * MAX_WEIGHTS:
         return None
-    widths, ties, count = bounds[1] - bounds[0] + 1, reads, 1
+    widths, is_tie = bounds[1] - bounds[0] + 1, np.diff(reads.indptr) > 1
     if np.bincount(colouring.components(), np.log2(widths)).max() > np.log2(MAX_STATES):
-        widths, count = np.minimum(widths, _WINDOW), _PARTITIONS
-        ties = reads[_can_fail(graph, rvs, terms, bounds) & (np.diff(reads.indptr) > 1)]
-        if not ties.nnz:
+        widths, is_tie = np.minimum(widths, _WINDOW), is_tie & _can_fail(graph, rvs, terms, bounds)
+        if not is_tie.any():
             return None
-    orders = np.random.default_rng(0).random((count, widths.size)).argsort()
-    partitions = [_laid_out(grow_tuples(*compressed(ties), widths, x), reads) for x in orders]
+    ties = Ties(*compressed(reads[is_tie])[:2], *compressed(reads)[2:])
+    rng = np.random.default_rng(0)
+    members, starts = grow_tuples(ties, widths, stream_of(rng))
+    typical = colour(reads @ sparse.csr_array((np.ones(members.size, bool), members, starts)).T)
     # They take about as long as the draws of single elements, unless they take no time at all.
     work = CALL_COST + sum(graph.work(term.logp, rvs) for term in terms)
     affordable = max(sum(x.colouring.count for x in blocks) * widths.max(), _FREE / work)
-    share = affordable / (MAX_STATES * (partitions[0].colour_starts.size - 1))
-    return TupleConditional(rvs, terms, bounds, widths, partitions, share)
+    share = affordable / (MAX_STATES * typical.count)
+    return TupleConditional(rvs, terms, bounds, widths, ties, share)
 
 
 def _can_fail(
@@ -71,13 +73,3 @@ def _can_fail(
             values = graph.evaluate(logps, graph.point, shaped_as(inputs, state))
             fails |= [np.any(x == -np.inf) for x in values]
     return fails.repeat([np.prod(x.type.shape, dtype=int) for x in logps])
-
-
-def _laid_out(tuples: np.ndarray, reads: sparse.csr_array) -> Tuples:
-    """From the tuple of each element."""
-    members = sparse.csr_array((np.ones(tuples.size, bool), (np.arange(tuples.size), tuples)))
-    colours = colour(reads @ members).colours
-    members = members[:, np.argsort(colours, kind="stable")].tocsc()
-    rows, starts = (reads @ members).tocsc(), np.r_[0, np.bincount(colours).cumsum()]
-    parts = starts, members.indices, members.indptr, rows.indices, rows.indptr
-    return Tuples(*(x.astype(np.int64) for x in parts))

@@ -1,7 +1,8 @@
 """Joint draws of a few tied elements, which one at a time could not cross a constraint.
 
-A *tuple* is drawn from the table of all its elements' values together. An element with more values
-than its `widths` is seen through a random window, as in `windows`.
+A *tuple* is drawn from the table of all its elements' values together. Each sweep has new tuples,
+since any fixed few would leave states out of reach. An element with more values than its `widths`
+is seen through a random window, as in `windows`.
 """
 
 from typing import NamedTuple
@@ -18,56 +19,54 @@ MAX_STATES = 64
 _LONGEST_STRIDE = 64.0
 
 
-class Tuples(NamedTuple):
-    """A partition of the elements. Each array of starts has one more entry, for the end.
+class Ties(NamedTuple):
+    """Each array of starts has one more entry, for the end.
 
-    Colour c has the tuples from ``colour_starts[c]``. Tuple t has the `members` from
-    ``member_starts[t]``, and is read by the addends `rows` from ``row_starts[t]``.
+    Tie t has the `elements` from ``tie_starts[t]``. Element i is read by the addends `rows` from
+    ``row_starts[i]``.
     """
 
-    colour_starts: np.ndarray
-    members: np.ndarray
-    member_starts: np.ndarray
-    rows: np.ndarray
+    tie_starts: np.ndarray
+    elements: np.ndarray
     row_starts: np.ndarray
+    rows: np.ndarray
 
 
 @kernel
 def grow_tuples(
-    row_starts: np.ndarray,
-    elements: np.ndarray,
-    element_starts: np.ndarray,
-    rows: np.ndarray,
-    widths: np.ndarray,
-    order: np.ndarray,
-) -> np.ndarray:
-    """The tuple of each element. In their `order`, those left over take in their neighbours.
+    ties: Ties, widths: np.ndarray, stream: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The members of random tuples, and where each tuple starts among them.
 
-    The first arguments are as for `greedy_colours`.
+    Each tie is strung up at random, and its links join tuples in a random order while they fit.
     """
-    tuples, queue, count = np.full(order.size, -1), np.empty(order.size, np.int64), 0
-    for first in order:
-        if tuples[first] >= 0:
-            continue
-        tuples[first], queue[0], states, done, size = count, first, widths[first], 0, 1
-        while done < size:
-            for row in rows[element_starts[queue[done]] : element_starts[queue[done] + 1]]:
-                tied = elements[row_starts[row] : row_starts[row + 1]]
-                for i in range(tied.size):
-                    if 2 * states > MAX_STATES:
-                        break
-                    other = tied[order[i] if tied.size == order.size else i]
-                    if tuples[other] < 0 and states * widths[other] <= MAX_STATES:
-                        tuples[other], queue[size] = count, other
-                        states, size = states * widths[other], size + 1
-            done += 1
-        count += 1
-    return tuples
+    rng, elements, size = generator(stream), ties.elements.copy(), widths.size
+    links, count = np.empty(elements.size, np.int64), 0
+    for t in range(ties.tie_starts.size - 1):
+        _shuffle(elements[ties.tie_starts[t] : ties.tie_starts[t + 1]], rng)
+        for k in range(ties.tie_starts[t] + 1, ties.tie_starts[t + 1]):
+            links[count], count = k, count + 1
+    _shuffle(links[:count], rng)
+    heads, rings, states = np.arange(size), np.arange(size), widths.copy()
+    for k in links[:count]:
+        a, b = heads[elements[k - 1]], heads[elements[k]]
+        if a != b and states[a] * states[b] <= MAX_STATES:
+            states[a] *= states[b]
+            while heads[b] != a:
+                heads[b], b = a, rings[b]
+            rings[a], rings[b] = rings[b], rings[a]
+    members, starts, count, done = np.empty(size, np.int64), np.zeros(size + 1, np.int64), 0, 0
+    for i in range(size):
+        while heads[i] >= 0:
+            members[done], heads[i], done, i = i, -1, done + 1, rings[i]
+        count += done > starts[count]
+        starts[count] = done
+    return members, starts[: count + 1]
 
 
 @kernel
 def draw_tuples(
-    tuples: Tuples,
+    ties: Ties,
     state: np.ndarray,
     bounds: np.ndarray,
     widths: np.ndarray,
@@ -76,7 +75,7 @@ def draw_tuples(
     stream: np.ndarray,
 ) -> None:
     """One sweep. A weight that cannot be computed counts as 0, and other updates report it."""
-    rng, (colour_starts, _, _, rows, row_starts) = generator(stream), tuples
+    rng, (members, starts) = generator(stream), grow_tuples(ties, widths, stream)
     stride = int(_LONGEST_STRIDE ** max(2.0 * rng.random() - 1.0, 0.0))
     windows = np.empty((state.size, 3), np.int64)  # the first value, the stride, the present one
     for i in range(state.size):
@@ -84,32 +83,61 @@ def draw_tuples(
         before = stride * int(widths[i] * rng.random())
         windows[i, 0] = bounds[0, i] if is_whole else state[i] - before
         windows[i, 1], windows[i, 2] = 1 if is_whole else stride, state[i]
-    for colour in range(colour_starts.size - 1):
-        first, last = colour_starts[colour], colour_starts[colour + 1]
-        table, number, is_left = np.empty((last - first, MAX_STATES)), 0, True
-        while is_left:
-            is_left = False
-            for t in range(first, last):
-                is_inside, count = _set(tuples, t, number, windows, bounds, widths, state)
-                table[t - first, number] = 0.0 if is_inside and number < count else -np.inf
-                is_left |= number + 1 < count
+    left, owners = np.arange(starts.size - 1), np.empty(addends.size, np.int64)
+    while left.size:
+        apart = _claim(ties, members, starts, left, owners)
+        table, number, is_unfinished = np.empty((apart, MAX_STATES)), 0, True
+        while is_unfinished:
+            is_unfinished = False
+            for k in range(apart):
+                own = members[starts[left[k]] : starts[left[k] + 1]]
+                is_inside, count = _set(own, number, windows, bounds, widths, state)
+                table[k, number] = 0.0 if is_inside and number < count else -np.inf
+                is_unfinished |= number + 1 < count
             run(handle)
-            for t in range(first, last):
-                total = table[t - first, number]
-                for row in rows[row_starts[t] : row_starts[t + 1]]:
-                    total = add_log(total, addends[row])
-                table[t - first, number] = total if total < np.inf else -np.inf
+            for row, owner in enumerate(owners):
+                if owner >= 0:
+                    total = add_log(table[owner, number], addends[row])
+                    table[owner, number] = total if total < np.inf else -np.inf
             number += 1
-        for t in range(first, last):
-            weights = table[t - first, :number]
-            drawn = draw_index(weights, weights, rng.random())
-            _set(tuples, t, drawn, windows, bounds, widths, state)
+        for k in range(apart):
+            own, weights = members[starts[left[k]] : starts[left[k] + 1]], table[k, :number]
+            _set(own, draw_index(weights, weights, rng.random()), windows, bounds, widths, state)
+        left = left[apart:]
+
+
+@kernel
+def _shuffle(x: np.ndarray, rng: np.random.Generator) -> None:
+    for i in range(1, x.size):
+        j = int(rng.random() * (i + 1))
+        x[i], x[j] = x[j], x[i]
+
+
+@kernel
+def _claim(
+    ties: Ties, members: np.ndarray, starts: np.ndarray, left: np.ndarray, owners: np.ndarray
+) -> int:
+    """Bring tuples that share no addend to the front of `left`, and return how many they are.
+
+    `owners` gets the place there of the tuple that each addend reads, or −1.
+    """
+    owners[:], apart = -1, 0
+    for k in range(left.size):
+        own, is_free = members[starts[left[k]] : starts[left[k] + 1]], True
+        for i in own:
+            for row in ties.rows[ties.row_starts[i] : ties.row_starts[i + 1]]:
+                is_free &= owners[row] < 0
+        if is_free:
+            for i in own:
+                for row in ties.rows[ties.row_starts[i] : ties.row_starts[i + 1]]:
+                    owners[row] = apart
+            left[apart], left[k], apart = left[k], left[apart], apart + 1
+    return apart
 
 
 @kernel
 def _set(
-    tuples: Tuples,
-    t: int,
+    members: np.ndarray,
     number: int,
     windows: np.ndarray,
     bounds: np.ndarray,
@@ -121,8 +149,7 @@ def _set(
     Returns whether the state is within the bounds, and the number of its states.
     """
     count, is_inside = 1, True
-    for k in range(tuples.member_starts[t], tuples.member_starts[t + 1]):
-        i = tuples.members[k]
+    for i in members:
         value = windows[i, 0] + windows[i, 1] * (number // count % widths[i])
         is_inside &= number >= 0 and bounds[0, i] <= value <= bounds[1, i]
         state[i], count = value if is_inside else windows[i, 2], count * widths[i]

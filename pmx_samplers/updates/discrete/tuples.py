@@ -22,10 +22,10 @@ class TupleUpdate(Update):
         self._step, self._share = step, conditional.share
         elements = program.state, np.ascontiguousarray(conditional.bounds), conditional.widths
         arguments = *elements, program.handle, program.outputs[0], step.stream
-        self._sweeps = [bind(draw_tuples, x, *arguments) for x in conditional.partitions]
+        self._sweep = bind(draw_tuples, conditional.ties, *arguments)
 
     def draw(self, point: Point) -> None:
         if self._step.rng.random() < self._share:
             self._program.load(point)
-            self._sweeps[int(self._step.rng.random() * len(self._sweeps))]()
+            self._sweep()
             self._block.store(point)
