@@ -1,6 +1,7 @@
 """The sum of some terms, as a step evaluates it, and its gradient."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,14 +21,17 @@ def strict(graph: ModelGraph, rvs: Sequence[Variable], terms: Sequence[Term]) ->
 
 
 def total(graph: ModelGraph, terms: Sequence[Term]) -> Variable:
-    """The sum of all terms: −inf if any one is, even where another is NaN."""
-    sums = [pt.cast(term.logp, "float64").sum() for term in terms] or [pt.constant(np.float64(0))]
-    if len(sums) == 1:
-        return graph.fold(sums[0])
-    impossible = pt.eq(sums[0], -np.inf)
-    for part in sums[1:]:
-        impossible |= pt.eq(part, -np.inf)
-    return graph.fold(pt.switch(impossible, -np.inf, pt.add(*sums)))
+    """The `log_product` of the terms, each summed."""
+    sums = [pt.cast(term.logp, "float64").sum() for term in terms]
+    return graph.fold(log_product(sums or [pt.constant(np.float64(0))]))
+
+
+def log_product(logs: Sequence[Variable]) -> Variable:
+    """Their sum: −inf where any one is, even if another is NaN."""
+    if len(logs) == 1:
+        return logs[0]
+    impossible = reduce(pt.or_, [pt.eq(x, -np.inf) for x in logs])
+    return pt.switch(impossible, -np.inf, pt.add(*logs))
 
 
 def gradient_of(graph: ModelGraph, terms: Sequence[Term], inputs: list[Variable]) -> list[Variable]:

@@ -7,9 +7,7 @@ import pymc as pm
 
 from pmx_samplers.conditionals.childless import childless_among
 from pmx_samplers.conditionals.dependence import linked_groups
-from pmx_samplers.conditionals.discrete.conditional import (
-    label_blocks,
-)
+from pmx_samplers.conditionals.discrete.conditional import label_blocks
 from pmx_samplers.conditionals.discrete.tuples import tuple_conditional
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.steps.arguments import Variables

@@ -1,9 +1,7 @@
 """The step for conjugate priors."""
 
 from pmx_samplers.conditionals.conjugate.choice import independent_runs
-from pmx_samplers.conditionals.conjugate.wishart import (
-    WishartConditional,
-)
+from pmx_samplers.conditionals.conjugate.wishart import WishartConditional
 from pmx_samplers.conditionals.gaussian.conditional import GaussianConditional
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.steps.base import ExactStep

@@ -7,9 +7,7 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers.compiler.buffers import Block
 from pmx_samplers.compiler.program import Program
-from pmx_samplers.conditionals.conjugate.conditional import (
-    ConjugateConditional,
-)
+from pmx_samplers.conditionals.conjugate.conditional import ConjugateConditional
 from pmx_samplers.conditionals.conjugate.verify import verify_conjugate
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.kernels import conjugate as kernels

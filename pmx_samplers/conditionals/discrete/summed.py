@@ -6,7 +6,6 @@ each element. Its gradient is then that of the cells, weighted by their posterio
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -21,6 +20,7 @@ from pmx_samplers.conditionals.discrete.conditional import (
     weighing_terms,
     with_breaks,
 )
+from pmx_samplers.conditionals.totals import log_product
 from pmx_samplers.distributions.ops import KernelOp
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
 from pmx_samplers.graph.batch import Batch
@@ -155,7 +155,7 @@ class _Table:
             pairs.append(_collected(values, np.where(is_pair, last, -1), size))
             if (alone := np.where(is_pair, -1, last)).max() >= 0:
                 diagonals.append(_collected(values[:: width + 1], alone, size))
-        table = _total(pairs).reshape((width, width, size))
+        table = log_product(pairs).reshape((width, width, size))
         table = pt.switch(np.arange(size) % 2 == 1, table, table.transpose(1, 0, 2))
         return self._fold(table.transpose(2, 0, 1)), diagonals
 
@@ -181,7 +181,7 @@ class _Table:
         shape = (self.width, self._size)
         below = _collected(below, cells - self._size, self.width * self._size).reshape(shape)
         above = _collected(above, cells, self.width * self._size).reshape(shape)
-        return _total([below[::-1].cumsum(axis=0)[::-1], above.cumsum(axis=0)])
+        return log_product([below[::-1].cumsum(axis=0)[::-1], above.cumsum(axis=0)])
 
     def _values(self, steps: np.ndarray) -> Variable:
         return self._fold(self._first + steps * self._stride)
@@ -207,7 +207,7 @@ class _Table:
     def _with_support(self, parts: list[Variable], order: np.ndarray) -> Variable:
         values = self._values(np.arange(self.width)[:, None])
         inside = self._fold(((values >= self._lower) & (values <= self._upper))[:, order])
-        table = _total(parts or [pt.zeros(shape_of(inside), "float64")])
+        table = log_product(parts or [pt.zeros(shape_of(inside), "float64")])
         return (
             table if np.all(getattr(inside, "data", False)) else pt.switch(inside, table, -np.inf)
         )
@@ -240,11 +240,3 @@ def _collected(values: Variable, columns: np.ndarray, count: int) -> Variable:
         values = values[:, order]
         return values if run == 1 else values.reshape((rows, count, run)).sum(axis=2)
     return pt.zeros((rows, count), "float64")[:, columns[used]].inc(values[:, used])
-
-
-def _total(parts: Sequence[Variable]) -> Variable:
-    """−inf where any part is, even if another is NaN."""
-    if len(parts) == 1:
-        return parts[0]
-    impossible = reduce(pt.or_, [pt.eq(part, -np.inf) for part in parts])
-    return pt.switch(impossible, -np.inf, pt.add(*parts))

@@ -13,9 +13,7 @@ from pmx_samplers.conditionals.discrete.conditional import DiscreteConditional
 from pmx_samplers.conditionals.logp_check import LogpCheck
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.kernels.discrete.categorical import IMPOSSIBLE, UNDEFINED
-from pmx_samplers.kernels.discrete.enumeration import (
-    Elements,
-)
+from pmx_samplers.kernels.discrete.enumeration import Elements
 from pmx_samplers.kernels.discrete.windows import TILE, Tiles
 from pmx_samplers.updates.base import SEARCHES, Owner, Update, nowhere_possible
 from pmx_samplers.updates.discrete.windows import Windows
