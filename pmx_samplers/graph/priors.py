@@ -1,7 +1,8 @@
-"""The logps of CAR, ICAR and ZeroSumNormal, written so that they stay as sparse as they are.
+"""The logps of Gaussian priors, written so that they stay sparse and keep their digits.
 
-PyMC's own have dense matrices, and a check that ties each element to all others. Unless a variable
-is large, the check by number still compares with those.
+Those of CAR, ICAR and ZeroSumNormal have dense matrices, and a check that ties each element to all
+others. That of a PrecisionMvNormal cancels at a small scale. Unless a variable is large, the check
+by number still compares with the model's own.
 """
 
 from collections.abc import Callable
@@ -17,9 +18,12 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pmx_samplers._compat import replace_rvs_by_values
-from pmx_samplers.distributions.bands import bands_of_array
+from pmx_samplers.distributions.bands import bands_of_array, factored
 from pmx_samplers.distributions.ops import BandedLogDet
+from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
 from pmx_samplers.graph import ops
+from pmx_samplers.kernels.bridge.arrays import read_only
+from pmx_samplers.kernels.gaussian import singular
 
 Fold = Callable[[Any], Variable]
 
@@ -36,6 +40,8 @@ def sparse_logp(model: pm.Model, rv: Variable, fold: Fold) -> Variable | None:
         logp = _zero_sum(model.rvs_to_values[rv], op.dist_params(rv.owner)[0], op.ndim_supp)
     elif transform is None and (edges := adjacency(rv, fold)) is not None:
         logp = (_car if isinstance(op, pm.CAR) else _icar)(rv, edges)
+    elif transform is None and (root := _root_of_precision(model, rv, fold)):
+        logp = _by_innovations(rv, *root)
     else:
         return None
     [logp] = replace_rvs_by_values(
@@ -97,7 +103,42 @@ def _icar(rv: Variable, edges: sparse.csr_array) -> Variable:
     return check_parameters(logp, sigma > 0, msg="sigma > 0")
 
 
+def _root_of_precision(
+    model: pm.Model, rv: Variable, fold: Fold
+) -> tuple[Variable, np.ndarray, np.ndarray] | None:
+    """For a PrecisionMvNormal of c·R with a constant R = LDL′: c, log det* R, and the factor.
+
+    None if R is diagonal, or if L is much fuller than R, as on a map.
+    """
+    if not isinstance(ops.op_of(rv), PrecisionMvNormal):
+        return None
+    _, bands, *nullity = rv.owner.op.dist_params(rv.owner)
+    (multiple, fixed), random = factored(bands), ops.Varying(model.basic_RVs)
+    if multiple not in random or fixed in random or not isinstance(fixed := fold(fixed), Constant):
+        return None
+    zeros = np.array([fold(x).data for x in nullity] or [0])
+    log_det, factor = singular.log_determinant(read_only(fixed.data), read_only(zeros))
+    is_sparse = len(factor) < np.count_nonzero(factor) <= 2 * np.count_nonzero(fixed.data)
+    return (multiple, log_det, factor) if is_sparse and log_det > -np.inf else None
+
+
+def _by_innovations(
+    rv: Variable, multiple: Variable, log_det: np.ndarray, factor: np.ndarray
+) -> Variable:
+    """The D^½L′r of the residuals r are independent normals, one for each pivot that is not 0."""
+    [t], r = np.nonzero(factor[:, 0] < np.inf), rv - rv.owner.op.dist_params(rv.owner)[0]
+    diagonals = np.sqrt(factor[t, 0]) * np.vstack([np.ones(t.size), factor[t, 1:].T])
+    innovations = sum(
+        x * r[..., np.minimum(t + k, len(factor) - 1)] for k, x in enumerate(diagonals) if x.any()
+    )
+    logp = _normal_logp(innovations, multiple**-0.5).sum(axis=-1) + 0.5 * log_det
+    return check_parameters(logp, multiple > 0, msg="precision is positive definite")
+
+
 def _zero_sum(value: Variable, sigma: Variable, axes: int) -> Variable:
     """The transform keeps lengths, so the unconstrained values are independent normals."""
-    logps = -0.5 * (value / sigma) ** 2 - pt.log(sigma) - _LOG_ROOT_TWO_PI
-    return logps.sum(axis=tuple(range(-axes, 0)))
+    return _normal_logp(value, sigma).sum(axis=tuple(range(-axes, 0)))
+
+
+def _normal_logp(x: Variable, sigma: Variable) -> Variable:
+    return -0.5 * (x / sigma) ** 2 - pt.log(sigma) - _LOG_ROOT_TWO_PI

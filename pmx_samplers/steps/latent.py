@@ -97,8 +97,14 @@ class LatentGaussian(ExactStep):
             )
         return [LatentUpdate(graph, latent_conditional(graph, self._block, hyper), self)]
 
-    def _warn_of(self, chain: Chain, mixing: float) -> None:
-        if chain.elsewhere > _RIVAL and not chain.has_hopped:
+    def _warn_of(self, chain: Chain, mixing: float, diverging: bool) -> None:
+        if diverging:
+            trouble = (
+                "the logp loses its digits where the density has not faded, so the draws miss a "
+                "part of the posterior. If a scale comes near 0, write the block as that scale "
+                "times a standard one, or give it a prior that vanishes at 0."
+            )
+        elif chain.elsewhere > _RIVAL and not chain.has_hopped:
             trouble = (
                 f"about {chain.elsewhere:.0%} of the posterior lies in other modes of the "
                 "hyperparameters, which this chain has never reached. Run more chains, since each "
@@ -121,7 +127,7 @@ class LatentGaussian(ExactStep):
         update: Any = self._updates[0]
         (accept, steps, hyper_accept, failures), diverging, mixing = update.last
         if not (self.tune or self._warned) and update.learned.count > _EVIDENCE:
-            self._warn_of(update.learned, mixing)
+            self._warn_of(update.learned, mixing, diverging)
         return {
             "accept": accept,
             "n_steps": steps,

@@ -150,6 +150,59 @@ def test_a_banded_precision_that_rounding_makes_singular_is_no_wall():
     assert pmxs.auto_steps(model) == []
 
 
+@pytest.mark.parametrize("nullity", [2, 0])
+def test_a_multiple_of_a_banded_penalty_at_every_scale(nullity):
+    rng = np.random.default_rng(1)
+    y, rows = rng.normal(20 + 0.1 * np.arange(60)), np.diff(np.eye(60), 2, axis=0)
+    rows = np.vstack([np.eye(2 - nullity, 60), rows * rng.uniform(1, 2, (58, 1))])
+    with pm.Model() as model:
+        precision = pmxs.Banded.from_matrix(rows.T @ rows) * pt.exp(-2 * pm.Flat("lt"))
+        x = pmxs.PrecisionMvNormal("x", 3.0, precision=precision, nullity=nullity)
+        pm.Normal("y", x, 1, observed=y)
+        pm.Potential("proper", -abs(model["lt"]))
+        step = pmxs.RatioOfUniforms("lt", integrate_out=x)
+    [program], logs = step._updates[0].programs, np.array([-200, -40, -18, -12, -6, 0, 3.0])
+    ours = [program({"lt": x})[0][0] + abs(x) for x in logs]
+    _, roots, axes = np.linalg.svd(rows, full_matrices=False)
+    scales = np.hypot(1, np.exp(logs)[:, None] / roots)
+    truth = stats.norm.logpdf(axes @ (y - 3), 0, scales).sum(axis=1)
+    np.testing.assert_allclose(np.diff(ours), np.diff(truth), rtol=1e-6, atol=1e-5)
+
+
+@pytest.mark.long
+def test_a_smooth_trend_under_counts_reaches_a_line():
+    """With counts of 400 and more, the truth is that of a normal approximation."""
+    t = np.arange(1000)
+    y, rows = (
+        np.random.default_rng(1).poisson(np.exp(6 + 0.002 * t)),
+        np.diff(np.eye(1000), 2, axis=0),
+    )
+    with pm.Model() as model:
+        precision = pmxs.Banded.from_matrix(rows.T @ rows) / pm.Exponential("s", 1) ** 2
+        pm.Poisson(
+            "y", pt.exp(pmxs.PrecisionMvNormal("x", precision=precision, nullity=2)), observed=y
+        )
+    line = np.exp(np.polyval(np.polyfit(t, np.log(y), 1), t))
+    variances, axes = np.linalg.eigh(rows / line @ rows.T)
+    grid, z = np.linspace(-24, -4, 2000), axes.T @ rows @ (np.log(line) + y / line)
+    logp = [stats.norm.logpdf(z, 0, np.sqrt(variances + np.exp(2 * x))).sum() + x for x in grid]
+    draws = run_steps(pmxs.auto_steps(model), model, 6000, tune=500)["s_log__"]
+    ranks = np.interp(draws, grid, special.softmax(logp).cumsum())
+    assert_mean(np.c_[ranks, abs(ranks - 0.5)], [0.5, 0.25])
+
+
+def test_a_latent_block_warns_where_its_precision_loses_its_digits():
+    y, first = np.random.default_rng(1).poisson(400, 200), np.arange(200) == 0
+    with pm.Model() as model:
+        q = pm.LogNormal("s", -15, 3) ** -2
+        precision = pmxs.Tridiagonal(q * np.r_[1, np.full(198, 2), 1] + first / 100, -q)
+        pm.Poisson("y", pt.exp(pmxs.PrecisionMvNormal("x", precision=precision)), observed=y)
+        step = pmxs.LatentGaussian("x", hyperparameters="s")
+    start = model.initial_point() | {"s_log__": np.array(-5.0)}
+    with pytest.warns(UserWarning, match="miss a part of the posterior"):
+        run_steps([step], model, 1500, start=start, tune=200)
+
+
 def second_differences(x, tau):
     pm.Potential("smooth", pm.logp(pm.Normal.dist(0, tau), x[2:] - 2 * x[1:-1] + x[:-2]))
 
