@@ -7,14 +7,17 @@ from pytensor.graph.basic import Variable
 from pmx_samplers.auto.plan import Choice, Plan
 from pmx_samplers.auto.reasons import blame_awkward
 from pmx_samplers.conditionals.dependence import linked_groups
-from pmx_samplers.conditionals.discrete.conditional import block_conditional
+from pmx_samplers.conditionals.discrete.conditional import DiscreteConditional, block_conditional
 from pmx_samplers.conditionals.discrete.summed import discrete_sum
 from pmx_samplers.conditionals.hamiltonian import smooth_conditional
+from pmx_samplers.conditionals.rivals import MAX_CHOICES
 from pmx_samplers.graph.smoothness import has_jumps
+from pmx_samplers.kernels.discrete.windows import TILE
 from pmx_samplers.steps.nuts import CompiledNUTS
 from pmx_samplers.steps.ratio_of_uniforms import RatioOfUniforms
 
 _FEW = 2  # values up to which rejection is as fast as NUTS, and it sees more
+_PAIRS = 30_000  # array elements computed for a sum over pairs
 _MANY = 20  # values beyond which closed forms and solves do better than one trajectory
 
 
@@ -25,8 +28,7 @@ def sum_out_discrete_variables(plan: Plan) -> None:
         found = _gains_by_summing(plan, plan.neighbours(group)) and plan.attempt(
             block_conditional, group
         )
-        is_cheap = found and (found.colouring.count == 1 or found.chains)
-        if is_cheap and plan.attempt(discrete_sum, group):
+        if found and _is_cheap_to_sum(plan, found) and plan.attempt(discrete_sum, group):
             summed += group
     tied = _with_ties(plan, plan.neighbours(summed)) if summed else []
     if 0 < plan.graph.size(tied) <= _FEW:
@@ -60,6 +62,14 @@ def _gains_by_summing(plan: Plan, neighbours: Sequence[Variable]) -> bool:
     if not neighbours or (is_solved and not set(neighbours).isdisjoint(plan.gaussian)):
         return False
     return plan.graph.size(neighbours) <= _MANY or not set(neighbours).isdisjoint(plan.awkward)
+
+
+def _is_cheap_to_sum(plan: Plan, found: DiscreteConditional) -> bool:
+    """Unlike a few integers that meet in the data, as knots do: a gradient would try all pairs."""
+    if not found.chains or found.size > MAX_CHOICES:
+        return bool(found.chains or found.colouring.count == 1)
+    work = max(plan.graph.work(term.logp, found.rvs) for term in found.chains.linked)
+    return (TILE if found.tiles else found.present_width(plan.graph)) ** 2 * work <= _PAIRS
 
 
 def _with_ties(plan: Plan, rvs: Sequence[Variable]) -> list[Variable]:

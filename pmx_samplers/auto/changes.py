@@ -7,6 +7,7 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers.auto.plan import Choice, Plan
 from pmx_samplers.conditionals.dependence import linked_groups
+from pmx_samplers.conditionals.discrete.collapsed import collapsed_conditional
 from pmx_samplers.conditionals.discrete.conditional import (
     CALL_COST,
     ENUMERATION_BUDGET,
@@ -22,7 +23,6 @@ from pmx_samplers.conditionals.segments.choice import (
     choose_moves,
     clock_of,
     has_indicators,
-    is_mark,
 )
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
@@ -72,11 +72,13 @@ def collapse_change_points(plan: Plan) -> None:
     """Take all change points at once, with what integrates out of their segments."""
     changes = [rv for rv in plan.discrete if is_change_point(plan, rv)]
     clock = clock_of(plan.graph, changes) if 0 < plan.graph.size(changes) <= _MAX_TIMES else None
-    if 0 < (len(clock.axes) if clock else plan.graph.size(changes)) <= MAX_COLLAPSED_SERIES:
+    series = len(clock.axes) if clock else plan.graph.size(changes)
+    if 0 < series <= MAX_COLLAPSED_SERIES or (series and _collapse_at_once(plan, changes)):
         moves = _moves(plan, changes)
         if moves and (not moves.single or _is_worth_enumerating(moves)):
             choice = _with_marks(plan, changes, moves)
-            if moves.out or choice.options:
+            is_summable = clock and clock.labels == 2
+            if moves.out or (choice.options and not is_summable):
                 plan.take(choice)
 
 
@@ -105,7 +107,7 @@ def enumerate_change_points(plan: Plan) -> None:
     """Settle the remaining change points, together where they share a term."""
     for group in linked_groups(plan.graph, plan.discrete):
         if moves := plan.attempt(choose_moves, group, [], blame=group):
-            plan.take(Choice(ChangePointGibbs, group, _path(moves)))
+            plan.take(_with_marks(plan, group, moves))
         plan.close(group)
 
 
@@ -120,16 +122,23 @@ def is_change_point(plan: Plan, rv: Variable) -> bool:
     return 1 < plan.graph.size(group) <= _MAX_TIMES and clock_of(plan.graph, group) is not None
 
 
+def _collapse_at_once(plan: Plan, rvs: Sequence[Variable]) -> bool:
+    """Whether each series has one change and conjugate parameters of its own."""
+    graph, neighbours = plan.graph, plan.neighbours(rvs)
+    own = [rv for rv in neighbours if graph.size([rv]) >= graph.size(rvs) and rv in plan.conjugate]
+    found = own and plan.attempt(collapsed_conditional, rvs, own)
+    return bool(found and found.are_apart)
+
+
 def _with_marks(plan: Plan, rvs: Sequence[Variable], moves: Moves) -> Choice:
-    """Changes carry what does not integrate out of their segments, unless they can be summed."""
-    path, clock = _path(moves), clock_of(plan.graph, rvs)
+    """Changes carry what does not integrate out, unless all of that is alike in each segment."""
+    choice = Choice(ChangePointGibbs, rvs, _path(moves), moves.out)
     others = [rv for rv in plan.neighbours(rvs) if rv not in moves.out]
-    is_summable = clock and clock.labels == 2 and "int" in rvs[0].dtype and not moves.out
-    marks = [rv for rv in others if not is_summable and clock and is_mark(clock, rv)]
-    if marks and plan.attempt(carrying, rvs, moves.out, marks):
-        path += f", carrying {names_of(marks)}"
-        return Choice(ChangePointGibbs, rvs, path, moves.out, options={"carry": marks})
-    return Choice(ChangePointGibbs, rvs, path, moves.out)
+    clock = clock_of(plan.graph, rvs)
+    if moves.out and clock and not any(map(clock.is_local, others)):
+        return choice
+    has_pools = clock and clock.labels > 2 and len(clock.axes) <= MAX_COLLAPSED_SERIES
+    return plan.carrying(choice, bool(has_pools and carrying(plan.graph, rvs, moves.out, others)))
 
 
 def _jumpy(plan: Plan) -> list[Variable]:
@@ -183,7 +192,7 @@ def _path(moves: Moves) -> str:
     if moves.joint:
         return "all changes jointly, by a recursion over the segments"
     if single is None:
-        return "O(n) a change point"
+        return "O(n)" if moves.collapsed and moves.collapsed.are_apart else "O(n) a change point"
     if single.slow_terms(moves.marginal):
         return "the logp at each candidate, O(n²)"
     if find_order(moves.marginal, single):

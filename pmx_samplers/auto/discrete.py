@@ -77,8 +77,11 @@ def enumerate_labels(plan: Plan) -> None:
     usable = [rv for rv in labels if found[rv]]
     for group in linked_groups(plan.graph, usable):
         options = {"windows": any(rv in wide for rv in group) or None}
-        if plan.attempt(tuple_conditional, group):
-            plan.take(Choice(CategoricalGibbs, group, "tied elements jointly", options=options))
+        is_tied = plan.attempt(tuple_conditional, group)
+        path = "a few tied elements at a time" if is_tied else _label_path(found[group[0]][0])
+        together = plan.carrying(Choice(CategoricalGibbs, group, path, options=options))
+        if is_tied or "carry" in together.options:
+            plan.take(together)
             continue
         narrow = [rv for rv in group if rv not in wide]
         blocks = [found[rv][0] for rv in group if rv in wide]

@@ -15,6 +15,8 @@ from pmx_samplers.auto.plan import Choice
 
 _WIDTH, _NAMES_WIDTH = 100, 36
 _HEADER = "variables", "step", "path and cost, or reason"
+_LEFT = "left to PyMC"
+_NO_STEP = "auto_steps() is empty for this model, so pm.sample runs as usual. The reasons:"
 
 
 class Row(NamedTuple):
@@ -47,7 +49,7 @@ class Explanation:
                 own, [step], _wrapped(path, max(_WIDTH - first - second - 4, 30)), fillvalue=""
             )
         )
-        return "\n".join([header, "-" * max(map(len, [header, *lines])), *lines])
+        return "\n".join([*self._captions(), header, "-" * max(map(len, [header, *lines])), *lines])
 
     def _repr_html_(self) -> str:
         body = "".join(
@@ -56,7 +58,11 @@ class Explanation:
             + "</tr>"
             for tag, cells in [("th", _HEADER), *(("td", row) for row in self.groups)]
         )
-        return f"<table>{body}</table>"
+        caption = "".join(f"<caption>{text}</caption>" for text in self._captions())
+        return f"<table>{caption}{body}</table>"
+
+    def _captions(self) -> list[str]:
+        return [_NO_STEP] if {row.step for row in self.rows} == {_LEFT} else []
 
 
 def _wrapped(text: str, width: int) -> list[str]:
@@ -85,7 +91,7 @@ def explain(model: pm.Model | None = None) -> Explanation:
             fates |= {rv: (number, choice.step.__name__, path) for rv in rvs if rv not in fates}
     for rv in model.free_RVs:
         reason = assignment.reasons.get(rv, "it has no elements")
-        fates.setdefault(rv, (-1, "left to PyMC", f"{reason}."))
+        fates.setdefault(rv, (-1, _LEFT, f"{reason}."))
     groups = [
         Row(", ".join(rv.name for rv in model.free_RVs if fates[rv] == fate), *fate[1:])
         for fate in dict.fromkeys(fates.values())

@@ -14,6 +14,7 @@ from pmx_samplers.conditionals.gaussian.conditional import (
     gaussian_conditional,
     is_linear,
 )
+from pmx_samplers.conditionals.rivals import are_few
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
@@ -156,6 +157,15 @@ class Plan:
         """The open variables that share a term with these."""
         read = self.graph.parents([term.logp for term in self.graph.terms(rvs)])
         return [rv for rv in self.open if rv in read and rv not in rvs]
+
+    def carrying(self, choice: Choice, at_any_size: bool = False) -> Choice:
+        """With the neighbours that it leaves to other steps, if all are few enough to jump."""
+        near = [rv for rv in self.neighbours(choice.rvs) if "float" in rv.dtype]
+        carried = [rv for rv in near if rv not in choice.integrate_out]
+        if not (carried and (at_any_size or are_few(self.graph, choice.rvs, near))):
+            return choice
+        path = f"{choice.path}, carrying {names_of(carried)} between modes"
+        return replace(choice, path=path, options={**choice.options, "carry": carried})
 
     def fits(self, rvs: Sequence[Variable]) -> bool:
         """Whether rejection can have these variables. Ask last, since a no becomes the reason."""

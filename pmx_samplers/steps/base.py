@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain, repeat
 from typing import Any, Self
@@ -19,6 +19,7 @@ from pmx_samplers.conditionals.childless import childless_among
 from pmx_samplers.conditionals.marginal import marginal_graph
 from pmx_samplers.conditionals.pitfalls import pitfalls
 from pmx_samplers.conditionals.possible import Conditions
+from pmx_samplers.conditionals.rivals import rival_conditional
 from pmx_samplers.conditionals.starts import Scatter
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.marginal import without_leaves
@@ -31,6 +32,7 @@ from pmx_samplers.steps.arguments import Variables, free_variables
 from pmx_samplers.updates.base import Update, explained
 from pmx_samplers.updates.direct import DirectUpdate
 from pmx_samplers.updates.marginal import redraws
+from pmx_samplers.updates.rivals import JumpUpdate
 
 _log = logging.getLogger("pmx_samplers")
 
@@ -59,6 +61,7 @@ class ExactStep(BlockedStep):
     _state_class = ExactStepState
     _takes_marginals = False  # whether `_build` can work from a `MarginalGraph`
     _needs_gradient = False
+    _carried: Sequence[Variable] = ()  # variables of other steps, which jump with this one's
     at_start = False  # whether the next point is the first of a chain
 
     def __init__(
@@ -107,10 +110,19 @@ class ExactStep(BlockedStep):
         """The integrated variables that are drawn from their own distributions."""
         return childless_among(graph, self._integrated)
 
+    def _choices(self, graph: ModelGraph, integrated: list[Variable]) -> list[Variable]:
+        """The variables that jump between rival modes, with the continuous ones."""
+        return self._rvs if self._carried else []
+
     def _build_all(self, graph: ModelGraph) -> list[Update]:
         leaves = self._leaves(graph)
         others = [rv for rv in self._integrated if rv not in leaves]
-        updates = self._build_without(without_leaves(graph, leaves), others)
+        updates = self._build_without(pruned := without_leaves(graph, leaves), others)
+        if choices := self._choices(pruned, others):
+            continuous = [rv for rv in self._rvs + others if "float" in rv.dtype]
+            parameters = [*(rv for rv in continuous if rv not in choices), *self._carried]
+            rivals = rival_conditional(pruned, choices, list(dict.fromkeys(parameters)))
+            updates.append(JumpUpdate(rivals, self))
         return updates + [DirectUpdate(graph, rv, self) for rv in leaves]
 
     def _stats(self) -> dict[str, Any]:

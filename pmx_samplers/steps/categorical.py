@@ -10,7 +10,7 @@ from pmx_samplers.conditionals.dependence import linked_groups
 from pmx_samplers.conditionals.discrete.conditional import label_blocks
 from pmx_samplers.conditionals.discrete.tuples import tuple_conditional
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.steps.arguments import Variables
+from pmx_samplers.steps.arguments import Variables, free_variables
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.updates.base import Update
 from pmx_samplers.updates.direct import DirectUpdate
@@ -39,6 +39,10 @@ class CategoricalGibbs(ExactStep):
         Whether to draw within windows around the present values, in place of the whole support.
         That is as exact and truncates nothing, but may pass over a narrow mode far away. By default
         it is done only where the support is infinite, or one table would have over 5×10⁷ weights.
+    carry : variables or their names, optional
+        Up to 30 continuous values that do not integrate out, and hold up to 10 elements in place,
+        as coefficients do their indicators. Other steps draw them. This one also jumps with them
+        between rival modes.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own steps.
 
@@ -58,6 +62,7 @@ class CategoricalGibbs(ExactStep):
         *,
         integrate_out: Variables | None = None,
         windows: bool | None = None,
+        carry: Variables | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Mapping[str, Any] | None = None,
@@ -65,6 +70,8 @@ class CategoricalGibbs(ExactStep):
         blocked: bool = True,
     ) -> None:
         self._windows = None if windows is None else bool(windows)
+        if carry is not None:
+            self._carried = free_variables(carry, pm.modelcontext(model))
         super().__init__(
             vars,
             integrate_out=integrate_out,

@@ -12,8 +12,10 @@ from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditiona
 from pmx_samplers.conditionals.dependence import linked_groups
 from pmx_samplers.conditionals.discrete.order import find_order
 from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional
+from pmx_samplers.conditionals.rivals import are_few
 from pmx_samplers.conditionals.segments.choice import (
     Moves,
+    SegmentConditional,
     carrying,
     choose_moves,
     kinds_of_changes,
@@ -59,8 +61,8 @@ class ChangePointGibbs(ExactStep):
         step draws all of them.
     carry
         For change times: the parameters of their segments that do not integrate out. Other
-        steps draw them. This one now and then moves them with the changes, which could otherwise
-        stay in a poor mode.
+        steps draw them. This one also moves them with the changes, which could otherwise stay in
+        a poor mode.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own steps.
 
@@ -71,8 +73,6 @@ class ChangePointGibbs(ExactStep):
     """
 
     name = "changepoint_gibbs"
-
-    _carried: Sequence[Variable] = ()
 
     def __init__(
         self,
@@ -94,11 +94,23 @@ class ChangePointGibbs(ExactStep):
                 moves = choose_moves(graph, rvs, integrated)
                 # First, so that their refusals are heard.
                 last = [self._in_turn(graph, rv) for rv in integrated if rv not in moves.out]
-                if self._carried:
-                    carried = carrying(graph, rvs, moves.out, list(self._carried))
-                    updates.append(SegmentUpdate(carried, self))
+                if pools := self._pools(graph, rvs, moves):
+                    updates.append(SegmentUpdate(pools, self))
                 updates += self._updates_of(graph, moves) + last
         return updates
+
+    def _pools(
+        self, graph: ModelGraph, rvs: list[Variable], moves: Moves
+    ) -> SegmentConditional | None:
+        """A single change needs none, since its jumps leave out no mode."""
+        is_needed = self._carried and graph.size(self._rvs) > 1
+        return carrying(graph, rvs, moves.out, list(self._carried)) if is_needed else None
+
+    def _choices(self, graph: ModelGraph, integrated: list[Variable]) -> list[Variable]:
+        is_many = not are_few(graph, self._rvs, [*integrated, *self._carried])
+        if self._carried and is_many and carrying(graph, self._rvs, [], list(self._carried)):
+            return []
+        return super()._choices(graph, integrated)
 
     def _updates_of(self, graph: ModelGraph, moves: Moves) -> list[Update]:
         updates: list[Update] = [SegmentUpdate(joint, self) for joint in moves.joint]

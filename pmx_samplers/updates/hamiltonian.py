@@ -2,8 +2,7 @@
 
 A trajectory follows gradients, so it sees no second mode and no far side of a gap. A chain also
 makes slice moves along whole axes: now and then, or in every sweep if tuning met trouble. Where
-tuning saw several hills along an axis, it hops between them. It also jumps between the rival modes
-of a few discrete values that are summed out.
+tuning saw several hills along an axis, it hops between them.
 """
 
 import copy
@@ -27,11 +26,9 @@ from pmx_samplers.kernels.hamiltonian import adaptation, tree
 from pmx_samplers.kernels.hamiltonian.adaptation import StepSize
 from pmx_samplers.kernels.hamiltonian.dynamics import Metric, Target
 from pmx_samplers.kernels.hamiltonian.hops import Hop, find_hops, hop
-from pmx_samplers.kernels.hamiltonian.rivals import Rivals, jump
 from pmx_samplers.kernels.rejection.density import PLAIN, from_original
 from pmx_samplers.updates.base import Owner, Update, explained
 from pmx_samplers.updates.lines import REVIEW_AT, SCAN_AT, SLIDE_EVERY, Slider
-from pmx_samplers.updates.rivals import RivalSearch
 
 _MEMORY = 128  # sweeps over which trouble is averaged in tuning
 _TROUBLED = 0.02
@@ -62,7 +59,6 @@ class Tuning:
     fallback: tuple[Metric, StepSize] | None = None
     hops: list[Hop] = field(default_factory=list)
     has_hopped: bool = False
-    rivals: Rivals | None = None
 
 
 class HamiltonianUpdate(Update):
@@ -86,22 +82,10 @@ class HamiltonianUpdate(Update):
         arguments = (adaptation.diagonal(x), self._draw, self._scratch, 1.0, 1, True, step.stream)
         self._transition = entry(tree.transition, self._target, *arguments)
         self._slide = Slider(self._density, step.stream)
-        self._search, self._point = RivalSearch(graph, rvs, self._density), graph.point
-        self.programs += self._search.programs
-        with explained(*self.programs):
-            self.refresh()
-        if self._rivals:
-            entry(jump, self._density, self._rivals, x, step.stream)
 
     def refresh(self) -> None:
         super().refresh()
-        self._is_stale, self._rivals = True, self._rivals_at(self._point)
-
-    def _rivals_at(self, point: Point) -> Rivals | None:
-        if not self._search:
-            return None
-        self._program.load(point)
-        return self._search(point)
+        self._is_stale = True
 
     def restore(self, learned: Tuning | None) -> None:
         fits = learned is not None and learned.centre.size == self._program.state.size
@@ -114,9 +98,6 @@ class HamiltonianUpdate(Update):
         if chain.fallback and not tune:
             self._end_tuning(chain)
         chain.sweeps += 1
-        if chain.rivals:
-            start = from_original(self._density.axes, self._program.state)
-            self._program.state[:] = jump(self._density, chain.rivals, start, self._step.stream)
         if chain.hops:
             start = self._program.state.copy()
             self._program.state[:] = end = hop(self._density, start, chain.hops, self._step.rng)
@@ -138,8 +119,6 @@ class HamiltonianUpdate(Update):
         self._block.store(point)
         if tune:
             self._learn(chain, result)
-            if chain.sweeps == SCAN_AT and self._program.parents:
-                chain.rivals = self._rivals_at(point)
 
     def _move(self, metric: Metric, size: float, deepest: int) -> tree.Transition:
         arguments = (self._draw, self._scratch, size, deepest, self._is_stale, self._step.stream)
@@ -161,7 +140,7 @@ class HamiltonianUpdate(Update):
             run(self._program.handle)
             metric = adaptation.first_metric(self._target.gradient)
         centre = state.copy()
-        self.learned = Tuning(metric, self._first_step(metric, 1.0), centre, rivals=self._rivals)
+        self.learned = Tuning(metric, self._first_step(metric, 1.0), centre)
         return self.learned
 
     def _first_step(self, metric: Metric, size: float) -> StepSize:

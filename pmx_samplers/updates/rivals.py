@@ -1,69 +1,94 @@
-"""The search for rival modes, where a few discrete values are summed out.
+"""Jumps of a few choices together with their parameters, between the modes that a search found."""
 
-Each value of a model's index, or each place of a change, may want its own parameters. So the search
-climbs with those values held, and goes on from there with them summed out.
-"""
-
-from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-from pytensor.graph.basic import Variable
 
-from pmx_samplers.conditionals.discrete.summed import DiscreteSum
-from pmx_samplers.conditionals.marginal import marginal_graph
-from pmx_samplers.conditionals.rejection.density import block_density, density_of
-from pmx_samplers.graph.marginal import MarginalGraph
-from pmx_samplers.graph.model import ModelGraph, Point
-from pmx_samplers.graph.ops import shaped_as
-from pmx_samplers.kernels.hamiltonian.rivals import Rivals, weighty_rivals
-from pmx_samplers.kernels.rejection.density import Density, from_original
-from pmx_samplers.kernels.rejection.mode import SMOOTH, approach_mode
+from pmx_samplers.compiler.buffers import Block
+from pmx_samplers.compiler.program import Program
+from pmx_samplers.conditionals.rejection.density import density_of
+from pmx_samplers.conditionals.rivals import RivalConditional
+from pmx_samplers.graph.model import Point
+from pmx_samplers.kernels.bridge.native import entry
+from pmx_samplers.kernels.jumps import Fit, Rivals, jump, weighty_rivals
+from pmx_samplers.kernels.rejection.density import from_original
+from pmx_samplers.kernels.rivals import RivalSearch
+from pmx_samplers.updates.base import Owner, Update, explained
+from pmx_samplers.updates.lines import REVIEW_AT, SCAN_AT
 
-_FEW, _STATES = 3, 16  # discrete elements, and their states that are tried
-_LARGEST = 30  # continuous values, since a climb takes their square in evaluations
-
-
-class RivalSearch:
-    """Of the `density` of these variables in a marginal. It is false if there is none to make."""
-
-    def __init__(self, graph: ModelGraph, rvs: Sequence[Variable], density: Density) -> None:
-        held, others, self._density = [], list[Variable](), density
-        while isinstance(graph, MarginalGraph):
-            integral, graph = graph.integral, graph.joint
-            if isinstance(integral, DiscreteSum) and integral.conditional.size <= _FEW:
-                held += [integral.conditional] * (not integral.conditional.tiles)
-            if not any(x.rvs is integral.rvs for x in held):
-                others += integral.rvs
-        self.programs, self._states = [], list[Point]()
-        if held and graph.size(rvs) <= _LARGEST:
-            self.programs = [block_density(marginal_graph(graph, rvs, others, True), rvs)]
-            inputs = [graph.inputs[rv] for x in held for rv in x.rvs]
-            lower, upper = np.hstack([[x.candidates.lower, x.candidates.upper] for x in held])
-            for state in _spread(lower, upper):
-                self._states.append({x.name: y for x, y in shaped_as(inputs, state).items()})
-
-    def __bool__(self) -> bool:
-        return bool(self._states)
-
-    def __call__(self, point: Point) -> Rivals | None:
-        """Given the other variables of this point, which the density has loaded too."""
-        return weighty_rivals(self._density, self._fits(point))
-
-    def _fits(self, point: Point) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for state in self._states:
-            [program] = self.programs
-            program.load(point | state)
-            axes = self._density.axes
-            center, columns = from_original(axes, program.state), np.eye(axes.size)
-            for density in (density_of(program, axes), self._density):
-                center, columns, _, ending = approach_mode(density, center, columns)
-                if ending == SMOOTH:
-                    yield center, columns
+_CHOOSE_AT = (1, SCAN_AT, 2 * SCAN_AT, REVIEW_AT)  # sweeps of tuning
 
 
-def _spread(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """All states if they are few; else each element evenly from end to end, in a random order."""
-    if np.prod(upper - lower + 1.0) <= _STATES:
-        return lower + np.array(list(np.ndindex(*(upper - lower + 1))))
-    even = np.linspace(lower, upper, _STATES).round().astype(int)
-    return np.random.default_rng(0).permuted(even, axis=0)
+@dataclass(frozen=True)
+class Known:
+    """What a chain has found, and the `rivals` among that. Its arrays are never written to."""
+
+    fits: list[Fit]
+    rivals: Rivals | None = None
+    sweeps: int = 0
+
+
+class JumpUpdate(Update):
+    """It goes last, when no variable is integrated out. Without rivals it costs nothing.
+
+    The search along a single choice is made once for all chains. Any other may miss a mode, so each
+    chain makes its own, and R-hat can tell.
+    """
+
+    learned: Known | None
+    _shared: list[Fit] | None
+
+    def __init__(self, conditional: RivalConditional, step: Owner) -> None:
+        graph, rvs = conditional.graph, conditional.rvs
+        self._program = program = Program(graph, [[conditional.logp]], rvs)
+        self.programs = [program, Program(graph, [[conditional.prior]], rvs, program.state)]
+        self._density, prior = (density_of(x, conditional.axes) for x in self.programs)
+        self._block, self._is_integer = Block(graph, rvs, program.state), conditional.is_integer
+        self._search = RivalSearch(self._density, prior, conditional.parameters, self._is_integer)
+        self._origin, self._step, self._shared = graph.point, step, None
+        self._is_shared = program.state.size == conditional.parameters + 1 and not program.parents
+        with explained(*self.programs):
+            self._common_fits()
+            self._search.climb(self._loaded(graph.point), set())  # compiles it now
+        x = program.state
+        self._jump = entry(jump, self._density, Rivals(x[None], x[None, None]), x, step.stream)
+
+    def refresh(self) -> None:
+        super().refresh()
+        self._shared = None
+
+    def restore(self, learned: Known | None) -> None:
+        size = self._is_integer.size
+        is_mine = isinstance(learned, Known) and all(x.size == size for x, _ in learned.fits)
+        self.learned = learned if is_mine else None
+
+    def draw(self, point: Point) -> None:
+        if self.learned is None or self._step.tune:
+            self._learn(point)
+        assert self.learned
+        if rivals := self.learned.rivals:
+            x = self._loaded(point, self._step.rng.random(self._is_integer.size))
+            x = self._jump(self._density, rivals, x, self._step.stream)
+            self._program.state[:] = np.where(self._is_integer, np.floor(x), x)
+            self._block.store(point)
+
+    def _learn(self, point: Point) -> None:
+        known = self.learned or Known(self._common_fits())
+        self.learned = known = replace(known, sweeps=known.sweeps + 1)
+        if known.sweeps in _CHOOSE_AT:
+            x, fits = self._loaded(point), known.fits
+            if not self._is_shared and (known.sweeps == SCAN_AT or not self._step.tune):
+                fits = self._search(x, self._step.rng)
+            own = self._search.climb(x, set())
+            fits = [*fits, own] if own else fits
+            self.learned = Known(fits, weighty_rivals(self._density, fits, own), known.sweeps)
+
+    def _common_fits(self) -> list[Fit]:
+        if self._is_shared and self._shared is None:
+            self._shared = self._search(self._loaded(self._origin), np.random.default_rng(0))
+        return self._shared or []
+
+    def _loaded(self, point: Point, fractions: np.ndarray | float = 0.5) -> np.ndarray:
+        for program in self.programs:
+            program.load(point)
+        return from_original(self._density.axes, self._program.state) + fractions * self._is_integer

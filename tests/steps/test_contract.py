@@ -90,6 +90,12 @@ def rate_with_labels(y, t, **dims):
     return x
 
 
+def carried_rates(y, t, **dims):
+    z, r = pm.Bernoulli("x", 0.5), pm.LogNormal("r", 1, 2, shape=2, initval=[2.4, 2.4])
+    pm.Poisson("y", r[z], observed=y, **dims)
+    return z
+
+
 def log_rates(y, t, **dims):
     x = pm.Normal("x", 1, pm.Gamma("s", 4, 4), shape=2)
     pm.Poisson("y", pm.math.exp(x[t % 2]), observed=y, **dims)
@@ -120,6 +126,7 @@ CASES = {
     "categorical": Case(pmxs.CategoricalGibbs, labels, pm.Normal),
     "windows": Case(pmxs.CategoricalGibbs, count, pm.Normal),
     "chain": Case(pmxs.CategoricalGibbs, chain, pm.Normal),
+    "carry": Case(partial(pmxs.CategoricalGibbs, carry="r"), carried_rates, pm.Normal),
     "nuts": Case(pmxs.CompiledNUTS, rate, pm.Bernoulli),
     "summed": Case(pmxs.CompiledNUTS, rate_with_labels, pm.Bernoulli, ("z",)),
     "conjugate": Case(pmxs.ConjugateGibbs, rate, pm.Bernoulli),

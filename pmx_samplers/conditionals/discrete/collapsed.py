@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
@@ -20,18 +21,22 @@ from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
-from pmx_samplers.graph.ops import NoRule
+from pmx_samplers.graph.ops import NoRule, Varying, shaped_as
 from pmx_samplers.graph.spans import Spans
 from pmx_samplers.graph.thresholds import Breaks, find_breaks, join_breaks
 
 
 @dataclass(frozen=True)
 class CollapsedConditional:
-    """Both conditionals, and the breaks of the conjugate contributions laid end to end."""
+    """Both conditionals, and the breaks of the conjugate contributions laid end to end.
+
+    Changes that `are_apart` share no addend and no parameter, so one pass serves them all.
+    """
 
     discrete: DiscreteConditional
     conjugate: ConjugateConditional
     breaks: Breaks
+    are_apart: bool
 
 
 @remembered
@@ -63,8 +68,27 @@ def collapsed_conditional(
         ) from None
     if candidates.moving is None:
         check_table_size(rvs, 4 * len(conjugate.kinds), candidates.width)
-    breaks = join_breaks([targets for targets, _, _ in parts], found)
-    return CollapsedConditional(discrete, replace(conjugate, contributions=parts), breaks)
+    targets = [targets for targets, _, _ in parts]
+    breaks = join_breaks(targets, found)
+    are_apart = discrete.colouring.count == 1 and _share_nothing(graph, discrete, targets, breaks)
+    conjugate = replace(conjugate, contributions=parts)
+    return CollapsedConditional(discrete, conjugate, breaks, are_apart)
+
+
+def _share_nothing(
+    graph: ModelGraph, discrete: DiscreteConditional, targets: list[Variable], breaks: Breaks
+) -> bool:
+    """Whether each parameter gets its statistics from the rows of one change at most."""
+    observations = Varying(graph.observations.values())
+    if set(graph.parents(targets)) - set(discrete.rvs) or any(x in observations for x in targets):
+        return False
+    inputs, pairs = [graph.inputs[rv] for rv in discrete.rvs], []
+    for end in (discrete.candidates.lower, discrete.candidates.upper):
+        values = graph.evaluate(targets, graph.point, shaped_as(inputs, end))
+        own = np.concatenate([x.ravel() for x in values])[breaks.rows]
+        pairs.append(np.column_stack([own, breaks.elements])[own >= 0])
+    parameters = np.unique(np.vstack(pairs), axis=0)[:, 0]
+    return bool(np.diff(parameters).all())
 
 
 def _stepwise(whole: Contribution, space: tuple) -> Iterator[tuple[Contribution, Breaks]]:

@@ -13,11 +13,12 @@ from pmx_samplers.conditionals.discrete.candidates import MAX_WEIGHTS, find_cand
 from pmx_samplers.conditionals.discrete.conditional import CALL_COST, label_blocks, weighing_terms
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Term
-from pmx_samplers.graph.ops import shaped_as
+from pmx_samplers.graph.ops import shaped_as, size_of
 from pmx_samplers.kernels.bridge.native import stream_of
 from pmx_samplers.kernels.discrete.tuples import MAX_STATES, Ties, grow_tuples
 
 _WINDOW, _PROBES = 4, 12
+_STEEP = 100.0  # a change in logp near the start, from which a tie is as good as a constraint
 _FREE = 30_000  # array elements computed in a sweep that cost less than PyMC's loop around it
 
 
@@ -35,7 +36,7 @@ class TupleConditional:
 
 @remembered
 def tuple_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> TupleConditional | None:
-    """If each set of tied elements has few states; or else along the ties that can be −inf."""
+    """If each set of tied elements has few states; or else along the ties that can hold them."""
     candidates = find_candidates(graph, rvs, "CategoricalGibbs", False)
     blocks = label_blocks(graph, rvs)
     if candidates.moving or (len(blocks) == 1 and blocks[0].chains):
@@ -46,7 +47,7 @@ def tuple_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> TupleCondit
         return None
     widths, is_tie = bounds[1] - bounds[0] + 1, np.diff(reads.indptr) > 1
     if np.bincount(colouring.components(), np.log2(widths)).max() > np.log2(MAX_STATES):
-        widths, is_tie = np.minimum(widths, _WINDOW), is_tie & _can_fail(graph, rvs, terms, bounds)
+        widths, is_tie = np.minimum(widths, _WINDOW), is_tie & _can_hold(graph, rvs, terms, bounds)
         if not is_tie.any():
             return None
     ties = Ties(*compressed(reads[is_tie])[:2], *compressed(reads)[2:])
@@ -60,16 +61,18 @@ def tuple_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> TupleCondit
     return TupleConditional(rvs, terms, bounds, widths, ties, share)
 
 
-def _can_fail(
+def _can_hold(
     graph: ModelGraph, rvs: Sequence[Variable], terms: list[Term], bounds: np.ndarray
 ) -> np.ndarray:
-    """For each addend, whether its term is −inf anywhere at a few states near the start."""
+    """For each addend, whether its term is −inf or steep at a few states near the start."""
     inputs, rng = [graph.inputs[rv] for rv in rvs], np.random.default_rng(0)
     start = np.concatenate([graph.point[x.name].ravel() for x in inputs])
     low, high = np.clip([start - _WINDOW, start + _WINDOW], *bounds)
-    logps, fails = [term.logp for term in terms], np.zeros(len(terms), bool)
+    logps, probes = [term.logp for term in terms], []
     for state in rng.integers(low, high + 1, (_PROBES, start.size)):
         with suppress(IndexError):
-            values = graph.evaluate(logps, graph.point, shaped_as(inputs, state))
-            fails |= [np.any(x == -np.inf) for x in values]
-    return fails.repeat([np.prod(x.type.shape, dtype=int) for x in logps])
+            probes.append(graph.evaluate(logps, graph.point, shaped_as(inputs, state)))
+    holds = np.zeros(len(terms), bool)
+    for i, values in enumerate(map(np.array, zip(*probes, strict=True))):
+        holds[i] = np.any(values == -np.inf) or np.any(np.ptp(values, axis=0) > _STEEP)
+    return holds.repeat([size_of(x) for x in logps])

@@ -19,10 +19,9 @@ from pmx_samplers.conditionals.segments.clock import Clock
 from pmx_samplers.conditionals.segments.indicators import Indicators
 from pmx_samplers.conditionals.segments.statistics import Statistics
 from pmx_samplers.conditionals.segments.times import TimeAxis, Times
-from pmx_samplers.errors import UnsupportedModelError, attempt
+from pmx_samplers.errors import attempt
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.graph.naming import names_of
 
 _FEW, _WIDEST = 6, 10**8  # elements and values that a grid can span
 
@@ -147,22 +146,17 @@ def choose_moves(
 
 @remembered
 def carrying(
-    graph: ModelGraph, rvs: Sequence[Variable], out: Sequence[Variable], marks: Sequence[Variable]
-) -> SegmentConditional:
-    """For the move of change times with their segments' other parameters, or a refusal."""
-    clock = _times(graph, rvs)
-    if others := [rv for rv in marks if rv in out or not is_mark(clock, rv)]:
-        raise UnsupportedModelError(
-            f"{names_of(rvs)} cannot carry {names_of(others)}: `carry` takes continuous variables "
-            "that differ between the segments, and are not integrated out"
-        )
+    graph: ModelGraph, rvs: Sequence[Variable], out: Sequence[Variable], others: Sequence[Variable]
+) -> SegmentConditional | None:
+    """For the recursion over pools of those `others` that belong to single segments, if any do."""
+    if not (clock := attempt(_times, graph, rvs)):
+        return None
+    marks = [rv for rv in others if rv not in out and "float" in rv.dtype and clock.is_local(rv)]
+    if not (marks and any(clock.owners(marks, axis).max() >= 0 for axis in clock.axes)):
+        return None
     own = _most(light_marginal, graph, [rv for rv in out if clock.is_local(rv)])
-    return replace(_segments(graph, clock, own), marks=dict.fromkeys(marks, 0))
-
-
-def is_mark(clock: Clock, rv: Variable) -> bool:
-    """Whether the changes could carry this variable."""
-    return "float" in rv.dtype and clock.is_local(rv)
+    found = attempt(_segments, graph, clock, own)
+    return found and replace(found, marks=dict.fromkeys(marks, 0))
 
 
 def _segments(graph: ModelGraph, clock: Clock, out: Sequence[Variable]) -> SegmentConditional:

@@ -71,22 +71,28 @@ class Clock:
     @cached_property
     def parameters(self) -> dict[Variable, np.ndarray]:
         """For each variable that the data read, which of its elements they read at each label."""
-        return self._read(min(self.labels, _COMPARED), self.axes)
+        counts = self._read(min(self.labels, _COMPARED), self.axes)
+        return {rv: x > 0 for rv, x in counts.items()}
 
     def owners(self, rvs: Sequence[Variable], axis: Axis) -> np.ndarray:
-        """For their elements, laid end to end: the series' one label that reads it, or −1."""
+        """For their elements, laid end to end: the series' one label that reads it, or −1.
+
+        It is the one that does so by far the most, since a prior may keep a probe from the ends.
+        """
         found = self._read(axis.elements.size + 1, [axis])
-        read = np.hstack([found[rv].reshape(len(found[rv]), -1) for rv in rvs])
-        return np.where(read.sum(axis=0) == 1, read.argmax(axis=0), -1)
+        counts = np.hstack([found[rv].reshape(len(found[rv]), -1) for rv in rvs])
+        second, most = np.sort(counts, axis=0)[-2:]
+        return np.where(most > 2 * second, counts.argmax(axis=0), -1)
 
     def _read(self, labels: int, axes: Sequence[Axis]) -> dict[Variable, np.ndarray]:
+        """By label: how many addends read each element."""
         graph, logps = self.graph, [term.logp for term in self.data]
         rvs = [rv for rv in graph.parents(logps) if rv not in self.rvs]
         inputs = [graph.inputs[rv] for rv in rvs]
         size, state = sum(map(size_of, inputs)), self.start.copy()
         cells = [found for found in self.cells(logps) if found]
         numbers = [i for i, axis in enumerate(self.axes) if any(axis is x for x in axes)]
-        read = np.zeros((labels, size), dtype=bool)
+        read = np.zeros((labels, size), dtype=int)
         for label, row in enumerate(read if rvs else []):
             for axis in axes:
                 self.probe(state, axis, min(label, axis.elements.size))
@@ -95,7 +101,7 @@ class Clock:
             found = find_reads(probed, own_elements(inputs), size, graph.fold)
             for reads, own in zip(found, cells, strict=True):
                 rows = np.flatnonzero((own.cells >= max(label, 1)) & np.isin(own.series, numbers))
-                row[slice(None) if reads is None else reads[rows].indices] = True
+                row += 1 if reads is None else np.bincount(reads[rows].indices, minlength=size)
         parts = shaped_as(inputs, np.arange(size))
         return {rv: read[:, parts[x]] for rv, x in zip(rvs, inputs, strict=True)}
 

@@ -13,13 +13,19 @@ from pmx_samplers.kernels.bridge.callback import run
 from pmx_samplers.kernels.bridge.native import generator, kernel
 from pmx_samplers.kernels.conjugate import Contributions, is_proper, log_density
 from pmx_samplers.kernels.discrete.categorical import invert
-from pmx_samplers.kernels.discrete.enumeration import Addends, Elements, fill_table, settle, worse
+from pmx_samplers.kernels.discrete.enumeration import (
+    Addends,
+    Elements,
+    fill_table,
+    settle_colour,
+    worse,
+)
 
 
 class Segments(NamedTuple):
     """The parameters: their contributions, families and θ* on the scale of their draws.
 
-    `links` and `starts` are as in `Addends`, with each element of k a colour of its own.
+    `links` and `starts` are as in `Addends`. No two elements of a colour share a parameter.
     `sums` is room for (2 sides, parameters, candidates, 2 statistics).
     """
 
@@ -32,7 +38,7 @@ class Segments(NamedTuple):
 
 
 class Tables(NamedTuple):
-    """The arguments of `fill_table`, with each element a colour of its own."""
+    """The arguments of `fill_table`."""
 
     elements: Elements
     pointwise: Addends
@@ -41,27 +47,35 @@ class Tables(NamedTuple):
 
 
 @kernel
-def collapsed_weights(element: int, tables: Tables, segments: Segments) -> np.ndarray:
-    """The marginal log weights of one element, from its lower bound up. Changes its state."""
+def collapsed_weights(colour: int, tables: Tables, segments: Segments) -> np.ndarray:
+    """The marginal log weights of a colour, as `fill_table` has them. Changes its state."""
     elements, rows, sums = tables.elements, segments.contributions, segments.sums
-    weights = fill_table(element, elements, tables.pointwise, tables.stepwise, tables.space)[0]
-    lower, upper, width = elements.lower[element], elements.upper[element], weights.size
+    table = fill_table(colour, elements, tables.pointwise, tables.stepwise, tables.space)
+    members = elements.members[elements.starts[colour] : elements.starts[colour + 1]]
+    lower, upper, width = elements.lower, elements.upper, table.shape[1]
 
-    cells = np.zeros(rows.targets.size, dtype=np.int64)
-    for i in range(segments.starts[element], segments.starts[element + 1]):
-        if lower < segments.links[i, 2] <= upper:
-            cells[segments.links[i, 0]] = segments.links[i, 2] - lower
+    cells, places = np.zeros(rows.targets.size, np.int64), np.full(rows.targets.size, -1)
+    for i in range(segments.starts[colour], segments.starts[colour + 1]):
+        row, place, at = segments.links[i, 0], segments.links[i, 1], segments.links[i, 2]
+        places[row] = place
+        if lower[members[place]] < at <= upper[members[place]]:
+            cells[row] = at - lower[members[place]]
+    owners = np.full(segments.families.size, -1)  # the place of the member that each one follows
     sums.fill(0.0)
     for side in range(2):  # 0 is above the break, 1 is below it
-        elements.state[element] = lower if side else upper
+        for member in members:
+            elements.state[member] = lower[member] if side else upper[member]
         run(rows.handle)
         for row, target in enumerate(rows.targets):
             if target >= 0 and cells[row] >= side:
+                owners[target] = max(owners[target], places[row])
                 sums[side, target, cells[row] - side, 0] += rows.a[row]
                 sums[side, target, cells[row] - side, 1] += rows.b[row]
 
     for target, family in enumerate(segments.families):
-        above, below = sums[0, target], sums[1, target]
+        if owners[target] < 0:
+            continue
+        above, below, weights = sums[0, target], sums[1, target], table[owners[target]]
         for step in range(1, width):
             for statistic in range(2):
                 above[step, statistic] += above[step - 1, statistic]
@@ -75,16 +89,16 @@ def collapsed_weights(element: int, tables: Tables, segments: Segments) -> np.nd
                     if is_proper(family, a, b):
                         density = log_density(family, a, b, segments.centres[target])
                 weights[step] -= density
-    return weights
+    return table
 
 
 @kernel
 def sweep(tables: Tables, segments: Segments, stream: np.ndarray) -> tuple[int, int]:
-    """Draw each element in turn. Returns as `draw_by_colour` does."""
-    rng, elements, failure = generator(stream), tables.elements, (0, 0)
-    for element in range(elements.state.size):
-        weights = collapsed_weights(element, tables, segments)
-        failure = worse(failure, (settle(element, weights, elements, rng.random()), element))
+    """Draw each colour in turn. Returns as `draw_by_colour` does."""
+    elements, failure = tables.elements, (0, 0)
+    for colour in range(elements.starts.size - 1):
+        table = collapsed_weights(colour, tables, segments)
+        failure = worse(failure, settle_colour(colour, table, table[:0], elements, stream))
     return failure
 
 

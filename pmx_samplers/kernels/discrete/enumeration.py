@@ -184,14 +184,15 @@ def draw_by_colour(
     failure = (0, 0)
     for colour in range(elements.starts.size - 1):
         table = fill_table(colour, elements, pointwise, stepwise, space)
-        failure = worse(failure, _settle_colour(colour, table, known, elements, stream))
+        failure = worse(failure, settle_colour(colour, table, known, elements, stream))
     return failure
 
 
 @leaf_kernel
-def _settle_colour(
+def settle_colour(
     colour: int, table: np.ndarray, known: np.ndarray, elements: Elements, stream: np.ndarray
 ) -> tuple[int, int]:
+    """`settle` each member from its row of `table`. The rest is as for `draw_by_colour`."""
     rng = generator(stream)
     failure = (0, 0)
     for place in range(len(table)):

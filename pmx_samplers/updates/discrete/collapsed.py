@@ -23,6 +23,7 @@ class CollapsedUpdate(DiscreteUpdate):
         discrete = conditional.discrete
         super().__init__(graph, discrete, step)
         self._breaks = conditional.breaks
+        self._colours = np.arange(discrete.size) * (not conditional.are_apart)
         self._pointwise = self._program(discrete.pointwise)
         self._stepwise = self._program(discrete.stepwise)
         self._parameters = ConjugateUpdate(
@@ -64,7 +65,8 @@ class CollapsedUpdate(DiscreteUpdate):
         """The log weights of one element given the parameters, from its lower bound up."""
         for program in self._loaded:
             program.load(point)
-        return fill_table(element, *self._own)[0].copy()
+        colour = self._colours[element]
+        return fill_table(colour, *self._own)[element - colour].copy()
 
     def marginal_at(self, point: Point, element: int) -> np.ndarray:
         """The log weights of one element with the parameters integrated out."""
@@ -72,7 +74,9 @@ class CollapsedUpdate(DiscreteUpdate):
         self._move_to_centres(point)
         for program in self._loaded:
             program.load(point)
-        return collapsed.collapsed_weights(element, self._own, self._segments).copy()
+        colour = self._colours[element]
+        table = collapsed.collapsed_weights(colour, self._own, self._segments)
+        return table[element - colour].copy()
 
     def _move_to_centres(self, point: Point) -> None:
         """Any value of the parameters gives the same marginal; a central one keeps the digits."""
@@ -82,7 +86,8 @@ class CollapsedUpdate(DiscreteUpdate):
     def _bind(self, width: int) -> Sweep:
         discrete = self._conditional
         check_table_size(discrete.rvs, 4 * self._centres.size, width)
-        elements, space = self._elements(np.arange(discrete.size)), np.empty(2 * width)
+        elements = self._elements(self._colours)
+        space = np.empty(2 * elements.starts[1] * width)
         pointwise = addends_of(self._pointwise, breaks_of(discrete.reads), elements)
         stepwise = addends_of(self._stepwise, discrete.breaks, elements)
         self._own = collapsed.Tables(elements, pointwise, stepwise, space)

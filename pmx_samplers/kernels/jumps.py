@@ -4,7 +4,7 @@ A jump keeps the point's standard coordinates z from one fit to another (Green 2
 drawn by its density at the point, so the Metropolis ratio is that of f over the fits' mixture.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,34 +16,47 @@ from pmx_samplers.kernels.rejection.failure import sought, sought_rows
 from pmx_samplers.kernels.rejection.ratio_of_uniforms import standardize
 
 _NEGLIGIBLE = 9.0  # in log mass
-_MOST = 8
+_MOST = 12
 _APART, _UNLIKE = 4.0, 4.0  # in standard deviations; as a ratio of them
 _FREEDOM = 6.0  # of the fits, as Student ts
-_TRIES = 2
+_TRIES, _MOST_TRIES = 4, 16  # for each rival; in all
+
+
+Fit = tuple[np.ndarray, np.ndarray]
+"""The center and the lower triangular columns of ``center + z @ columns``."""
 
 
 class Rivals(NamedTuple):
-    """Fit k is of ``centers[k] + z @ columns[k]``, with lower triangular columns."""
+    """Several fits."""
 
     centers: np.ndarray
     columns: np.ndarray
 
 
-def weighty_rivals(
-    density: Density, fits: Iterable[tuple[np.ndarray, np.ndarray]]
-) -> Rivals | None:
-    """Those of the fits that matter and differ, if they are several."""
-    if not (fits := list(fits)):
-        return None
+def log_masses(density: Density, fits: Sequence[Fit]) -> np.ndarray:
+    """Rough ones, up to a constant."""
     centers, columns = map(np.array, zip(*fits, strict=True))
-    masses, kept = sought_rows(density, centers)[:, 0] + np.linalg.slogdet(columns)[1], list[int]()
-    for k in np.argsort(-masses):
-        inverses = np.linalg.inv(columns[kept])
-        distances = np.linalg.norm((centers[k] - centers[kept])[:, None] @ inverses, axis=(1, 2))
-        ratios = np.abs(np.log(np.linalg.svdvals(columns[k] @ inverses))).max(axis=1, initial=0)
-        is_new = np.all((distances > _APART) | (ratios > np.log(_UNLIKE)))
-        kept += [k] * bool(is_new and masses[k] > masses.max() - _NEGLIGIBLE)
-    return Rivals(centers[kept[:_MOST]], columns[kept[:_MOST]]) if kept[1:] else None
+    return sought_rows(density, centers)[:, 0] + np.linalg.slogdet(columns)[1]
+
+
+def weighty_rivals(density: Density, fits: Sequence[Fit], own: Fit | None) -> Rivals | None:
+    """Those that matter and differ, if they are several. A chain needs its `own` to leave it."""
+    masses, kept = log_masses(density, fits) if fits else np.zeros(1), list[Fit]()
+    for k in np.argsort(-masses[: len(fits)]):
+        if len(kept) < _MOST and masses[k] > masses.max() - _NEGLIGIBLE:
+            kept += [fits[k]] * _is_new(fits[k], kept)
+    kept += [own] if own and _is_new(own, kept) else []
+    return Rivals(*map(np.array, zip(*kept, strict=True))) if kept[1:] else None
+
+
+def _is_new(fit: Fit, others: Sequence[Fit]) -> bool:
+    for center, columns in others:
+        inverse = np.linalg.inv(columns)
+        ratios = np.linalg.svdvals(fit[1] @ inverse)
+        is_alike = 1 / _UNLIKE < ratios[-1] and ratios[0] < _UNLIKE
+        if is_alike and np.linalg.norm((fit[0] - center) @ inverse) < _APART:
+            return False
+    return True
 
 
 @kernel
@@ -51,10 +64,12 @@ def jump(density: Density, rivals: Rivals, x: np.ndarray, stream: np.ndarray) ->
     """The state after a few tries."""
     rng, (centers, columns) = generator(stream), rivals
     now, weights = sought(evaluate(density, x)[0]), np.empty(len(centers))
-    for _ in range(_TRIES):
+    for _ in range(min(_TRIES * weights.size, _MOST_TRIES)):
         before = now - _log_mixture(rivals, x, weights)
         old = max(draw_index(weights, weights, rng.random()), 0)
-        new = (old + 1 + int(rng.random() * (weights.size - 1))) % weights.size
+        new = int(rng.random() * weights.size)
+        if new == old:  # or two equal modes would take turns, and end where they began
+            continue
         z, y = standardize(centers[old], columns[old], x), centers[new].copy()
         for i in range(y.size):
             for j in range(i + 1):

@@ -1,0 +1,84 @@
+"""The joint density of a few choices, and of the parameters that each of their values wants.
+
+A *choice* is an integer, or a real time at which the logp jumps. An integer stands for the interval
+from it to the next, so that all are real and one map can move them together.
+"""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.conditionals.discrete.candidates import find_candidates
+from pmx_samplers.conditionals.discrete.conditional import weighing_terms
+from pmx_samplers.conditionals.rejection.scales import scale_of
+from pmx_samplers.conditionals.totals import strict, total
+from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
+from pmx_samplers.graph.ops import shape_of
+from pmx_samplers.kernels.rejection.density import plain_axes
+
+MAX_CHOICES, MAX_PARAMETERS = 10, 30
+"""Elements. A climb takes the square of the second in evaluations."""
+
+
+@dataclass(frozen=True)
+class RivalConditional:
+    """In its `graph` all `rvs` are real. They are so many `parameters`, and then the choices.
+
+    `prior` has those terms of `logp` that are of the choices alone, and not of the data.
+    """
+
+    graph: ModelGraph
+    rvs: Sequence[Variable]
+    parameters: int
+    logp: Variable
+    prior: Variable
+    axes: np.ndarray
+    is_integer: np.ndarray
+
+
+def are_few(graph: ModelGraph, choices: Sequence[Variable], parameters: Sequence[Variable]) -> bool:
+    """Whether they are within the limits."""
+    return 0 < graph.size(choices) <= MAX_CHOICES and 0 < graph.size(parameters) <= MAX_PARAMETERS
+
+
+def rival_conditional(
+    graph: ModelGraph, choices: Sequence[Variable], parameters: Sequence[Variable]
+) -> RivalConditional:
+    """The conditional of all of them, or a refusal."""
+    is_continuous = all("float" in rv.dtype and rv not in choices for rv in parameters)
+    if not (is_continuous and are_few(graph, choices, parameters)):
+        raise UnsupportedModelError(
+            f"{names_of(choices)} cannot carry {names_of(parameters)}: up to {MAX_CHOICES} "
+            f"elements carry up to {MAX_PARAMETERS} other, continuous values, those of "
+            "`integrate_out` included"
+        )
+    rvs, relaxed = [*parameters, *choices], copy.copy(graph)
+    relaxed.inputs, floors, axes = dict(graph.inputs), {}, []
+    for rv in rvs:
+        if "float" in rv.dtype:
+            axes.append(scale_of(graph, rv).axes())
+            continue
+        x, found = graph.inputs[rv], find_candidates(graph, [rv], "CategoricalGibbs", False)
+        relaxed.inputs[rv] = real = pt.TensorType("float64", shape_of(x))(x.name)
+        ends = (end.reshape(shape_of(x)) for end in (found.lower, found.upper))
+        floors[x] = pt.clip(pt.cast(pt.floor(real), "int64"), *ends)
+        axes.append(own := plain_axes(found.lower.size))
+        own["lower"], own["upper"] = found.lower, found.upper + 1
+
+    terms = strict(graph, parameters, weighing_terms(graph, rvs))
+    governed, observed = graph.varying(parameters), graph.model.observed_RVs
+    priors = [
+        term
+        for term in graph.addends_of(terms, choices)
+        if term.owner in choices or not (term.logp in governed or term.owner in observed)
+    ]
+    logp, prior = (graph.fold.substitute(total(graph, x), floors) for x in (terms, priors))
+    is_integer = np.repeat(["float" not in rv.dtype for rv in rvs], list(map(len, axes)))
+    size = graph.size(parameters)
+    return RivalConditional(relaxed, rvs, size, logp, prior, np.concatenate(axes), is_integer)
