@@ -185,6 +185,10 @@ def judge(draws, quantiles):
     # Chance leaves a distance of (1.2 ± 0.3)/√ESS. No chain, however slow, may be off by a fifth.
     sizes = [min(az.ess(x[None], method="mean"), az.ess(x[None] % 2, method="mean")) for x in bins]
     sizes.append(len(sizes) / np.mean(np.reciprocal(sizes)))
-    if np.all(distances < np.minimum(2.8 / np.sqrt(sizes), 0.2)):
+    # Spread over all bins, that would miss draws which are a tenth too narrow.
+    spreads, even = np.abs(bins - (BINS - 1) / 2), np.abs(np.arange(BINS) - (BINS - 1) / 2)
+    error = even.std() / np.sqrt(min(az.ess(spreads, method="mean"), spreads.size))
+    is_as_wide = abs(spreads.mean() - even.mean()) < 4.5 * error
+    if is_as_wide and np.all(distances < np.minimum(2.8 / np.sqrt(sizes), 0.2)):
         return "right", distances
     return "wrong" if az.rhat(draws) <= 1.05 else "flagged", distances

@@ -99,6 +99,12 @@ def assert_mean(draws, truth, truth_error=0.0):
     assert np.all(error <= bound), (np.mean(draws, axis=0), truth, bound)
 
 
+def assert_moments(draws, mean, variance):
+    """`assert_mean` of the draws, and of their squared distances from the true mean."""
+    assert_mean(draws, mean)
+    assert_mean((draws - mean) ** 2, variance)
+
+
 def assert_geweke(model, make_steps, simulate, prior_moments, count=3000):
     """Alternate the steps with new data; the value variables must keep their prior moments.
 

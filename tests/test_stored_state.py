@@ -65,7 +65,7 @@ def test_a_chain_goes_on_under_its_saved_envelope(saved, name, moving):
     [[old]] = [x if isinstance(x, list) else [x] for x in saved[name, moving]]
     old = old.get("envelope") or old.get("bins") or [old["grid"]] if isinstance(old, dict) else old
     np.testing.assert_array_equal(step.learned[0][0]["envelope"][0].ravel(), old[0].ravel())
-    for _ in range(2000):
+    for _ in range(12_000):
         point, _ = step.step(point)
         draws.append(np.exp(point["x_log__"]))
     assert_distribution(draws, stats.gamma(3).cdf)
@@ -73,4 +73,4 @@ def test_a_chain_goes_on_under_its_saved_envelope(saved, name, moving):
 
 def test_a_sampler_keeps_its_power_and_its_bounds(saved):
     np.testing.assert_array_equal(saved["sampler"].box_cox, [0.3])
-    assert_distribution(saved["sampler"].rvs(5000, rng=1), "expon")
+    assert_distribution(saved["sampler"].rvs(20_000, rng=1), "expon")

@@ -82,16 +82,19 @@ def test_mixture():
         pull, precision = tau * residual.sum(), 1 + n * tau
         logp = (1 + n / 2) * np.log(tau) - tau * (1 + residual @ residual / 2)
         logp += pull**2 / precision / 2 - np.log(precision) / 2
-        shift = special.softmax(logp) @ (pull / precision)
-        return special.logsumexp(logp) + special.gammaln(1 + n), [-4, 0, 4][j] + shift
+        shift, square = (
+            special.softmax(logp) @ np.c_[pull / precision, (pull**2 / precision + 1) / precision]
+        )
+        return special.logsumexp(logp) + special.gammaln(1 + n), shift, square
 
     def posterior(z):
         parts = np.array([component(j, tuple(np.flatnonzero(np.equal(z, j)))) for j in range(3)])
-        return parts[:, 0].sum(), [*parts[:, 1], sum(z)]
+        return parts[:, 0].sum(), [*parts[:, 1], *parts[:, 2], sum(z)]
 
     draws = draws_under(model, "CompiledNUTS", 10_000)
     truth = expectation(map(posterior, itertools.product(range(3), repeat=6)))
-    assert_mean(np.c_[draws["mu"], draws["z"].sum(axis=1)], truth)
+    shifts = draws["mu"] - [-4, 0, 4]
+    assert_mean(np.c_[shifts, shifts**2, draws["z"].sum(axis=1)], truth)
 
 
 @pytest.mark.long

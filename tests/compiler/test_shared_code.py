@@ -47,7 +47,7 @@ def test_models_that_differ_only_in_a_small_sparse_constant(options):
             z = pm.Bernoulli("z", 0.5, shape=2)
             pm.Potential("tilt", 4e6 * sparse_product(scale, 1.0 * z))
             step = pmxs.CategoricalGibbs(z, compile_kwargs=options)
-        assert_mean(run_steps([step], model, 2000)["z"], special.expit(4e6 * scale))
+        assert_mean(run_steps([step], model, 10_000)["z"], special.expit(4e6 * scale))
 
 
 @MODES
@@ -56,7 +56,7 @@ def test_two_small_sparse_constants_in_one_model(options):
         z = pm.Bernoulli("z", 0.5, shape=2)
         pm.Potential("tilt", 4e6 * (sparse_product(1e-7, 1.0 * z) - sparse_product(5e-7, 1.0 * z)))
         step = pmxs.CategoricalGibbs(z, compile_kwargs=options)
-    assert_mean(run_steps([step], model, 2000)["z"], special.expit(-1.6))
+    assert_mean(run_steps([step], model, 12_000)["z"], special.expit(-1.6))
 
 
 class Scale(Op):

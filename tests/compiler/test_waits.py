@@ -106,4 +106,4 @@ def test_spellings_that_need_care_stay_flat(spelling, monkeypatch):
             count = pt.cumsum(np.arange(300) < 200 * z)[-1]
         pm.Potential("tilt", count / 200)
         step = pmxs.CategoricalGibbs(z)
-    assert_mean(run_steps([step], model, 3000)["z"], 1 / (1 + np.exp(-1)))
+    assert_mean(run_steps([step], model, 25_000)["z"], 1 / (1 + np.exp(-1)))

@@ -164,7 +164,7 @@ def test_missing_entries_that_are_left_out_of_a_block(make, advice, caplog):
 
 def assert_enumerated(model, name, weights, summary=np.asarray):
     step = pmxs.CategoricalGibbs(name, model=model)
-    draws = summary(run_steps([step], model, 500)[name])
+    draws = summary(run_steps([step], model, 15_000)[name])
     assert_frequencies(draws, np.arange(len(weights))[:, None], weights / weights.sum())
 
 

@@ -6,7 +6,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pmx_samplers as pmxs
-from tests.helpers import PLAIN, assert_mean, run_steps
+from tests.helpers import PLAIN, assert_mean, assert_moments, run_steps
 
 Y = np.array([3.0, -3, 3, -3, 3, -3])
 WALK = np.array([1.0, 2, 2, 2, 2, 1])
@@ -197,9 +197,9 @@ def test_a_model_that_is_valid_only_away_from_its_initial_point(size):
         step = STEPS["precision"]()
     step.step(model.initial_point() | {"s": np.full(size, 1e6 - 1)})
     draws = run_steps(
-        [step], model, 300, start=model.initial_point() | {"s": np.full(size, 1e6 + 1)}
+        [step], model, 3000, start=model.initial_point() | {"s": np.full(size, 1e6 + 1)}
     )
-    assert_mean(draws["x"], size / (size + 1))
+    assert_moments(draws["x"], size / (size + 1), 1 / (size + 1))
 
 
 def test_a_start_that_only_a_far_change_point_repairs():
@@ -228,11 +228,11 @@ def test_what_a_step_does_not_read_or_can_do_without_is_not_held_against_it():
         components = [pm.Normal.dist(normal()), pm.Exponential.dist(1)]  # the second is −inf
         pm.Mixture("y", [0.5, 0.5], components, observed=[-2.0])
         step = pmxs.RatioOfUniforms("x", compile_kwargs=PLAIN)
-    assert_mean(run_steps([step], model, 300)["x"], -1.0)
+    assert_moments(run_steps([step], model, 2500)["x"], -1.0, 0.5)
 
 
 def test_a_constant_that_underflows_as_written():
     with pm.Model() as model:
         pm.Potential("p", pt.log(1 - pt.sigmoid(pm.Data("far", 50.0))) - normal() ** 2 / 2)
         step = STEPS["precision"]()
-    assert_mean(run_steps([step], model, 300)["x"] ** 2, 0.5)
+    assert_mean(run_steps([step], model, 3000)["x"] ** 2, 0.5)

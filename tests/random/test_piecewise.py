@@ -68,7 +68,7 @@ def test_a_peak_between_scanned_points_is_found_and_the_batch_restarts(backgroun
 def test_refinement_can_be_left_out():
     sampler = Sampler(lambda x: -0.5 * x * x, (-50, 50), bins=10, refine=False)
     np.testing.assert_allclose(sampler.edges, np.linspace(-50, 50, 11))
-    assert_distribution(sampler.rvs(10_000, rng=1), "norm")
+    assert_distribution(sampler.rvs(40_000, rng=1), "norm")
 
 
 def test_spectrum(tmp_path):

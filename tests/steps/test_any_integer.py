@@ -56,7 +56,7 @@ def test_a_state_too_unlikely_for_a_float_may_be_the_only_one_left():
         z = pm.Bernoulli("z", 0.5, shape=4, initval=np.ones(4, int))
         pm.Potential("never changes", pt.switch(pt.eq(z[1:], z[:-1]), 0, -np.inf))
         pm.Potential("evidence", z * np.array([-2000.0, 0.0, 0.0, 2001.0]))
-    draws = run_steps([pmxs.CategoricalGibbs(z, model=model)], model, 3000)["z"]
+    draws = run_steps([pmxs.CategoricalGibbs(z, model=model)], model, 25_000)["z"]
     assert_mean(draws, special.expit(1))
 
 
@@ -95,7 +95,7 @@ def test_a_needle_in_a_huge_support():
     with pm.Model() as model:
         n = pm.DiscreteUniform("n", -(10**12), 10**12)
         pm.Laplace("y", n, 2, observed=123_456_789_012)
-    draws = sample(model, pmxs.auto_steps(model), draws=4000).posterior["n"].values[0]
+    draws = sample(model, pmxs.auto_steps(model), draws=20_000).posterior["n"].values[0]
     assert_like(draws - 123_456_789_012, stats.dlaplace(0.5))
 
 
@@ -145,7 +145,7 @@ def test_windows_can_be_asked_for_and_ruled_out():
         step = pmxs.CategoricalGibbs(n, windows=True)
         with pytest.raises(pmxs.UnsupportedModelError, match="finite support"):
             pmxs.CategoricalGibbs(unbounded, windows=False)
-    assert_like(run_steps([step], model, 5000, tune=100)["n"], stats.binom(200, 0.15 / 0.85))
+    assert_like(run_steps([step], model, 40_000, tune=100)["n"], stats.binom(200, 0.15 / 0.85))
 
 
 @pytest.mark.long
@@ -226,5 +226,5 @@ def test_a_support_that_fits_a_table_is_enumerated_so_that_no_mode_is_missed():
 def test_counts_whose_square_would_overflow_are_no_mode():
     with pm.Model() as model:
         pm.Potential("tie", -0.5 * (pm.Poisson("n", 2) - 3) ** 2)
-    draws = run_steps([pmxs.CategoricalGibbs("n", model=model)], model, 3000, tune=20)["n"]
-    assert_mean(draws, np.dot(*enumerate_posterior(model, {"n": range(20)})[::-1]))
+    draws = run_steps([pmxs.CategoricalGibbs("n", model=model)], model, 15_000, tune=20)["n"]
+    assert_frequencies(draws, *enumerate_posterior(model, {"n": range(20)}))

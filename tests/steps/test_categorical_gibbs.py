@@ -255,7 +255,7 @@ def test_imputed_labels_that_index_a_vector():
 def weighted(log_weights):
     with pm.Model() as model:
         pm.Potential("weights", pt.as_tensor(np.array(log_weights))[uniform(())])
-        return run_steps([pmxs.CategoricalGibbs("z")], model, 4000)["z"]
+        return run_steps([pmxs.CategoricalGibbs("z")], model, 20_000)["z"]
 
 
 def test_tiny_and_zero_weights():

@@ -11,7 +11,14 @@ from pmx_samplers.conditionals.conjugate import conditional as conjugate
 from pmx_samplers.conditionals.conjugate import pairs
 from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
 from pmx_samplers.graph.model import ModelGraph
-from tests.helpers import PLAIN, assert_geweke, assert_mean, logp_function, run_steps
+from tests.helpers import (
+    PLAIN,
+    assert_geweke,
+    assert_mean,
+    assert_moments,
+    logp_function,
+    run_steps,
+)
 from tests.steps.test_changepoint import SPELLINGS
 
 COUNTS, REAL = np.array([1, 4, 2]), np.array([0.4, 1.9, 1.1])
@@ -182,11 +189,14 @@ def test_dirichlet_rows_with_three_kinds_of_child(options):
         pm.Potential("chain", pt.log(p[z[:2], z[1:3]]).sum())
         pm.Potential("rest", pm.logp(pm.Categorical.dist(p[z[2:-1]]), z[3:]))
         step = pmxs.ConjugateGibbs(p)
-    draws = run_steps([step], model, 5000)[step.vars[0].name]
+    draws = run_steps([step], model, 25_000)[step.vars[0].name]
     if not options:
         draws = special.softmax(np.concatenate([draws, -draws.sum(-1, keepdims=True)], -1), -1)
     a = np.array([[4, 7, 4.5], [7, 3, 2]])
-    assert_mean(np.log(draws), special.digamma(a) - special.digamma(a.sum(1, keepdims=True)))
+    moments = (
+        special.polygamma(n, a) - special.polygamma(n, a.sum(1, keepdims=True)) for n in (0, 1)
+    )
+    assert_moments(np.log(draws), *moments)
 
 
 def test_vague_priors_without_data_stay_finite():
@@ -214,7 +224,10 @@ def test_a_potential_that_is_used_twice_counts_twice():
         pm.Potential("once", addend)
         pm.Potential("twice", addend)
         step = pmxs.ConjugateGibbs("long", compile_kwargs=PLAIN)
-    assert_mean(special.expit(run_steps([step], model, 500)["long_logodds__"]), 7 / 8)
+    draws = run_steps([step], model, 12_000)["long_logodds__"]
+    assert_moments(
+        draws, special.digamma(7) - special.digamma(1), special.polygamma(1, [7, 1]).sum()
+    )
 
 
 def test_an_outer_product_of_rates():
@@ -231,14 +244,16 @@ def test_a_small_integer_in_a_switch_does_not_overflow():
         scale = pt.switch(z, np.int8(30), pm.HalfNormal("s", initval=20.0))
         pm.Normal("y", pm.Flat("x"), scale, observed=10.0 * wide)
         step = pmxs.ConjugateGibbs("x", compile_kwargs=PLAIN)
-    assert_mean(run_steps([step], model, 500)["x"], (300 / 900) / (30 / 900 + 270 / 400))
+    variance = 1 / (30 / 900 + 270 / 400)
+    assert_moments(run_steps([step], model, 2500)["x"], 300 / 900 * variance, variance)
 
 
 def test_data_far_from_zero_pass_the_check():
     with pm.Model() as model:
         pm.Normal("y", pm.Normal("x", 1e8, 1), observed=np.full(999, 1e8 + 1))
         for step in (pmxs.ConjugateGibbs, pmxs.PrecisionGibbs):
-            assert_mean(run_steps([step("x", compile_kwargs=PLAIN)], model, 200)["x"] - 1e8, 0.999)
+            draws = run_steps([step("x", compile_kwargs=PLAIN)], model, 2500)["x"]
+            assert_moments(draws - 1e8, 0.999, 0.001)
 
 
 def poisson(x):
@@ -329,7 +344,7 @@ def test_stick_breaking_weights(name):
     with pm.Model() as model:
         v = pm.Beta("v", 1, 2, shape=2)
         pm.Categorical("y", STICKS[name](v), observed=[0, 2, 2, 1, 2, 0])
-    draws = run_steps([pmxs.ConjugateGibbs(v, model=model)], model, 3000)["v_logodds__"]
+    draws = run_steps([pmxs.ConjugateGibbs(v, model=model)], model, 30_000)["v_logodds__"]
     levels = stats.beta([3, 2], [6, 5]).cdf(special.expit(draws))
     assert_mean(levels[..., None] < [0.1, 0.5, 0.9], [0.1, 0.5, 0.9])
 

@@ -91,7 +91,7 @@ def rate_with_labels(y, t, **dims):
 
 
 def carried_rates(y, t, **dims):
-    z, r = pm.Bernoulli("x", 0.5), pm.LogNormal("r", 1, 2, shape=2, initval=[2.4, 2.4])
+    z, r = pm.Bernoulli("x", 0.5), pm.LogNormal("r", 1, 2, shape=2, initval=[2.5, 2.5])
     pm.Poisson("y", r[z], observed=y, **dims)
     return z
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pmx_samplers as pmxs
-from tests.helpers import PLAIN, assert_mean, run_steps, sample, standard_error
+from tests.helpers import PLAIN, assert_mean, assert_moments, run_steps, sample, standard_error
 
 both = pytest.mark.parametrize("Step", [pmxs.RatioOfUniforms, pmxs.PiecewiseRejection])
 
@@ -78,12 +78,15 @@ def test_a_circular_variable(Step, turn, apart):
 @pytest.mark.parametrize("tune", [0, 200])
 @pytest.mark.parametrize("m", [-2.0, 2.0])
 def test_each_chain_visits_both_roots_of_a_square(Step, m, tune):
+    y = np.random.default_rng(0).normal(4, 0.1, 50)
     with pm.Model() as model:
         root, s = pm.Normal("m", 0.3, 3), pm.HalfNormal("s", 1)
-        pm.Normal("y", root**2, s, observed=np.random.default_rng(0).normal(4, 0.1, 50))
+        pm.Normal("y", root**2, s, observed=y)
         steps = [Step(root), Step(s)]
     start = {"m": np.array(m), "s_log__": np.log(np.array(0.1))}
-    negative = run_steps(steps, model, 2000, tune=tune, start=start)["m"] < 0
+    draws = run_steps(steps, model, 4000, tune=tune, start=start)
+    negative, errors = draws["m"] < 0, (draws["m"] ** 2 - y.mean()) / np.exp(draws["s_log__"])
+    assert_mean(errors**2, 1 / 50)
     assert_mean(negative, 0.467)
     assert np.mean(np.diff(negative)) > 0.3
 
@@ -129,7 +132,9 @@ def test_failures_where_the_density_has_faded_are_counted(Step):
         pm.Potential("root", 1e-9 * pt.sqrt(6 - x))
     idata = sample(model, Step(x, model=model), tune=0, draws=3000)
     assert idata.sample_stats["failed_evaluations"].sum() > 5
-    assert stats.kstest(idata.posterior["x"].values[0], "norm").pvalue > 1e-4
+    draws = idata.posterior["x"].values[0]
+    assert stats.kstest(draws, "norm").pvalue > 1e-4
+    assert_moments(draws, 0, 1)
 
 
 @both
@@ -205,8 +210,8 @@ def test_a_matrix_that_is_singular_far_out():
         precision = pm.Wishart("precision", nu=5, V=np.eye(2))
         effects = pm.MvNormal("effects", np.zeros(2), tau=precision, shape=(3, 2))
         step = pmxs.RatioOfUniforms(precision, integrate_out=effects)
-    draws = sample(model, step, tune=0, draws=2000).posterior["precision"].values[0]
-    assert_mean(draws, 5 * np.eye(2))
+    draws = sample(model, step, tune=0, draws=4000).posterior["precision"].values[0]
+    assert_moments(draws, 5 * np.eye(2), 5 + 5 * np.eye(2))
 
 
 @both

@@ -96,3 +96,4 @@ def test_the_verdict_tells_a_hidden_tenth_from_chance_and_from_chains_that_disag
     assert judge(draws[:, :1000], quantiles)[0] == "right"
     assert judge(np.array([x[x > quantiles[0]][:1000] for x in draws]), quantiles)[0] == "wrong"
     assert judge(draws + np.arange(4)[:, None], quantiles)[0] == "flagged"
+    assert judge(0.3 + 0.9 * (draws[:, :1000] - 0.3), quantiles)[0] == "wrong"

@@ -224,9 +224,11 @@ def test_a_count_without_its_conjugate_partner():
         [pmxs.CategoricalGibbs("n", integrate_out="p", model=model)],
         pmxs.auto_steps(model),
     ):
-        draws = sample(model, steps, tune=0, draws=4000).posterior.isel(chain=0)
+        draws = sample(model, steps, tune=0, draws=20_000).posterior.isel(chain=0)
         assert_mean(draws["n"].values, weights @ n)
         assert_mean((draws["n"] * draws["p"]).values, weights @ (n * 109 / (5 * n + 2)))
+        ranks = stats.beta(109, 5 * draws["n"] - 107).cdf(draws["p"])
+        assert_mean(abs(ranks - 0.5), 0.25)
         assert abs(np.corrcoef(draws["n"][1:], draws["n"][:-1])[0, 1]) < 0.07
 
 

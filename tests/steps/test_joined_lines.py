@@ -70,7 +70,7 @@ def test_a_knot_leaves_a_mode_without_mass():
     truth = special.softmax(list(map(marginal, range(29))))
     explicit = pmxs.ChangePointGibbs(k, integrate_out=[alpha, beta, tau], model=model)
     for steps in ([explicit], pmxs.auto_steps(model)):
-        draws = run_steps(steps, model, 2000, tune=50)["k"]
+        draws = run_steps(steps, model, 10_000, tune=50)["k"]
         assert_mean(np.c_[draws, draws == 12], [truth @ np.arange(29), truth[12]], 1e-3)
 
 
@@ -84,7 +84,7 @@ def test_a_jump_in_a_random_walk():
     truth = special.softmax(
         [normal_evidence(y, np.c_[np.tri(80), t > k], cov, 0.7) for k in t[:-1]]
     )
-    assert_frequencies(run_steps(pmxs.auto_steps(model), model, 3000)["k"], t[:-1, None], truth)
+    assert_frequencies(run_steps(pmxs.auto_steps(model), model, 10_000)["k"], t[:-1, None], truth)
 
 
 @pytest.mark.long

@@ -11,7 +11,14 @@ from scipy import special, stats
 
 import pmx_samplers as pmxs
 from pmx_samplers.updates.latent import update
-from tests.helpers import assert_geweke, assert_mean, run_steps, sample, standard_error
+from tests.helpers import (
+    assert_geweke,
+    assert_mean,
+    assert_moments,
+    run_steps,
+    sample,
+    standard_error,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 
@@ -84,7 +91,9 @@ LIKELIHOODS = {
 
 def summaries(x, s, k):
     x = x[:, [0, 3, 7, 19]]
-    return np.c_[x, x**2, np.log(s), s < 0.25, s > 0.8, np.log(k), x[:, 3] * s]
+    return np.c_[
+        x, x**2, np.log(s), s < 0.25, s > 0.8, np.log(k), np.log(k / 2.5) ** 2, x[:, 3] * s
+    ]
 
 
 @functools.cache
@@ -255,7 +264,9 @@ def test_a_start_of_zero_density_is_repaired():
         step = pmxs.LatentGaussian("x")
     grid = np.linspace(0, 12, 1201)
     weights = stats.poisson.pmf(3, grid) * stats.norm.pdf(grid, 0, 2)
-    assert_mean(run_steps([step], model, 1500)["x"], np.average(grid, weights=weights))
+    mean = np.average(grid, weights=weights)
+    variance = np.average((grid - mean) ** 2, weights=weights)
+    assert_moments(run_steps([step], model, 10_000)["x"], mean, variance)
 
 
 @pytest.mark.long

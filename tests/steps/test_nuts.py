@@ -166,7 +166,7 @@ def test_geweke(monkeypatch):
     def simulate(point, rng):
         return rng.normal(point["mu"], np.exp(point["sigma_log__"]), 2)
 
-    assert_geweke(model, lambda: [nuts(model)], simulate, moments, 12_000)
+    assert_geweke(model, lambda: [nuts(model)], simulate, moments, 30_000)
 
 
 class Opaque(Op):

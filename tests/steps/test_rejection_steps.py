@@ -231,11 +231,13 @@ def test_rounding_noise_far_out_is_not_a_mode(Step):
     with pm.Model() as model:
         s = pm.Laplace("s", 0, 2)
         pm.BetaBinomial("y", n=30, alpha=pt.exp(s) / 4, beta=pt.exp(s) * 3 / 4, observed=y)
-        draws = run_steps([Step(s, compile_kwargs=PLAIN)], model, 1500)["s"]
+        draws = run_steps([Step(s)], model, 10_000)["s"]
     grid = np.linspace(-6, 20, 2001)
     size = np.exp(grid)[:, None]
     logp = stats.betabinom.logpmf(y, 30, size / 4, size * 3 / 4).sum(axis=1) - np.abs(grid) / 2
-    assert_mean(draws, grid @ special.softmax(logp))
+    mean = grid @ special.softmax(logp)
+    assert_mean(abs(draws - mean), abs(grid - mean) @ special.softmax(logp))
+    assert_mean(draws, mean)
 
 
 class BlackBox(Op):
@@ -256,6 +258,7 @@ def test_an_op_that_numba_cannot_compile(Step):
         pm.Potential("black box", BlackBox()(pm.Flat("x")))
         x = run_steps([Step("x")], model, 12_000)["x"]
     assert_distribution(x, stats.gennorm(4).cdf)
+    assert_mean(x**4, 0.25)
 
 
 @both

@@ -230,4 +230,8 @@ def test_a_long_walk_of_second_order(spelling):
         mean = (mean + gain * error[:, None]) @ move.T
         cov = move @ (cov - gain[:, :, None] * cov[:, None, 0]) @ move.T
         cov[:, 1, 1] += np.exp(2 * grid)
-    assert_mean(run_steps([step], model, 400)["tau_log__"], grid @ special.softmax(logp))
+    weights = special.softmax(logp)
+    ranks = np.interp(
+        run_steps([step], model, 2000)["tau_log__"], grid, weights.cumsum() - weights / 2
+    )
+    assert_mean(np.c_[ranks, abs(ranks - 0.5)], [0.5, 0.25])

@@ -100,11 +100,12 @@ def test_a_second_time_whose_prior_starts_at_the_first():
     )
     a, u = np.random.default_rng(0).random((2, 400_000, 1))
     a, b = 10 * a, 10 * (a + u * (1 - a))
-    weights = special.softmax(
-        stats.poisson.logpmf(COUNTS, 1.5 + 2 * ((TIMES > a) & (TIMES < b))).sum(1)
-    )
+    fits = stats.poisson.logpmf(COUNTS, 1.5 + 2 * ((TIMES > a) & (TIMES < b))).sum(1)
+    weights = special.softmax(fits)
     assert_mean(np.c_[first, first + share * (10 - first)], weights @ np.c_[a, b], 0.01)
     assert az.ess(first[None]) > 2000
+    is_inside = (TIMES > first[:, None]) & (TIMES < (first + share * (10 - first))[:, None])
+    assert_mean(stats.poisson.logpmf(COUNTS, 1.5 + 2 * is_inside).sum(1), weights @ fits, 0.003)
 
 
 def test_a_time_that_is_also_used_otherwise_is_refused():
