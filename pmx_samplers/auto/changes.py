@@ -6,6 +6,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.auto.plan import Choice, Plan
+from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditional
 from pmx_samplers.conditionals.dependence import linked_groups
 from pmx_samplers.conditionals.discrete.collapsed import collapsed_conditional
 from pmx_samplers.conditionals.discrete.conditional import (
@@ -32,7 +33,7 @@ from pmx_samplers.steps.changepoint import ChangePointGibbs
 from pmx_samplers.steps.nuts import CompiledNUTS
 from pmx_samplers.steps.ratio_of_uniforms import RatioOfUniforms
 
-MAX_COLLAPSED_SERIES = 10
+MAX_COLLAPSED_SERIES = 30
 
 _MAX_TIMES = 100
 _MAX_KNOTS = 8
@@ -125,17 +126,18 @@ def is_change_point(plan: Plan, rv: Variable) -> bool:
 def _collapse_at_once(plan: Plan, rvs: Sequence[Variable]) -> bool:
     """Whether each series has one change and conjugate parameters of its own."""
     graph, neighbours = plan.graph, plan.neighbours(rvs)
-    own = [rv for rv in neighbours if graph.size([rv]) >= graph.size(rvs) and rv in plan.conjugate]
+    own = [rv for rv in neighbours if graph.size([rv]) >= graph.size(rvs) and "float" in rv.dtype]
+    own = [rv for rv in own if plan.attempt(conjugate_conditional, [rv])]
     found = own and plan.attempt(collapsed_conditional, rvs, own)
     return bool(found and found.are_apart)
 
 
 def _with_marks(plan: Plan, rvs: Sequence[Variable], moves: Moves) -> Choice:
-    """Changes carry what does not integrate out, unless all of that is alike in each segment."""
+    """Changes carry what does not integrate out, unless each segment's own parameters all do."""
     choice = Choice(ChangePointGibbs, rvs, _path(moves), moves.out)
     others = [rv for rv in plan.neighbours(rvs) if rv not in moves.out]
     clock = clock_of(plan.graph, rvs)
-    if moves.out and clock and not any(map(clock.is_local, others)):
+    if clock and any(map(clock.is_local, moves.out)) and not any(map(clock.is_local, others)):
         return choice
     has_pools = clock and clock.labels > 2 and len(clock.axes) <= MAX_COLLAPSED_SERIES
     return plan.carrying(choice, bool(has_pools and carrying(plan.graph, rvs, moves.out, others)))

@@ -160,7 +160,9 @@ class Plan:
 
     def carrying(self, choice: Choice, at_any_size: bool = False) -> Choice:
         """With the neighbours that it leaves to other steps, if all are few enough to jump."""
-        near = [rv for rv in self.neighbours(choice.rvs) if "float" in rv.dtype]
+        near = self.neighbours(choice.rvs)
+        if not are_few(self.graph, choice.rvs, near):
+            near = [rv for rv in near if "float" in rv.dtype]
         carried = [rv for rv in near if rv not in choice.integrate_out]
         if not (carried and (at_any_size or are_few(self.graph, choice.rvs, near))):
             return choice

@@ -42,22 +42,30 @@ class RivalConditional:
     is_integer: np.ndarray
 
 
-def are_few(graph: ModelGraph, choices: Sequence[Variable], parameters: Sequence[Variable]) -> bool:
-    """Whether they are within the limits."""
+def are_few(graph: ModelGraph, own: Sequence[Variable], others: Sequence[Variable]) -> bool:
+    """Whether a step's `own` choices and these other variables are within the limits."""
+    choices, parameters = _by_kind(own, others)
     return 0 < graph.size(choices) <= MAX_CHOICES and 0 < graph.size(parameters) <= MAX_PARAMETERS
 
 
+def _by_kind(
+    own: Sequence[Variable], others: Sequence[Variable]
+) -> tuple[list[Variable], list[Variable]]:
+    parameters = [rv for rv in dict.fromkeys(others) if "float" in rv.dtype and rv not in own]
+    return [rv for rv in dict.fromkeys([*own, *others]) if rv not in parameters], parameters
+
+
 def rival_conditional(
-    graph: ModelGraph, choices: Sequence[Variable], parameters: Sequence[Variable]
+    graph: ModelGraph, own: Sequence[Variable], others: Sequence[Variable]
 ) -> RivalConditional:
     """The conditional of all of them, or a refusal."""
-    is_continuous = all("float" in rv.dtype and rv not in choices for rv in parameters)
-    if not (is_continuous and are_few(graph, choices, parameters)):
+    if not are_few(graph, own, others):
         raise UnsupportedModelError(
-            f"{names_of(choices)} cannot carry {names_of(parameters)}: up to {MAX_CHOICES} "
-            f"elements carry up to {MAX_PARAMETERS} other, continuous values, those of "
+            f"{names_of(own)} cannot carry {names_of(others)}: up to {MAX_CHOICES} discrete values "
+            f"or times jump with 1 to {MAX_PARAMETERS} other, continuous values, those of "
             "`integrate_out` included"
         )
+    choices, parameters = _by_kind(own, others)
     rvs, relaxed = [*parameters, *choices], copy.copy(graph)
     relaxed.inputs, floors, axes = dict(graph.inputs), {}, []
     for rv in rvs:
@@ -68,8 +76,8 @@ def rival_conditional(
         relaxed.inputs[rv] = real = pt.TensorType("float64", shape_of(x))(x.name)
         ends = (end.reshape(shape_of(x)) for end in (found.lower, found.upper))
         floors[x] = pt.clip(pt.cast(pt.floor(real), "int64"), *ends)
-        axes.append(own := plain_axes(found.lower.size))
-        own["lower"], own["upper"] = found.lower, found.upper + 1
+        axes.append(plain_axes(found.lower.size))
+        axes[-1]["lower"], axes[-1]["upper"] = found.lower, found.upper + 1
 
     terms = strict(graph, parameters, weighing_terms(graph, rvs))
     governed, observed = graph.varying(parameters), graph.model.observed_RVs

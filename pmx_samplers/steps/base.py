@@ -19,7 +19,12 @@ from pmx_samplers.conditionals.childless import childless_among
 from pmx_samplers.conditionals.marginal import marginal_graph
 from pmx_samplers.conditionals.pitfalls import pitfalls
 from pmx_samplers.conditionals.possible import Conditions
-from pmx_samplers.conditionals.rivals import rival_conditional
+from pmx_samplers.conditionals.rivals import (
+    MAX_CHOICES,
+    RivalConditional,
+    are_few,
+    rival_conditional,
+)
 from pmx_samplers.conditionals.starts import Scatter
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.marginal import without_leaves
@@ -110,18 +115,20 @@ class ExactStep(BlockedStep):
         """The integrated variables that are drawn from their own distributions."""
         return childless_among(graph, self._integrated)
 
-    def _choices(self, graph: ModelGraph, integrated: list[Variable]) -> list[Variable]:
-        """The variables that jump between rival modes, with the continuous ones."""
-        return self._rvs if self._carried else []
+    def _rivals(self, graph: ModelGraph, integrated: list[Variable]) -> RivalConditional | None:
+        """What jumps between modes: the step with what it carries, or with a few that it sums."""
+        if self._carried:
+            return rival_conditional(graph, self._rvs, [*self._carried, *integrated])
+        continuous = [rv for rv in self._rvs + integrated if "float" in rv.dtype]
+        few = [rv for rv in integrated if rv not in continuous and graph.size([rv]) <= MAX_CHOICES]
+        is_held = few and self._rvs[0] in continuous and are_few(graph, few, continuous)
+        return rival_conditional(graph, few, continuous) if is_held else None
 
     def _build_all(self, graph: ModelGraph) -> list[Update]:
         leaves = self._leaves(graph)
         others = [rv for rv in self._integrated if rv not in leaves]
         updates = self._build_without(pruned := without_leaves(graph, leaves), others)
-        if choices := self._choices(pruned, others):
-            continuous = [rv for rv in self._rvs + others if "float" in rv.dtype]
-            parameters = [*(rv for rv in continuous if rv not in choices), *self._carried]
-            rivals = rival_conditional(pruned, choices, list(dict.fromkeys(parameters)))
+        if rivals := self._rivals(pruned, others):
             updates.append(JumpUpdate(rivals, self))
         return updates + [DirectUpdate(graph, rv, self) for rv in leaves]
 

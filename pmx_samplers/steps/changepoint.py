@@ -12,7 +12,7 @@ from pmx_samplers.conditionals.conjugate.conditional import conjugate_conditiona
 from pmx_samplers.conditionals.dependence import linked_groups
 from pmx_samplers.conditionals.discrete.order import find_order
 from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional
-from pmx_samplers.conditionals.rivals import are_few
+from pmx_samplers.conditionals.rivals import RivalConditional, are_few
 from pmx_samplers.conditionals.segments.choice import (
     Moves,
     SegmentConditional,
@@ -106,11 +106,12 @@ class ChangePointGibbs(ExactStep):
         is_needed = self._carried and graph.size(self._rvs) > 1
         return carrying(graph, rvs, moves.out, list(self._carried)) if is_needed else None
 
-    def _choices(self, graph: ModelGraph, integrated: list[Variable]) -> list[Variable]:
-        is_many = not are_few(graph, self._rvs, [*integrated, *self._carried])
-        if self._carried and is_many and carrying(graph, self._rvs, [], list(self._carried)):
-            return []
-        return super()._choices(graph, integrated)
+    def _rivals(self, graph: ModelGraph, integrated: list[Variable]) -> RivalConditional | None:
+        """None where they are too many, and pools carry them all the same."""
+        is_many = self._carried and not are_few(graph, self._rvs, [*integrated, *self._carried])
+        if is_many and carrying(graph, self._rvs, [], list(self._carried)):
+            return None
+        return super()._rivals(graph, integrated)
 
     def _updates_of(self, graph: ModelGraph, moves: Moves) -> list[Update]:
         updates: list[Update] = [SegmentUpdate(joint, self) for joint in moves.joint]

@@ -5,10 +5,8 @@ import time
 from typing import Any, ClassVar
 
 import pymc as pm
-from pytensor.graph.basic import Variable
 
 from pmx_samplers.conditionals.requirements import require_continuous, require_elements
-from pmx_samplers.conditionals.rivals import MAX_CHOICES, are_few
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.kernels.hamiltonian.tree import DEEPEST, DIVERGED
 from pmx_samplers.steps.arguments import Variables
@@ -87,11 +85,6 @@ class CompiledNUTS(ExactStep):
         require_continuous(self._rvs, "CompiledNUTS")
         require_elements(graph, self._rvs)
         return [HamiltonianUpdate(graph, self._rvs, self)]
-
-    def _choices(self, graph: ModelGraph, integrated: list[Variable]) -> list[Variable]:
-        continuous = [rv for rv in self._rvs + integrated if "float" in rv.dtype]
-        few = [rv for rv in integrated if rv not in continuous and graph.size([rv]) <= MAX_CHOICES]
-        return few if are_few(graph, few, continuous) else []
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Draw this step's variables given the rest of the point, which is left unchanged."""

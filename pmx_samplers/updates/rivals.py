@@ -26,6 +26,7 @@ class Known:
     fits: list[Fit]
     rivals: Rivals | None = None
     sweeps: int = 0
+    has_searched: bool = False
 
 
 class JumpUpdate(Update):
@@ -63,7 +64,7 @@ class JumpUpdate(Update):
         self.learned = learned if is_mine else None
 
     def draw(self, point: Point) -> None:
-        if self.learned is None or self._step.tune:
+        if self.learned is None or self._step.tune or not self.learned.has_searched:
             self._learn(point)
         assert self.learned
         if rivals := self.learned.rivals:
@@ -73,15 +74,16 @@ class JumpUpdate(Update):
             self._block.store(point)
 
     def _learn(self, point: Point) -> None:
-        known = self.learned or Known(self._common_fits())
+        known = self.learned or Known(self._common_fits(), has_searched=self._is_shared)
         self.learned = known = replace(known, sweeps=known.sweeps + 1)
-        if known.sweeps in _CHOOSE_AT:
-            x, fits = self._loaded(point), known.fits
-            if not self._is_shared and (known.sweeps == SCAN_AT or not self._step.tune):
-                fits = self._search(x, self._step.rng)
+        is_due = not known.has_searched and (known.sweeps == SCAN_AT or not self._step.tune)
+        if is_due or known.sweeps in _CHOOSE_AT:
+            x = self._loaded(point)
+            fits = self._search(x, self._step.rng) if is_due else known.fits
             own = self._search.climb(x, set())
             fits = [*fits, own] if own else fits
-            self.learned = Known(fits, weighty_rivals(self._density, fits, own), known.sweeps)
+            rivals = weighty_rivals(self._density, fits, own)
+            self.learned = Known(fits, rivals, known.sweeps, known.has_searched or is_due)
 
     def _common_fits(self) -> list[Fit]:
         if self._is_shared and self._shared is None:

@@ -126,15 +126,53 @@ def test_two_changes_in_data_with_three(spelling):
         pm.Deterministic("second", k[1] * 1)
     states, truth = changes_posterior(80, 2, lambda s: gamma_poisson(STEPS[s], 0.01, 0.01))
     assert truth @ (states[:, 1] < 50) < 0.002
-    idata = sample(model, pmxs.auto_steps(model), tune=200, draws=300, chains=4)
+    idata = sample(model, pmxs.auto_steps(model), tune=50, draws=300, chains=4)
     assert (idata.posterior["second"] < 50).mean("draw").max() < 0.05
+
+
+def a_ratio():
+    ratio = pm.Gamma("ratio", 2, 2)
+    return pm.Gamma("a", 2, 0.1) * ratio ** (T >= pm.DiscreteUniform("k", 1, 89))
+
+
+def a_direction():
+    rates = pm.Normal(
+        "b", 3, 2, shape=2, transform=pm.distributions.transforms.ordered, initval=[2, 3]
+    )
+    rises = pm.Bernoulli("rises", 0.5)
+    return pt.exp(pt.switch(T < pm.DiscreteUniform("k", 1, 89), rates[1 - rises], rates[rises]))
+
+
+def two_log_rates():
+    rates, k = pm.Normal("b", 3, 2, shape=2), pm.Poisson("k", 45)
+    return pt.exp(pt.switch(T < k, rates[0], rates[1]))
+
+
+@pytest.mark.parametrize("build", [a_ratio, a_direction, two_log_rates])
+@pytest.mark.long
+def test_auto_steps_crosses_a_bump_in_any_spelling(build):
+    """Its two ends are alike but for the priors, which give each over a tenth."""
+    with pm.Model() as model:
+        pm.Poisson("y", build(), observed=np.repeat([20, 40, 20], 30))
+    steps = pmxs.auto_steps(model)
+    for seed in range(2):
+        is_late = run_steps(steps, model, 2000, seed, tune=200)["k"] >= 45
+        assert np.abs(np.diff(is_late * 1)).sum() > 100
+
+
+@pytest.mark.long
+def test_any_number_of_series_integrate_their_normal_means_out():
+    with pm.Model() as model:
+        k, means = pm.DiscreteUniform("k", 1, 29, shape=(40, 1)), pm.Normal("m", shape=(2, 40, 1))
+        pm.Normal("y", pt.switch(T[:30] < k, means[0], means[1]), observed=np.zeros((40, 30)))
+    assert "integrated out" in pmxs.explain(model).rows[1].path
 
 
 def test_what_cannot_be_carried_is_refused():
     with pm.Model():
         z, b = pm.Bernoulli("z", 0.5, shape=11), pm.Normal("b", shape=11)
         pm.Poisson("y", pt.exp(z @ b), observed=3)
-        with pytest.raises(pmxs.UnsupportedModelError, match="cannot carry 'b': up to 10"):
+        with pytest.raises(pmxs.UnsupportedModelError, match="cannot carry 'b': up to 10 discrete"):
             pmxs.CategoricalGibbs(z, carry=b)
 
 
