@@ -254,8 +254,9 @@ def test_rounding_near_a_null_space_makes_no_mode():
         step = pmxs.LatentGaussian(x, hyperparameters=["s", "alpha"])
     for seed in range(6):
         assert -7 < np.median(run_steps([step], model, 50, seed)["s_log__"]) < -4
-    line = model.initial_point() | {"s_log__": -18.0, "x": np.linspace(3, 4, 120)}
-    assert np.isnan(step._updates[0].programs[0](line)[0][0])
+    line, density = {"x": np.linspace(3, 4, 120), "alpha_log__": 0.0}, step._updates[0].programs[0]
+    low, high = (density(line | {"s_log__": x})[0][0] for x in (-18.0, -8.0))
+    assert low - high == pytest.approx(10 * (118 - 1))  # the prior's rank, and the Jacobian
 
 
 def test_a_start_of_zero_density_is_repaired():
