@@ -102,8 +102,9 @@ class ChangePointGibbs(ExactStep):
     def _pools(
         self, graph: ModelGraph, rvs: list[Variable], moves: Moves
     ) -> SegmentConditional | None:
-        """A single change needs none, since its jumps leave out no mode."""
-        is_needed = self._carried and graph.size(self._rvs) > 1
+        """A single change needs none if it jumps, since that search covers all its places."""
+        has_jumps = are_few(graph, self._rvs, [*self._integrated, *self._carried])
+        is_needed = self._carried and (graph.size(self._rvs) > 1 or not has_jumps)
         return carrying(graph, rvs, moves.out, list(self._carried)) if is_needed else None
 
     def _rivals(self, graph: ModelGraph, integrated: list[Variable]) -> RivalConditional | None:
