@@ -111,10 +111,6 @@ class ExactStep(BlockedStep):
         last = redraws(marginal, self)  # first, so that their refusals are heard
         return self._build(marginal) + last
 
-    def _leaves(self, graph: ModelGraph) -> list[Variable]:
-        """The integrated variables that are drawn from their own distributions."""
-        return childless_among(graph, self._integrated)
-
     def _rivals(self, graph: ModelGraph, integrated: list[Variable]) -> RivalConditional | None:
         """What jumps between modes: the step with what it carries, or with a few that it sums."""
         if self._carried:
@@ -125,7 +121,7 @@ class ExactStep(BlockedStep):
         return rival_conditional(graph, few, continuous) if is_held else None
 
     def _build_all(self, graph: ModelGraph) -> list[Update]:
-        leaves = self._leaves(graph)
+        leaves = childless_among(graph, self._integrated)
         others = [rv for rv in self._integrated if rv not in leaves]
         updates = self._build_without(pruned := without_leaves(graph, leaves), others)
         if rivals := self._rivals(pruned, others):

@@ -8,12 +8,15 @@ from typing import Any
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pmx_samplers.conditionals.childless import childless_among
 from pmx_samplers.conditionals.gaussian.conditional import gaussian_conditional
+from pmx_samplers.conditionals.marginal import marginal_graph
 from pmx_samplers.conditionals.rejection.density import block_density, density_of
 from pmx_samplers.conditionals.rejection.scales import is_positive, scale_of
 from pmx_samplers.conditionals.rejection.verify import verify_density
 from pmx_samplers.conditionals.requirements import require_continuous
 from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.graph.marginal import without_leaves
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.kernels.rejection.box_cox import set_powers
@@ -24,6 +27,7 @@ from pmx_samplers.kernels.rejection.ratio_of_uniforms import MAX_DIMENSION
 from pmx_samplers.steps.arguments import Variables
 from pmx_samplers.steps.rejection import RejectionStep
 from pmx_samplers.updates.base import Update, explained
+from pmx_samplers.updates.gaussian import GaussianUpdate
 from pmx_samplers.updates.rejection import RejectionUpdate
 
 _COMFORTABLE_DIMENSION = 6  # a normal accepts 4% here
@@ -105,14 +109,17 @@ class RatioOfUniforms(RejectionStep):
         parts = [(method, elements)]
         return [RejectionUpdate(self, graph, self._rvs, program, parts, self._stream)]
 
-    def _leaves(self, graph: ModelGraph) -> list[Variable]:
-        """None that belong to a Gaussian block, whose kernel draws them sooner than NumPy does."""
-        leaves = super()._leaves(graph)
-        if 0 < len(leaves) < len(self._integrated):
-            with suppress(UnsupportedModelError):
-                gaussian_conditional(graph, self._integrated)
-                return []
-        return leaves
+    def _build_all(self, graph: ModelGraph) -> list[Update]:
+        """Leaves that extend a Gaussian block are drawn by its kernel, sooner than by NumPy."""
+        leaves = childless_among(graph, self._integrated)
+        block = [rv for rv in self._integrated if rv not in leaves]
+        whole = None
+        with suppress(UnsupportedModelError):
+            whole = gaussian_conditional(graph, self._integrated) if leaves and block else None
+        if whole is None:
+            return super()._build_all(graph)
+        marginal = marginal_graph(without_leaves(graph, leaves), self._rvs, block, False)
+        return [*self._build(marginal), GaussianUpdate(graph, whole, self._stream)]
 
     def _axes(self, graph: ModelGraph, sizes: list[int]) -> np.ndarray:
         axes = np.concatenate([scale_of(graph, rv).axes() for rv in self._rvs])
