@@ -76,7 +76,7 @@ LINKS = [
     lambda v, a, z, rng: pt.repeat(v.reshape((2, 2)).sum(axis=int(rng.integers(2))), 2),
     lambda v, a, z, rng: pt.dot(rng.integers(2, size=(N, N)) * rng.random((N, N)), v),
     lambda v, a, z, rng: pt.dot(v, np.eye(N)[rng.permutation(N)]),
-    lambda v, a, z, rng: pt.sqrt(abs(v)),
+    lambda v, a, z, rng: pt.sqrt(abs(v) + 0.01),  # at 0 it would magnify rounding errors
     lambda v, a, z, rng: 1 / (1.0 * v),
     lambda v, a, z, rng: pt.maximum(v, 0.8),
     lambda v, a, z, rng: pt.sort(v),

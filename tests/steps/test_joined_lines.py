@@ -70,8 +70,8 @@ def test_a_knot_leaves_a_mode_without_mass():
     truth = special.softmax(list(map(marginal, range(29))))
     explicit = pmxs.ChangePointGibbs(k, integrate_out=[alpha, beta, tau], model=model)
     for steps in ([explicit], pmxs.auto_steps(model)):
-        draws = run_steps(steps, model, 10_000, tune=50)["k"]
-        assert_mean(np.c_[draws, draws == 12], [truth @ np.arange(29), truth[12]], 1e-3)
+        draws = run_steps(steps, model, 20_000, tune=50)["k"]
+        assert_frequencies(draws, np.arange(29)[:, None], truth)
 
 
 def test_a_jump_in_a_random_walk():

@@ -151,22 +151,28 @@ def test_any_length_of_tuning(tune):
     assert standard_error(draws)[1] < 0.067
 
 
-@pytest.mark.long
-def test_geweke(monkeypatch):
-    # Under long steps the energy varies, so that a tree's weights matter.
-    monkeypatch.setattr(HamiltonianUpdate, "_first_step", lambda *_: StepSize(0.6, 0.6))
+def test_the_weights_of_a_tree_undo_the_error_of_long_steps(monkeypatch):
+    """Without them the variance would be 2.8."""
+    monkeypatch.setattr(HamiltonianUpdate, "_first_step", lambda *_: StepSize(1.6, 1.6))
     with pm.Model() as model:
-        mu, sigma = pm.Normal("mu", 1, 1), pm.LogNormal("sigma", 0, 0.5)
-        pm.Normal("y", mu, sigma, observed=pm.Data("data", np.zeros(2)))
+        pm.Normal("x")
+    assert_mean(run_steps([nuts(model)], model, 80_000)["x"] ** 2, 1)
+
+
+@pytest.mark.long
+def test_geweke():
+    with pm.Model() as model:
+        mu, sigma = pm.Normal("mu", 1, 1, shape=12), pm.LogNormal("sigma", 0, 0.5)
+        pm.Normal("y", mu, sigma, observed=pm.Data("data", np.zeros(12)))
 
     def moments(draws):
         mu, log = draws["mu"], draws["sigma_log__"]
         return [(mu, 1), (mu**2, 2), (log, 0), (log**2, 0.25)]
 
     def simulate(point, rng):
-        return rng.normal(point["mu"], np.exp(point["sigma_log__"]), 2)
+        return rng.normal(point["mu"], np.exp(point["sigma_log__"]))
 
-    assert_geweke(model, lambda: [nuts(model)], simulate, moments, 30_000)
+    assert_geweke(model, lambda: [nuts(model)], simulate, moments, 8000)
 
 
 class Opaque(Op):

@@ -87,6 +87,21 @@ def test_any_change_carries_its_rates_across_a_bump(build, tune):
     assert_ranks(draws["k"], draws["rates_log__"])
 
 
+@pytest.mark.long
+def test_a_change_with_too_much_to_jump_is_carried_by_pools():
+    with pm.Model() as model:
+        k, rates = pm.DiscreteUniform("k", 1, 89), pm.Gamma("rates", 2, 0.1, shape=2)
+        carried = [rates, u := pm.Normal("u", shape=30)]
+        rate = pt.switch(T < k, rates[0], rates[1]) * pt.exp(1e-4 * u[T % 30])
+        pm.Poisson("y", rate, observed=BUMP)
+        steps = [pmxs.ChangePointGibbs(k, carry=carried), pmxs.CompiledNUTS(carried)]
+    draws = run_steps(steps, model, 20_000, tune=200)
+    is_late = draws["k"] >= 45
+    assert az.ess(is_late[None] * 1.0) > 100
+    assert_mean(is_late, LATE_SHARE)
+    assert_ranks(draws["k"], draws["rates_log__"])
+
+
 def test_jumps_are_exact_on_their_own():
     """The start is drawn from the posterior, since they alone do not reach all of it."""
     with pm.Model() as model:

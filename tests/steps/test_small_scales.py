@@ -230,8 +230,10 @@ def test_a_long_walk_of_second_order(spelling):
         mean = (mean + gain * error[:, None]) @ move.T
         cov = move @ (cov - gain[:, :, None] * cov[:, None, 0]) @ move.T
         cov[:, 1, 1] += np.exp(2 * grid)
-    weights = special.softmax(logp)
+    [program], weights = step._updates[0].programs, special.softmax(logp)
+    ours = special.softmax([program({"tau_log__": x})[0][0] for x in grid])
+    np.testing.assert_allclose(ours, weights, rtol=0.01, atol=1e-6)
     ranks = np.interp(
-        run_steps([step], model, 2000)["tau_log__"], grid, weights.cumsum() - weights / 2
+        run_steps([step], model, 1000)["tau_log__"], grid, weights.cumsum() - weights / 2
     )
     assert_mean(np.c_[ranks, abs(ranks - 0.5)], [0.5, 0.25])
