@@ -156,7 +156,12 @@ def built(step, *arguments, **options):
         return step("x", *arguments, **options)._updates
     except pmxs.UnsupportedModelError as refusal:
         assert "disagrees" not in str(refusal), "a proof was wrong"
-        return []
+    except ValueError as error:  # right only where pm.sample could not start either
+        model = options["model"]
+        start = options.get("initial_point") or model.initial_point()
+        if "the logp is NaN" not in str(error) or not np.isnan(logp_function(model)(start)):
+            raise
+    return []
 
 
 def assert_same_differences(ours, truth):
