@@ -1,11 +1,12 @@
 """What differs between PyMC 5 and 6, and every private PyMC or PyTensor name that we lean on."""
 
 from collections.abc import Sequence
+from traceback import walk_stack
 from typing import Any
 
-from pymc import Mixture
+from pymc import NUTS, Mixture
 from pymc.distributions.distribution import PartialObservedRV as PartialObservedRV
-from pymc.distributions.transforms import _default_transform as default_transform  # noqa: F401
+from pymc.distributions.transforms import _default_transform
 from pymc.logprob.utils import replace_rvs_by_values as replace_rvs_by_values
 from pymc.sampling import mcmc
 from pymc.step_methods.compound import StepMethodState as StepMethodState
@@ -17,6 +18,8 @@ from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
 from pytensor.link.numba.linker import NumbaLinker
 from pytensor.tensor import special, subtensor
+
+_STOCK = ("pymc", "pytensor", "pmx_samplers")
 
 
 def _subtensor_ops(*names: str) -> tuple[Any, ...]:
@@ -132,6 +135,19 @@ def nutpie_is_default() -> bool:
     return bool(getattr(mcmc, "NUTPIE_INSTALLED", False))
 
 
+def model_being_sampled() -> Any:
+    """That of the `pm.sample` in which this call is made, or None. PyMC does not tell its steps."""
+    for frame, _ in walk_stack(None):
+        if frame.f_code.co_name == "sample" and frame.f_globals is vars(mcmc):
+            return frame.f_locals["model"]
+    return None
+
+
+def left_to_nuts(model: Any, steps: Sequence[Any]) -> list[Any]:
+    """The value variables that `pm.sample` would give to NUTS beside these steps."""
+    return list(mcmc.assign_step_methods(model, steps)[1].get(NUTS, []))
+
+
 def is_numba_mode(mode: Any) -> bool:
     """Whether this PyTensor mode compiles with Numba."""
     return isinstance(get_mode(mode).linker, NumbaLinker)
@@ -142,6 +158,22 @@ def numba_registration() -> Any:
     from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
     return register_funcify_default_op_cache_key
+
+
+def stock_op(rv: Any) -> Any:
+    """The Op of a variable, or None if its class is a user's: that may have any logp."""
+    op = rv.owner.op if rv.owner else None
+    return op if type(op).__module__.partition(".")[0] in _STOCK else None
+
+
+def usual_transform(rv: Any) -> Any:
+    """The transform that PyMC would give a variable of a distribution that we know, or None."""
+    return _default_transform(stock_op(rv), rv)
+
+
+def has_derived_logp(op: Op) -> bool:
+    """Whether PyMC derives the Op's logp from its inner graph, for want of one of its own."""
+    return bool(getattr(op, "inline_logprob", False))
 
 
 def distribution_name(rv: Any) -> str:
@@ -173,4 +205,4 @@ def truncation_parts(rv: Any) -> tuple[Any, Any, Any]:
 
 def mixture_components(rv: Any) -> list[Any]:
     """The components of a Mixture, zero-inflated ones included. Empty for anything else."""
-    return rv.owner.inputs[2:] if isinstance(rv.owner.op, Mixture) else []
+    return rv.owner.inputs[2:] if isinstance(stock_op(rv), Mixture) else []

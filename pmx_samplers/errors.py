@@ -3,6 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+INVALID_POINT = (ArithmeticError, ValueError, IndexError, AssertionError)
+"""What a model's graph raises at values that it is not meant for."""
+
 
 class UnsupportedModelError(ValueError):
     """A step cannot sample this variable exactly. The message names what is in the way."""
@@ -17,7 +20,15 @@ class WrongStepError(UnsupportedModelError):
 
 
 class ImpossibleModelError(UnsupportedModelError):
-    """The model has zero density everywhere, so that nothing can sample it."""
+    """Nothing can sample the model: it has zero density everywhere, or a random shape."""
+
+
+class DisagreementError(UnsupportedModelError):
+    """A conditional that we derived is not the model's. That is our fault, and no mere refusal."""
+
+
+class FallbackWarning(UserWarning):
+    """An error other than a refusal has made `auto_steps` do without a step."""
 
 
 class OutOfBoundsError(IndexError):

@@ -9,11 +9,13 @@ import pytensor
 import pytensor.sparse
 import pytensor.tensor as pt
 import pytest
+from numba.core import bytecode
 from pytensor.compile.builders import OpFromGraph
 
 import pmx_samplers as pmxs
 from pmx_samplers import _compat
-from pmx_samplers.kernels.bridge import drafts, native
+from pmx_samplers.kernels.bridge import drafts, interrupts, native
+from tests.helpers import sample
 
 
 def value_of(x, **given):
@@ -30,9 +32,33 @@ def test_replace_rvs_by_values_applies_only_the_transforms_given():
         assert value_of(y, x_log__=0.0) == expected
 
 
-def test_default_transform():
-    x = pm.Gamma.dist(1, 1)
-    assert _compat.default_transform(x.owner.op, x) is pm.distributions.transforms.log
+def test_usual_transform():
+    assert _compat.usual_transform(pm.Gamma.dist(1, 1)) is pm.distributions.transforms.log
+
+
+def test_a_custom_distribution_says_whether_its_logp_is_derived():
+    def dist(size):
+        return pm.Bernoulli.dist(0.5, size=size)
+
+    derived, given = (pm.CustomDist.dist(dist=dist, logp=x) for x in (None, pt.zeros_like))
+    assert _compat.has_derived_logp(derived.owner.op)
+    assert not _compat.has_derived_logp(given.owner.op)
+
+
+def test_the_model_being_sampled_and_what_is_left_to_nuts():
+    with pm.Model() as model:
+        pm.Normal("x"), pm.Bernoulli("z", 0.5)
+        step, seen = pmxs.CategoricalGibbs("z"), []
+    assert [x.name for x in _compat.left_to_nuts(model, [step])] == ["x"]
+    steps = [step, pmxs.ConjugateGibbs("x", model=model)]
+    sample(
+        model,
+        steps,
+        tune=0,
+        draws=1,
+        callback=lambda **_: seen.append(_compat.model_being_sampled()),
+    )
+    assert seen == [model] and _compat.model_being_sampled() is None
 
 
 def test_step_state_holds_names_and_generator():
@@ -192,13 +218,15 @@ def test_numba_assembles_and_keeps_a_module_of_ours(tmp_path):
 def test_numba_compiles_under_our_lock_and_names_symbols_at_random():
     held = []
 
-    @native.intrinsic
+    @interrupts.intrinsic
     def note(_):
         held.append(native.COMPILING.is_locked())
         return numba.none(), lambda context, *_: context.get_dummy_value()
 
-    compiled = numba.njit("none()")(lambda: note())
+    usual = bytecode.FunctionIdentity._unique_ids
+    (compiled := native.kernel(lambda: note()))()
     assert held == [True] and compiled.overloads[()].fndesc.uid > 2**32
+    assert bytecode.FunctionIdentity._unique_ids is usual
 
 
 def test_a_leaf_kernel_has_no_runtime_to_allocate_with():

@@ -1,21 +1,14 @@
-"""The package as a whole: its names, its layers, its import, and Ctrl-C."""
+"""The package as a whole: its names, its layers, and its import."""
 
 import ast
 import graphlib
-import signal
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
-from traceback import walk_stack
-
-import numba
-import numpy as np
-import pymc as pm
-import pytest
 
 import pmx_samplers as pmxs
-from pmx_samplers.kernels.bridge.callback import NOTHING, run
-from tests.helpers import sample
 
 PACKAGE = Path(pmxs.__file__).parent
 FLOORS = "plots auto steps updates conditionals compiler graph random distributions _compat kernels"
@@ -41,7 +34,7 @@ def test_imports_point_one_way_and_private_names_stay_in_their_module():
                 private = "link" in name or any(part.startswith("_") for part in name)
                 assert layer == "_compat" or not private, (path, name)
             elif name[:2] == ["numba", "core"]:
-                assert path.name in ("native.py", "drafts.py"), (path, name)
+                assert path.parent.name == "bridge", (path, name)
 
 
 def test_no_imports_go_in_a_circle():
@@ -54,10 +47,21 @@ def test_no_imports_go_in_a_circle():
     assert set(graphlib.TopologicalSorter(imported).static_order()) >= set(modules)
 
 
+def test_what_is_imported_is_declared():
+    project = tomllib.loads((PACKAGE.parent / "pyproject.toml").read_text())["project"]
+    for path in PACKAGE.rglob("*.py"):
+        is_plot = "plots" in path.parts or path.name == "overlays.py"
+        required = project["dependencies"] + project["optional-dependencies"]["plot"] * is_plot
+        declared = {re.match(r"\w+", x).group() for x in required} | {"pmx_samplers"}
+        assert {name[0] for name in imports_of(path)} <= declared | sys.stdlib_module_names, path
+
+
 FRESH_PROCESS = """
 import gc, sys, warnings
 import pymc as pm
-before = list(pm.step_methods.STEP_METHODS)
+import numba
+from numba.core import bytecode
+before = list(pm.step_methods.STEP_METHODS), dict(vars(bytecode.FunctionIdentity))
 sys.modules["matplotlib"] = sys.modules["matplotlib.pyplot"] = None
 warnings.simplefilter("error")
 from pmx_samplers import *
@@ -65,7 +69,7 @@ from numba.core.dispatcher import Dispatcher
 ours = [x for x in gc.get_objects() if issubclass(type(x), Dispatcher)]
 ours = [x for x in ours if "pmx_samplers" in x.py_func.__module__]
 assert ours and not any(x.signatures for x in ours), "importing compiled something"
-assert before == list(pm.step_methods.STEP_METHODS)
+assert before == (list(pm.step_methods.STEP_METHODS), dict(vars(bytecode.FunctionIdentity)))
 try:
     plot_changepoint(None, "k")
 except ImportError as error:
@@ -76,57 +80,3 @@ except ImportError as error:
 def test_import_compiles_nothing_and_needs_no_matplotlib():
     result = subprocess.run([sys.executable, "-c", FRESH_PROCESS], capture_output=True, text=True)
     assert "[plot]" in result.stdout, result.stderr
-
-
-@pytest.fixture
-def interrupt_soon():
-    """Ctrl-C after some CPU time, by a timer signal, once that finds `function` running.
-
-    Elsewhere it may land in a Numba function of PyMC's, which turns it into a SystemError.
-    """
-    if not hasattr(signal, "setitimer"):
-        pytest.skip("needs POSIX timers")
-
-    def during(function):
-        def handler(number, frame):
-            if any(caller.f_code is function.__code__ for caller, _ in walk_stack(frame)):
-                raise KeyboardInterrupt
-            signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
-
-        signal.signal(signal.SIGVTALRM, handler)
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
-
-    previous = signal.getsignal(signal.SIGVTALRM)
-    yield during
-    signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-    signal.signal(signal.SIGVTALRM, previous)
-
-
-def test_ctrl_c_ends_a_compiled_loop(interrupt_soon):
-    spin = numba.njit(_spin)
-    progress = np.zeros(1, dtype=np.int64)
-    spin(NOTHING, progress, 1)
-    interrupt_soon(test_ctrl_c_ends_a_compiled_loop)
-    with pytest.raises(KeyboardInterrupt):
-        spin(NOTHING, progress, 10**10)
-    assert progress[0] < 10**10 - 1
-
-
-def _spin(handle, progress, count):
-    for progress[0] in range(count):
-        run(handle)
-
-
-def test_ctrl_c_returns_the_draws_so_far(interrupt_soon):
-    t = np.arange(1500)
-    with pm.Model() as model:
-        k = pm.DiscreteUniform("k", 0, t.size - 1)
-        pm.Normal("y", 0.01 * pm.math.maximum(t - k, 0), observed=np.sin(t))
-        step = pmxs.ChangePointGibbs(k)
-
-    def press(trace, draw):
-        if draw.draw_idx == 10:
-            interrupt_soon(type(step).step)
-
-    idata = sample(model, step, tune=0, draws=100_000, callback=press)
-    assert 10 < idata.posterior.sizes["draw"] < 100_000

@@ -1,4 +1,4 @@
-"""What commit 9cb5810 pickled still loads, and goes on working."""
+"""What commits 9cb5810 and 99784de pickled still loads, and goes on working."""
 
 import pickle
 from pathlib import Path
@@ -10,7 +10,7 @@ from scipy import stats
 
 import pmx_samplers as pmxs
 from tests.densities import assert_distribution
-from tests.helpers import assert_mean, run_steps
+from tests.helpers import assert_mean, sample
 
 DATA = Path(__file__).parent / "data"
 
@@ -21,38 +21,71 @@ def saved():
     return pickle.loads((DATA / "rejection_format_1.pickle").read_bytes())
 
 
-@pytest.fixture(scope="module")
-def run():
-    """What data/write_format_1.py wrote, with the model and its steps loaded."""
-    stored = pickle.loads((DATA / f"format_1_pymc{pm.__version__[0]}.pickle").read_bytes())
-    try:
-        pickle.loads(stored["plain model"]).initial_point()
-    except Exception as error:
-        pytest.skip(f"this PyMC does not load its own earlier pickles: {error}")
+@pytest.fixture(scope="module", params=[1, 2], ids="format {}".format)
+def run(request):
+    """What data/write_format_*.py wrote, with the model and its steps loaded."""
+    name = f"format_{request.param}_pymc{pm.__version__[0]}.pickle"
+    stored = pickle.loads((DATA / name).read_bytes())
     stored["model"], stored["steps"] = pickle.loads(stored["model and steps"])
     return stored
 
 
+def assert_stored_means(run, draws):
+    for name, means in run["means"].items():
+        errors = run["errors"][name] if "errors" in run else 0.0
+        assert_mean(draws[name].reshape(len(draws[name]), -1), means.ravel(), errors)
+
+
 def test_a_model_with_our_distribution_keeps_its_logp_and_its_draws(run):
     model = run["model"]
-    assert model.compile_logp(mode="FAST_COMPILE")(run["point"]) == pytest.approx(run["logp"])
-    assert pm.draw(model["path"], random_seed=1, mode="FAST_COMPILE").shape == (12,)
+    assert model.compile_logp()(run["point"]) == pytest.approx(run["logp"])
+    path = next(rv for rv in model.free_RVs if isinstance(rv.owner.op, pmxs.PrecisionMvNormal))
+    assert pm.draw(path, random_seed=1, mode="FAST_COMPILE").shape == run["point"][path.name].shape
 
 
 def test_steps_sample_the_posterior_that_they_did(run):
-    draws = run_steps(run["steps"], run["model"], 2000, start=run["point"], tune=100)
-    for name, means in run["means"].items():
-        for column, mean in zip(draws[name].reshape(2000, -1).T, means.ravel(), strict=True):
-            assert_mean(column, mean)
+    options = {"tune": 600, "draws": 2000, "idata_kwargs": {"include_transformed": True}}
+    posterior = sample(run["model"], run["steps"], **options).posterior
+    assert_stored_means(run, {name: posterior[name].values[0] for name in run["means"]})
 
 
-def test_saved_states_set_the_generator_and_end_the_tuning(run):
-    for step, state in zip(run["steps"], pickle.loads(run["states"]), strict=True):
-        step.set_rng(np.random.default_rng(5))
-        step.sampling_state = state
-        assert step.rng.bit_generator.state == state.rng.bit_generator_state
-        assert not (step.tune or step.at_start)
-        assert step.step(run["point"])[0].keys() == run["point"].keys()
+def test_saved_states_go_on_with_their_generators_and_what_they_have_learned(run):
+    states = pickle.loads(run["states"])
+
+    def resume(trace, draw):
+        for step, state in zip(run["steps"], states, strict=True) if draw.draw_idx == 0 else ():
+            step.sampling_state = state
+            assert step.rng.bit_generator.state == state.rng.bit_generator_state
+            assert not (step.tune or step.at_start)
+            assert len(list(filter(None, step.learned))) >= len(list(filter(None, state.learned)))
+
+    options = {
+        "initvals": run["point"],
+        "callback": resume,
+        "idata_kwargs": {"include_transformed": True},
+    }
+    posterior = sample(run["model"], run["steps"], tune=1, draws=2000, **options).posterior
+    assert_stored_means(run, {name: posterior[name].values[0] for name in run["means"]})
+
+
+def test_each_sampler_of_random_draws_as_it_did():
+    stored = pickle.loads((DATA / f"format_2_pymc{pm.__version__[0]}.pickle").read_bytes())
+    for sampler in pickle.loads(stored["samplers"]).values():
+        assert_distribution(sampler.rvs(20_000, rng=1), "expon")
+
+
+def test_a_state_for_other_shapes_is_not_taken_up():
+    def step_for(kind, size):
+        with pm.Model() as model:
+            return kind(pm.Normal("x", shape=size)), model
+
+    for kind in (pmxs.RatioOfUniforms, pmxs.PiecewiseRejection):
+        (small, small_model), (large, model) = step_for(kind, 1), step_for(kind, 4)
+        small.step(small_model.initial_point())
+        large.sampling_state, points = small.sampling_state, [model.initial_point()]
+        for _ in range(1000):
+            points.append(large.step(points[-1])[0])
+        assert_mean(np.array([point["x"] for point in points[1:]]) ** 2, 1.0)
 
 
 @pytest.mark.parametrize("moving", [False, True])

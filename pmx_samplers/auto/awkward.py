@@ -56,6 +56,14 @@ def give_the_rest_to_nuts(plan: Plan) -> None:
     plan.close(plan.awkward)
 
 
+def keep_from_pymc(plan: Plan) -> None:
+    """Give what is left to our NUTS, since no option of ours reaches PyMC's or nutpie."""
+    drawn = {rv for choice in plan.choices for rv in (*choice.owned, *choice.leaves)}
+    left = [rv for rv in plan.graph.inputs if "float" in rv.dtype and rv not in drawn]
+    if rvs := _with_gradient(plan, [rv for rv in left if rv not in plan.leaves]):
+        plan.take(Choice(CompiledNUTS, rvs, f"{_nuts(plan, rvs)}, so that target_accept holds"))
+
+
 def _gains_by_summing(plan: Plan, neighbours: Sequence[Variable]) -> bool:
     # Given the labels, a path or a funnel is far better drawn as a Gaussian block.
     is_solved = plan.graph.size(plan.gaussian) > _MANY or plan.is_hierarchical

@@ -71,7 +71,7 @@ def _wrapped(text: str, width: int) -> list[str]:
     )
 
 
-def explain(model: pm.Model | None = None) -> Explanation:
+def explain(model: pm.Model | None = None, *, target_accept: float | None = None) -> Explanation:
     """Show what `auto_steps` does with each free variable. In a script, print the result.
 
     A variable with a step has its path and cost. One that is left to PyMC has the reason, and the
@@ -80,11 +80,11 @@ def explain(model: pm.Model | None = None) -> Explanation:
 
     Parameters
     ----------
-    model
-        By default the model of the enclosing ``with`` block.
+    model, target_accept
+        As for `auto_steps`.
     """
-    model = pm.modelcontext(model).root
-    assignment = assign(model)
+    assignment = assign(model, target_accept)
+    model = assignment.model
     fates: dict[Variable, tuple[int, str, str]] = {}
     for number, (choice, _) in enumerate(assignment.steps):
         for rvs, path in _parts(choice):

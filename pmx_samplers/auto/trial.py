@@ -9,6 +9,8 @@ from pmx_samplers.compiler.settings import filtered
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.steps.base import ExactStep
+from pmx_samplers.steps.latent import LatentGaussian
+from pmx_samplers.steps.nuts import CompiledNUTS
 from pmx_samplers.steps.rejection import RejectionStep
 
 _SWEEPS = 3
@@ -17,12 +19,14 @@ _SHORT_RUN, _LONG_RUN = 100, 550
 _MARGIN = 0.15  # the error of a short run, in effective draws per draw
 
 
-def tried(choice: Choice, graph: ModelGraph) -> ExactStep:
+def tried(choice: Choice, graph: ModelGraph, target_accept: float | None) -> ExactStep:
     """The step, or its error. Metropolis and NUTS merely reject a NaN, where ours have to raise."""
     options: dict[str, Any] = {"model": graph.model, "initial_point": graph.start}
     options["integrate_out"] = [*choice.integrate_out, *choice.leaves]
     if choice.hyperparameters:
         options["hyperparameters"] = list(choice.hyperparameters)
+    if target_accept and choice.step in (CompiledNUTS, LatentGaussian):
+        options["target_accept"] = target_accept
     step = choice.step(list(choice.rvs), **options, **choice.options)
     with filtered("ignore"):
         if choice.least_mixing:

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial, reduce
+from itertools import count
 from typing import Any, NamedTuple
 
 import numba
@@ -19,6 +21,7 @@ from pmx_samplers.distributions.ops import KernelOp
 from pmx_samplers.graph import ops
 from pmx_samplers.kernels.bridge.cache import identity
 from pmx_samplers.kernels.bridge.callback import SIGNATURE, PythonCallback, store
+from pmx_samplers.kernels.bridge.interrupts import uninterrupted
 from pmx_samplers.kernels.bridge.native import COMPILING, c_function, pointer_to
 
 _log = logging.getLogger("pmx_samplers")
@@ -33,8 +36,7 @@ def adapter(handle):
         outputs = graph(*arguments)
     except Exception:
         return 1
-    {stores}
-    return 0
+    return 0 if {stores} else 1
 """
 
 
@@ -90,6 +92,7 @@ class _PythonCode:
     def __init__(self, make: Callable[[], Any]) -> None:
         self._make = make
         self._idle = [self._new()]
+        self._guard = uninterrupted if is_numba_mode(self._idle[0].maker.mode) else nullcontext
 
     def __call__(self, inputs: list[np.ndarray], targets: list[np.ndarray]) -> Callback:
         callback = PythonCallback(partial(self._run, inputs, targets))
@@ -105,7 +108,7 @@ class _PythonCode:
         except IndexError:  # other threads have them all
             function = self._new()
         try:
-            with np.errstate(all="ignore"):
+            with self._guard(), np.errstate(all="ignore"):
                 for target, value in zip(targets, function(*inputs), strict=True):
                     target[...] = value
         finally:
@@ -128,10 +131,10 @@ def _adapted(
     results = ["outputs"] if is_bare else [f"outputs[{i}]" for i in range(len(outputs))]
     # Numba's `flat` is empty for a 0-d array of unknown layout, which a fused sum returns.
     stores = [
-        f"store(handle[{slot + i}], {_dtype(x)}, np.atleast_1d({results[i]}))"
-        for i, x in enumerate(outputs)
+        f"store(handle[{at}], handle[{at + 1}], {_dtype(x)}, np.atleast_1d({result}))"
+        for at, x, result in zip(count(slot, 2), outputs, results)
     ]
-    source = _ADAPTER.format(arguments="".join(arguments), stores="; ".join(stores))
+    source = _ADAPTER.format(arguments="".join(arguments), stores=" and ".join(stores))
     names = {"graph": graph, "carray": numba.carray, "pointer_to": pointer_to, "store": store}
     names |= {"np": np, "__name__": __name__}
     adapter = function_from_source(source, "adapter", names, key and identity(key, source))
@@ -144,5 +147,5 @@ def _dtype(x: Variable) -> str:
 
 def _bound(adapter: Any, inputs: list[np.ndarray], targets: list[np.ndarray]) -> Callback:
     entries = [n for array in inputs for n in (array.ctypes.data, *array.shape)]
-    entries += [array.ctypes.data for array in targets]
+    entries += [n for array in targets for n in (array.ctypes.data, array.size)]
     return Callback(np.array([adapter.address, *entries], dtype=np.intp), (inputs, targets))

@@ -1,20 +1,24 @@
 """Indices as compiled code needs them: of a known shape, and in bounds."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.raise_op import CheckAndRaise
+from pytensor.scan.op import Scan
+from pytensor.tensor.blockwise import Blockwise
 
-from pmx_samplers._compat import GATHERS, SCATTERS, index_tuple
+from pmx_samplers._compat import GATHERS, SCATTERS, core_op, index_tuple, inner_outputs
 from pmx_samplers.errors import OutOfBoundsError
 from pmx_samplers.graph import ops
-from pmx_samplers.graph.ranges import Ranges
 
 _in_bounds = CheckAndRaise(OutOfBoundsError, "an index in the model is out of bounds")
 
 
-def without_masks(outputs: Sequence[Variable]) -> list[Variable]:
+def _without_masks(outputs: Sequence[Variable]) -> list[Variable]:
     """Index by the positions in a constant mask. As data, it would leave the shape unknown."""
 
     def by_positions(node: Apply) -> Sequence[Variable]:
@@ -37,22 +41,50 @@ def _is_mask(x: object) -> bool:
     return isinstance(x, pt.TensorConstant) and x.dtype == "bool" and x.ndim > 0
 
 
-def guard_indices(outputs: Sequence[Variable], ranges: Ranges) -> list[Variable]:
-    """Check at run time each index that is not proved in bounds, since Numba does not."""
+def guard_indices(outputs: Sequence[Variable]) -> list[Variable]:
+    """Check each index before it is used, since compiled code does not. No support is trusted."""
+    return ops.rewritten(_without_masks(outputs), _guarded)
 
-    def guarded(node: Apply) -> Sequence[Variable]:
-        if not isinstance(node.op, GATHERS + SCATTERS):
-            return node.outputs
-        inputs = list(node.inputs)
-        for slot, axis in ops.indexed_axes(node).items():
-            index, length = inputs[slot], ops.shape_of(inputs[0])[axis]
-            low, high = ranges(index)
-            if isinstance(index, Constant) or (length and -length <= low and high < length):
-                continue
-            array, length = pt.as_tensor(index), length or inputs[0].shape[axis]
-            array = _in_bounds(array, pt.all((array >= -length) & (array < length)))
-            is_tensor = isinstance(index.type, pt.TensorType)
-            inputs[slot] = array if is_tensor else pt.scalar_from_tensor(array)
-        return node.outputs if inputs == node.inputs else node.clone_with_new_inputs(inputs).outputs
 
-    return ops.rewritten(outputs, guarded)
+def _guarded(node: Apply) -> Sequence[Variable]:
+    if isinstance(core_op(node.op), Scan | OpFromGraph):
+        op = _with_inner_guards(node.op)
+        return node.outputs if op is node.op else op.make_node(*node.inputs).outputs
+    if not isinstance(core_op(node.op), GATHERS + SCATTERS):
+        return node.outputs
+    inputs = list(node.inputs)
+    for slot, axis in _indexed_axes(node).items():
+        index, length = inputs[slot], ops.shape_of(inputs[0])[axis]
+        if length and isinstance(index, Constant) and np.all(_is_inside(index.data, length)):
+            continue
+        array = pt.as_tensor(index)
+        array = _in_bounds(array, pt.all(_is_inside(array, length or inputs[0].shape[axis])))
+        is_tensor = isinstance(index.type, pt.TensorType)
+        inputs[slot] = array if is_tensor else pt.scalar_from_tensor(array)
+    return node.outputs if inputs == node.inputs else node.clone_with_new_inputs(inputs).outputs
+
+
+def _with_inner_guards(op: Any) -> Any:
+    core = core_op(op)
+    inputs = [x.type() for x in core.inner_inputs]
+    outputs = inner_outputs(core, inputs)
+    if (guarded := guard_indices(outputs)) == outputs:
+        return op
+    if isinstance(core, Scan):
+        core = Scan(inputs, guarded, core.info, mode=core.mode)
+    else:
+        core = OpFromGraph(inputs, guarded)
+    return Blockwise(core, signature=op.signature) if isinstance(op, Blockwise) else core
+
+
+def _indexed_axes(node: Apply) -> dict[int, int]:
+    if not isinstance(node.op, Blockwise):
+        return ops.indexed_axes(node)
+    batch = node.op.batch_ndim(node)
+    members = [pt.tensor(dtype=x.dtype, shape=ops.shape_of(x)[batch:]) for x in node.inputs]
+    axes = ops.indexed_axes(node.op.core_op.make_node(*members))
+    return {slot: batch + axis for slot, axis in axes.items()}
+
+
+def _is_inside(index: Any, length: Any) -> Any:
+    return (index >= -length) & (index < length)

@@ -12,11 +12,11 @@ from pmx_samplers.compiler import economy
 from pmx_samplers.compiler.backend import Callback
 from pmx_samplers.compiler.buffers import buffer_for, views_of
 from pmx_samplers.compiler.callbacks import make_callback
-from pmx_samplers.compiler.indices import guard_indices, without_masks
+from pmx_samplers.compiler.indices import guard_indices
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.ops import Varying, shape_of, size_of
-from pmx_samplers.kernels.bridge.callback import NOTHING, run
+from pmx_samplers.kernels.bridge.callback import NOTHING, raise_interruption, run
 from pmx_samplers.kernels.bridge.native import bind
 
 # Numbers that PyTensor's rewrites look for, and that therefore stay in the compiled code.
@@ -75,7 +75,7 @@ class Program:
         self._fixed: list[tuple[Variable, np.ndarray]] = []
         self._callbacks: list[Callback] = []
 
-        self._expressions = without_masks(guard_indices(flat, graph.ranges))
+        self._expressions = guard_indices(flat)
         pairs = list(zip(self._expressions, targets, strict=True))
         hoisted = [(x, _array(x)) for x in self._worth_hoisting(own)] if own else []
         self.prepare = bind(run, self._compile(hoisted)) if hoisted else lambda: None
@@ -103,6 +103,7 @@ class Program:
 
     def raise_cause(self) -> None:
         """After a CallbackError, raise the exception behind it if it was this program's."""
+        raise_interruption()
         for part in (part for callback in self._callbacks for part in callback.in_python):
             error, part.error = part.error, None
             if error is not None:

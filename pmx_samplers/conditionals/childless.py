@@ -10,8 +10,9 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.tensor.random.op import RandomVariable
 
-from pmx_samplers._compat import default_transform
+from pmx_samplers._compat import usual_transform
 from pmx_samplers.conditionals.possible import conditions_of
+from pmx_samplers.errors import INVALID_POINT
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.ops import has_fixed_shape
@@ -42,19 +43,15 @@ def _is_drawn_as_written(graph: ModelGraph, rv: Variable) -> bool:
     op, transform = rv.owner.op, graph.model.rvs_to_transforms[rv]
     if not isinstance(op, RandomVariable) or type(op).__module__ not in _TRUSTED:
         return False
-    usual = default_transform(op, rv)
     # An order, or an interval of the user's own, cuts the distribution off.
-    is_whole = (
-        transform is None or transform is usual or _code(transform) is _code(usual) is not None
-    )
+    is_whole = transform is None or _kind(transform) == _kind(usual_transform(rv))
     parameters = graph.expressions(op.dist_params(rv.owner))
     return is_whole and not isinstance(op, _NOT_DRAWN) and all(map(has_fixed_shape, parameters))
 
 
-def _code(transform: object) -> object:
-    """What tells apart the intervals that PyMC makes anew for each variable."""
-    bounds = getattr(transform, "args_fn", None)
-    return getattr(bounds, "__code__", None)
+def _kind(transform: object) -> tuple[type, str | None]:
+    """What a copy has too. Intervals differ by the function that gives their bounds."""
+    return type(transform), getattr(getattr(transform, "args_fn", None), "__qualname__", None)
 
 
 def _is_always_valid(graph: ModelGraph, rv: Variable) -> bool:
@@ -63,17 +60,13 @@ def _is_always_valid(graph: ModelGraph, rv: Variable) -> bool:
     parents, rng = graph.parents(checks), np.random.default_rng(0)
     parameters = graph.expressions(rv.owner.op.dist_params(rv.owner))
     for spread in _SPREADS:
-        point = dict(graph.point)
-        for x in map(graph.inputs.__getitem__, parents):
-            moved = rng.normal(point[x.name], spread)
-            is_real = "float" in x.dtype
-            point[x.name] = moved if is_real else np.clip(np.round(moved), *graph.ranges(x))
+        point = graph.perturbed(parents, spread, rng)
         try:
             if all(map(np.all, graph.evaluate(checks, point))):
                 continue
             sizes = np.abs(np.hstack([x.ravel() for x in graph.evaluate(parameters, point)]))
             if spread <= _NEAR or np.all((sizes > 1e-100) & (sizes < 1e100)):
                 return False
-        except (ArithmeticError, ValueError, IndexError):
+        except INVALID_POINT:
             return False
     return True

@@ -1,17 +1,28 @@
 """Check a derived conditional against differences of the model's own logp."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
-from pymc.logprob.utils import ParameterValueError
-from pytensor.graph.basic import Variable
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.utils import CheckParameterValue, ParameterValueError
+from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
+from pmx_samplers.compiler.program import Program
+from pmx_samplers.errors import DisagreementError, OutOfBoundsError
 from pmx_samplers.graph.evaluate import evaluate
+from pmx_samplers.graph.marginal import MarginalGraph
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.naming import names_of
+from pmx_samplers.graph.ops import rewritten
+from pmx_samplers.kernels.bridge.callback import CallbackError, raise_interruption
+
+_REACH, _ROUNDS = 0.3, 5
+_SEARCH = np.geomspace(_REACH, 30, 10)  # for a point of positive density
+_NEGLIGIBLE = 30.0  # a log weight so far below another is never drawn, and may be an underflow
 
 
 class LogpCheck:
@@ -23,45 +34,72 @@ class LogpCheck:
     def __init__(self, graph: ModelGraph, rvs: Sequence[Variable]) -> None:
         self.rng = np.random.default_rng(0)
         self._graph, self._rvs = graph, rvs
-        self._logps = [graph.reference(owner) for owner in graph.owners_reading(rvs)]
-        self._stable = False
+        logps = [graph.reference(owner) for owner in graph.owners_reading(rvs)]
+        self._logps = rewritten(logps, partial(_as_compiled, graph.model.check_bounds))
+        self._stable, self._compared = False, 0  # the most points of one comparison
+        self._is_discrete = all("float" not in rv.dtype for rv in rvs)
+        self.reach = _REACH
 
     def points(self) -> Iterator[Point]:
-        """The starting point, then one with as much moved as keeps the logp finite."""
-        point = self._graph.point
-        yield point
+        """The starting point and a `moved` one; then more, until two points have been compared.
+
+        If none are, the graph notes the variables as `unchecked`.
+        """
+        yield (point := self._graph.point)
+        for self.reach in _REACH * 0.1 ** np.arange(_ROUNDS):
+            yield (point := self.moved(point))
+            if self._compared > 1 or not np.isfinite(self._logp(point)[0]):
+                break
+        # The conditional of integers may well have one value. That the others have none is checked.
+        if self._compared < 2 - self._is_discrete:
+            self._graph.unchecked += self._rvs
+
+    def moved(self, point: Point) -> Point:
+        """With as much moved as keeps the logp finite, or makes it so."""
+        everything = list(self._graph.inputs)
+        if not np.isfinite(self._logp(point)[0]):
+            self._stabilise()  # it may only have underflowed
         for kind in ("float", "int"):
-            moved = self._nudged(point, [rv for rv in self._graph.inputs if kind in rv.dtype])
-            if np.isfinite(self._logp(moved)[0]):
-                point = moved
-        yield point
+            moved = self._nudged(point, [rv for rv in everything if kind in rv.dtype], _REACH)
+            point = moved if np.isfinite(self._logp(moved)[0]) else point
+        for reach in () if np.isfinite(self._logp(point)[0]) else _SEARCH:
+            moved = self._nudged(point, everything, reach)
+            ordered = {name: np.sort(x) if np.ndim(x) else x for name, x in moved.items()}
+            for candidate in (moved, ordered):
+                if np.isfinite(self._logp(candidate)[0]):
+                    return candidate
+        return point
 
     def around(self, point: Point) -> list[Point]:
         """The point, and two at which only the variables under check differ from it."""
-        return [point, *(self._nudged(point, self._rvs) for _ in range(2))]
+        return [point, *(self._nudged(point, self._rvs, self.reach) for _ in range(2))]
 
-    def _nudged(self, point: Point, rvs: Sequence[Variable]) -> Point:
-        """The point with random values for these variables: near it, where they are continuous."""
+    def _nudged(self, point: Point, rvs: Sequence[Variable], reach: float) -> Point:
+        """Real values move by up to `reach`. The shorter that is, the fewer integers move."""
         moved = dict(point)
-        for x in (self._graph.inputs[rv] for rv in rvs):
+        for rv in rvs:
+            x = self._graph.inputs[rv]
             value, (low, high) = point[x.name], self._graph.ranges(x)
-            if x.dtype == "float64":
-                new: np.ndarray = value + self.rng.uniform(-0.3, 0.3, value.shape)
-            elif np.isfinite(high - low):
-                new = self.rng.integers(int(low), int(high) + 1, value.shape)
-            else:
-                continue
+            new: np.ndarray = value + self.rng.uniform(-reach, reach, value.shape)
+            if x.dtype != "float64":
+                if not np.isfinite(high - low):
+                    span = np.ceil(reach)
+                    low, high = (np.clip(value + side, low, high) for side in (-span, span))
+                new = self.rng.integers(np.int64(low), np.int64(high) + 1, value.shape)
+                new = np.where(self.rng.random(value.shape) * _REACH < reach, new, value)
+            elif isinstance(rv.owner.op, pm.Dirichlet) and x.name == rv.name:  # not transformed
+                new = abs(new) / abs(new).sum(axis=-1, keepdims=True)
             moved[x.name] = np.asarray(new, value.dtype)
         return moved
 
     def compare(self, points: Sequence[Point], log_density: Sequence[float]) -> None:
         """Refuse the model unless `log_density` is its logp at these points, but for a constant."""
-        if self._agrees(points, log_density):
+        if self._agrees(points, np.asarray(log_density)):
             return
         if not self._stable:
-            self._logps, self._stable = stabilised(self._logps), True
+            self._stabilise()
             return self.compare(points, log_density)
-        raise UnsupportedModelError(
+        raise DisagreementError(
             f"the conditional derived for {names_of(self._rvs)} disagrees with the model's logp, "
             "so it is not used; leave the variable to PyMC, and please report this model"
         )
@@ -71,14 +109,22 @@ class LogpCheck:
         if defined := np.flatnonzero(~np.isnan(values)).tolist():
             self.compare([points[i] for i in defined], [values[i] for i in defined])
 
-    def _agrees(self, points: Sequence[Point], log_density: Sequence[float]) -> bool:
+    def _stabilise(self) -> None:
+        if not self._stable:
+            self._logps, self._stable = stabilised(self._logps), True
+
+    def _agrees(self, points: Sequence[Point], log_density: np.ndarray) -> bool:
         logp, rounding = np.array([self._logp(point) for point in points]).T
         finite = np.isfinite(logp)
-        if finite.sum() < 2:
+        self._compared = max(self._compared, finite.sum())
+        if finite.sum() < 2 - self._is_discrete:
             return True
-        error = np.asarray(log_density)[finite] - logp[finite]
+        error = log_density[finite] - logp[finite]
         tolerance = 1e-5 * (1 + np.ptp(logp[finite])) + rounding[finite].max()
-        return bool(np.isfinite(error).all() and np.ptp(error) <= tolerance)
+        is_joint = not isinstance(self._graph, MarginalGraph)  # else −inf may be what is gone
+        impossible = log_density[(logp == -np.inf) & self._is_discrete & is_joint]
+        is_drawn = np.any(impossible > log_density[finite].max() - _NEGLIGIBLE)
+        return bool(np.isfinite(error).all() and np.ptp(error) <= tolerance and not is_drawn)
 
     def _logp(self, point: Point) -> tuple[float, float]:
         """The logp less what is integrated out, and a bound on its rounding error."""
@@ -86,13 +132,37 @@ class LogpCheck:
             parts = evaluate_logps(self._logps, self._graph.one_hot.to_rows(point))
             parts.append(np.array(-self._graph.log_integrated(point)))
         except (ParameterValueError, OutOfBoundsError, np.linalg.LinAlgError):
-            return -np.inf, 0.0
+            return np.nan, 0.0
         values = [x for x in explicit_graph_inputs(self._logps) if x.name in point]
         single = any(x.dtype == "float32" for x in (*parts, *values))
         with np.errstate(all="ignore"):
             magnitude = sum(np.abs(part).sum(dtype=float) for part in parts)
             total = sum(np.sum(part, dtype=float) for part in parts)
         return total, magnitude * (1e-4 if single else 1e-9)
+
+
+def _as_compiled(check_bounds: bool, node: Apply) -> Sequence[Variable]:
+    """A parameter check as `compile_logp` has it. Outside that, it raises."""
+    if not isinstance(node.op, CheckParameterValue):
+        return node.outputs
+    logp, *conditions = node.inputs
+    return [pt.switch(pt.all(conditions), logp, -np.inf) if check_bounds else logp]
+
+
+def verify_total(graph: ModelGraph, rvs: Sequence[Variable], program: Program) -> None:
+    """Compare the sum of a program's first output with the model's logp, as `rvs` change."""
+
+    def total(point: Point) -> float:
+        try:
+            return sum(program(point)[0].tolist())
+        except CallbackError:  # as by an index that a constraint keeps in bounds
+            raise_interruption()
+            return np.nan
+
+    check = LogpCheck(graph, rvs)
+    for point in check.points():
+        points = check.around(point)
+        check.compare_where_defined(points, list(map(total, points)))
 
 
 def evaluate_logps(logps: Sequence[Variable], point: Point) -> list[np.ndarray]:

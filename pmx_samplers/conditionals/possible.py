@@ -18,7 +18,7 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.math import Sum
 
 from pmx_samplers.conditionals.logp_check import evaluate_logps, stabilised
-from pmx_samplers.errors import ImpossibleModelError, UnsupportedModelError
+from pmx_samplers.errors import INVALID_POINT, ImpossibleModelError, UnsupportedModelError
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.naming import kind_of, names_of
@@ -42,9 +42,9 @@ class Conditions:
     """What has to hold for the logps that read these variables to be finite."""
 
     def __init__(self, graph: ModelGraph, rvs: Sequence[Variable]) -> None:
-        self._graph = graph
+        self._graph, self._owners = graph, graph.owners_reading(rvs)
         self._conditions: list[_Condition] = []
-        for owner in graph.owners_reading(rvs):
+        for owner in self._owners:
             is_written = owner in graph.model.potentials or "CustomDist" in kind_of(owner)
             for holds in dict.fromkeys(conditions_of(graph.folded(owner))):
                 reads = graph.parents([holds])
@@ -64,7 +64,7 @@ class Conditions:
         it. So a condition on many is judged only where the point `is_start` of a chain.
         """
         judged = [c for c in self._conditions if is_start or c.size <= _FEW_VALUES]
-        with suppress(Exception):  # the usual case, in one pass
+        with suppress(*INVALID_POINT):  # the usual case, in one pass
             if all(map(np.all, self._graph.evaluate([c.holds for c in judged], point))):
                 return
         for condition in judged:
@@ -77,6 +77,18 @@ class Conditions:
                     f"{self._graph.describe(condition.owner)} has zero density whatever the "
                     f"variables are: {cause}{doubt if condition.reads else ''}"
                 )
+
+    def is_possible(self, point: Point, *, is_due: bool = False) -> bool:
+        """Whether the logps are finite. At a draw that is to be kept, it `is_due` that they are."""
+        graph = self._graph
+        failing = [x for x in self._owners if graph.total_logp([x], point) == -np.inf]
+        for owner in failing if is_due else ():
+            if _cause(graph, owner, point):
+                raise ValueError(
+                    f"the chain has found no point of positive density: {graph.describe(owner)} "
+                    "still has none. Pass `initvals` that it allows, or tune for longer"
+                )
+        return is_due or not failing
 
     def _can_hold(self, condition: _Condition, point: Point) -> bool:
         """Whether each element of the condition is true at some point."""
@@ -96,7 +108,7 @@ class Conditions:
             point = point | {x.name: np.clip(np.round(point[x.name]), *self._graph.ranges(x))}
         try:
             return np.asarray(self._graph.evaluate([condition.holds], point)[0], dtype=bool)
-        except Exception:  # whether that is zero density is for `_cause` to say
+        except INVALID_POINT:  # whether that is zero density is for `_cause` to say
             return np.zeros(ops.shape_of(condition.holds), dtype=bool)
 
     def _probes(
@@ -142,7 +154,7 @@ def _fixed(condition: Variable) -> Variable:
 def _cause(graph: ModelGraph, owner: Variable, point: Point) -> str:
     """Why the model's own logp is not finite at the point. Empty if it is, or fails otherwise."""
     logps, point = [graph.reference(owner)], graph.one_hot.to_rows(point)
-    with suppress(Exception):  # the step will meet this error itself, and report it
+    with suppress(*INVALID_POINT):  # the step will meet this error itself, and report it
         try:
             evaluate_logps(logps, point)
         except ParameterValueError as check:

@@ -28,11 +28,12 @@ MAX_CHOICES, MAX_PARAMETERS = 10, 30
 
 @dataclass(frozen=True)
 class RivalConditional:
-    """In its `graph` all `rvs` are real. They are so many `parameters`, and then the choices.
+    """The `rvs` are so many `parameters`, then the choices. `graph` is `joint` with all real.
 
     `prior` has those terms of `logp` that are of the choices alone, and not of the data.
     """
 
+    joint: ModelGraph
     graph: ModelGraph
     rvs: Sequence[Variable]
     parameters: int
@@ -89,4 +90,6 @@ def rival_conditional(
     logp, prior = (graph.fold.substitute(total(graph, x), floors) for x in (terms, priors))
     is_integer = np.repeat(["float" not in rv.dtype for rv in rvs], list(map(len, axes)))
     size = graph.size(parameters)
-    return RivalConditional(relaxed, rvs, size, logp, prior, np.concatenate(axes), is_integer)
+    return RivalConditional(
+        graph, relaxed, rvs, size, logp, prior, np.concatenate(axes), is_integer
+    )

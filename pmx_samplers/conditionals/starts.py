@@ -47,8 +47,10 @@ class Scatter:
 
         def moved(rvs: list[Variable], share: float) -> Point | None:
             new = point | {names[rv]: self._moved(rv, point[names[rv]], share, rng) for rv in rvs}
-            is_possible = self._logp([rv for rv in rvs if rv not in self._terms], new) > -np.inf
-            return new if is_possible and self._logp(self._terms, new) > least else None
+            is_possible = (
+                self._graph.total_logp([rv for rv in rvs if rv not in self._terms], new) > -np.inf
+            )
+            return new if is_possible and self._graph.total_logp(self._terms, new) > least else None
 
         if together := moved(loose, 1.0):
             return together
@@ -62,12 +64,12 @@ class Scatter:
 
     def is_fit(self, point: Point, start: Point) -> bool:
         """Whether `point` would do as a start, in place of `start`."""
-        return self._logp(self._terms, point) > self._least(start)
+        return self._graph.total_logp(self._terms, point) > self._least(start)
 
     def _least(self, point: Point) -> float:
         """A logp from which a chain may take long to return, such as that of a rate of e²⁰⁰."""
         if not all(np.array_equal(x, self._start[0].get(name, ())) for name, x in point.items()):
-            self._start = dict(point), self._logp(self._terms, point)
+            self._start = dict(point), self._graph.total_logp(self._terms, point)
         return self._start[1] - 5.0 * abs(self._start[1]) - 50.0
 
     def _moved(
@@ -87,24 +89,14 @@ class Scatter:
         point, name = self._usual, self._graph.inputs[rv].name
         if "float" not in rv.dtype:
             return _REACH
-        base, shape = self._logp([rv], point), point[name].shape
+        base, shape = self._graph.total_logp([rv], point), point[name].shape
         noise = np.random.default_rng(0).choice([-1.0, 1.0], shape)
         near, far = -60.0, 1.0 if self._graph.model.rvs_to_transforms[rv] else 60.0
         for _ in range(7):
             middle = 0.5 * (near + far)
-            logp = self._logp([rv], point | {name: point[name] + 2**middle * noise})
+            logp = self._graph.total_logp([rv], point | {name: point[name] + 2**middle * noise})
             near, far = (middle, far) if base - logp < _PRIOR_FALL * noise.size else (near, middle)
         return 2**far if -60.0 < near and far < 60.0 else _REACH
-
-    def _logp(self, owners: Iterable[Variable], point: Point) -> float:
-        graph = self._graph
-        try:
-            parts = graph.evaluate([graph.folded(owner) for owner in owners], point)
-        except (ArithmeticError, ValueError, IndexError):
-            return -np.inf
-        with np.errstate(all="ignore"):
-            total = float(sum(np.sum(part, dtype=float) for part in parts))
-        return total if total < np.inf else -np.inf
 
 
 def _equal(one: np.ndarray, other: np.ndarray) -> bool:

@@ -31,10 +31,7 @@ from pmx_samplers.distributions.ops import (
     IntrinsicLogDet,
 )
 from pmx_samplers.distributions.precision import Banded
-from pmx_samplers.kernels.bridge.heap import keep_freed
 from pmx_samplers.kernels.gaussian import singular
-
-_WORKING_BYTES = 64  # that the logp and its gradient allocate, for each entry of the bands
 
 
 class PrecisionMvNormalRV(pm.SymbolicRandomVariable):
@@ -162,7 +159,6 @@ class _Intrinsic(pm.Continuous):
 
 
 def _logp(residual: Variable, bands: Variable, log_det: Variable, rank: Any) -> Variable:
-    keep_freed(_WORKING_BYTES * math.prod(n or 0 for n in bands.type.shape))
     normaliser = 0.5 * (log_det - pt.cast(rank, "float64") * math.log(2 * math.pi))
     return check_parameters(
         normaliser - 0.5 * BandedQuadratic()(bands, residual),

@@ -4,7 +4,7 @@ import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial, reduce
 from typing import Any
-from weakref import WeakKeyDictionary
+from weakref import ref
 
 import numpy as np
 import pytensor.scalar as ps
@@ -30,7 +30,8 @@ _VECTORISED: dict[type, Any] = {
 _PLAIN = (Elemwise, DimShuffle, CAReduce)
 
 Performer = Callable[..., Sequence[Any]]
-_PERFORMERS: WeakKeyDictionary[Apply, Performer] = WeakKeyDictionary()
+# A WeakKeyDictionary would run Python in the garbage collector, where a Ctrl-C is lost.
+_PERFORMERS: dict[ref[Apply], Performer] = {}
 
 
 @np.errstate(all="ignore")
@@ -40,11 +41,11 @@ def perform(node: Apply, inputs: Sequence[Any]) -> Sequence[Any]:
 
 
 def _performer(node: Apply) -> Performer:
-    if (performer := _PERFORMERS.get(node)) is None:
+    if (performer := _PERFORMERS.get(ref(node))) is None:
         types = (tuple(x.type for x in side) for side in (node.inputs, node.outputs))
         # Other Ops may equal one that computes something else.
         make = _shared if isinstance(node.op, _PLAIN) else _new_performer
-        performer = _PERFORMERS[node] = make(node.op, *types)
+        performer = _PERFORMERS[ref(node, _PERFORMERS.pop)] = make(node.op, *types)
     return performer
 
 

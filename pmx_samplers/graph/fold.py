@@ -2,7 +2,7 @@
 
 In a folded graph every shape that cannot change is part of the type, whatever is computed from
 constants alone is a constant, equal expressions are one variable, floats are double, composite
-Ops are spelled out, and a parameter check is a `switch` to −inf on the elements that it concerns.
+Ops are spelled out, and a parameter check is a `switch` to −inf.
 """
 
 import hashlib
@@ -37,6 +37,10 @@ from pmx_samplers.graph.evaluate import evaluate, perform
 from pmx_samplers.graph.ops import has_fixed_shape, op_of, shape_of
 from pmx_samplers.graph.scans import as_map
 from pmx_samplers.graph.slots import sparse_product
+
+
+class ConstantError(ValueError):
+    """What is computed from a model's constants alone has failed."""
 
 
 class Folder:
@@ -187,7 +191,10 @@ class Folder:
             outputs = ops.remake(node, inputs)
         made = outputs[0].owner
         if all(isinstance(x, Constant) for x in inputs):
-            values = evaluate(outputs, {})
+            try:
+                values = evaluate(outputs, {})
+            except ValueError as error:  # LinAlgError is one
+                raise ConstantError(error) from error
             return [self._constant(y.type, v) for y, v in zip(outputs, values, strict=True)]
         if not all(map(has_fixed_shape, outputs)) and (shapes := moved_shapes(made)):
             outputs = list(map(pt.specify_shape, outputs, shapes))
@@ -291,15 +298,7 @@ def conjuncts(condition: Variable) -> Iterator[Variable]:
 
 
 def _checked(logp: Variable, conditions: Sequence[Variable]) -> Variable:
-    """The logp, −inf where a condition fails.
-
-    PyMC gives −inf to every element if one fails. This way an element's logp reads no parameters
-    but its own, and the sum is the same. Only a Mixture can tell: an invalid parameter rules its
-    component out for that observation, and not for all.
-    """
+    """As in PyMC, all of the logp is −inf if any element fails. `graph.checks` may narrow that."""
     for part in (part for condition in conditions for part in conjuncts(condition)):
-        part = part.all(axis=tuple(range(logp.ndim, part.ndim))) if part.ndim > logp.ndim else part
-        pairs = zip(shape_of(part)[::-1], shape_of(logp)[::-1], strict=False)
-        fits = has_fixed_shape(part) and all(mine in (1, theirs) for mine, theirs in pairs)
-        logp = pt.switch(part if fits else part.all(), logp, -np.inf)
+        logp = pt.switch(part.all() if part.ndim else part, logp, -np.inf)
     return logp

@@ -16,14 +16,15 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot
 
 from pmx_samplers._compat import core_op, replace_rvs_by_values
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.errors import INVALID_POINT, UnsupportedModelError
+from pmx_samplers.graph.checks import with_own_checks
 from pmx_samplers.graph.evaluate import evaluate
-from pmx_samplers.graph.fold import Folder
+from pmx_samplers.graph.fold import ConstantError, Folder
 from pmx_samplers.graph.naming import kind_of
 from pmx_samplers.graph.one_hot import OneHot
 from pmx_samplers.graph.ops import Varying, has_fixed_shape, op_of, shape_of, size_of
 from pmx_samplers.graph.priors import adjacency, sparse_logp
-from pmx_samplers.graph.ranges import UNBOUNDED, Range, Ranges
+from pmx_samplers.graph.ranges import UNBOUNDED, Range, Ranges, Signs
 from pmx_samplers.graph.support import bounds_of
 from pmx_samplers.graph.terms import addends
 from pmx_samplers.kernels.bridge.native import COMPILING
@@ -62,6 +63,8 @@ class ModelGraph:
         For each input that a step sets, its array.
     findings
         What the analyses that are `remembered` have found.
+    unchecked
+        The variables for whose conditionals a check by number has found no points.
     """
 
     def __init__(
@@ -69,8 +72,11 @@ class ModelGraph:
         model: pm.Model,
         point: Mapping[str, Any] | None = None,
         compile_kwargs: Mapping[str, Any] | None = None,
+        derived: Mapping[str, Any] | None = None,
     ) -> None:
         self.model = model
+        self._priors: dict[Variable, Variable] = {}
+        vars(self).update(derived or {})
         self.compile_kwargs = dict(compile_kwargs or {})
         if not all(isinstance(rv.type, pt.TensorType) for rv in model.basic_RVs):
             raise UnsupportedModelError(
@@ -97,10 +103,12 @@ class ModelGraph:
             if (rows := self.one_hot.rows.get(value.name)) is not None:
                 is_chosen = pt.eq(self.inputs[rv][..., None], np.arange(len(rows)))
                 self.fold.define(value, pt.cast(is_chosen, "int64"))
-        self.ranges = Ranges(self._range_of_input)
+        self.ranges, self._signs = Ranges(self._range_of_input), Signs(self._range_of_input)
         self.settings: dict[Variable, np.ndarray] = {}
         self.findings: dict[Hashable, Any] = {}
+        self.unchecked: list[Variable] = []
         self._rewritten: dict[Variable, Variable | None] = {}
+        self._folded: dict[Variable, Variable] = {}
 
     @contextmanager
     def shared(self) -> Iterator[None]:
@@ -111,6 +119,16 @@ class ModelGraph:
         finally:
             _SHARED.reset(token)
             self.findings.clear()
+
+    @property
+    def derived(self) -> dict[str, Any]:
+        """What PyMC has derived from the model's distributions, for another graph of the model.
+
+        It cannot do so again in another process if they were defined in a script, since pickling
+        copies their classes and leaves behind what is registered for them.
+        """
+        names = "logps", "_priors", "_usual_start"
+        return {name: vars(self)[name] for name in names if name in vars(self)}
 
     @property
     def usual_point(self) -> Point:
@@ -151,13 +169,11 @@ class ModelGraph:
     def folded(self, owner: Variable) -> Variable:
         """The folded logp of a variable or Potential."""
         try:
-            if owner not in self._rewritten:
-                self._rewritten[owner] = sparse_logp(self.model, owner, self.fold)
-            logp = self._rewritten[owner]
-            return self.fold(self.logps[owner] if logp is None else logp)
-        except UnsupportedModelError:
-            raise
-        except ValueError as error:  # LinAlgError is one
+            if owner not in self._folded:
+                logp = self._rewritten[owner] = sparse_logp(self.model, owner, self.fold)
+                self._folded[owner] = self._fold_logp(self.logps[owner] if logp is None else logp)
+            return self._folded[owner]
+        except ConstantError as error:
             is_map = isinstance(op_of(owner), pm.CAR)
             advice = (
                 "give each area a neighbour in W, or leave it out" if is_map else "correct them"
@@ -166,6 +182,15 @@ class ModelGraph:
                 f"the logp of {self.describe(owner)} cannot be computed from its constants "
                 f"({error}); {advice}"
             ) from error
+
+    def without_jacobian(self, rv: Variable) -> Variable:
+        """The folded logp of a free variable, as a density on its own scale."""
+        if rv not in self._priors:
+            [self._priors[rv]] = self.model.logp([rv], jacobian=False, sum=False)
+        return self._fold_logp(self._priors[rv])
+
+    def _fold_logp(self, logp: Variable) -> Variable:
+        return with_own_checks(self.fold(logp), self.fold, self._signs.hold)
 
     def reference(self, owner: Variable) -> Variable:
         """The logp to check against: the model's own, unless that has a large dense matrix."""
@@ -241,6 +266,25 @@ class ModelGraph:
         given |= {**self.settings, **(others or {})}
         return evaluate(outputs, {x: np.asarray(value, x.dtype) for x, value in given.items()})
 
+    def total_logp(self, owners: Iterable[Variable], point: Point) -> float:
+        """Of these variables and Potentials, by `evaluate`; −inf unless it is finite."""
+        try:
+            parts = self.evaluate([self.folded(owner) for owner in owners], point)
+        except INVALID_POINT:
+            return -np.inf
+        with np.errstate(all="ignore"):
+            total = float(sum(np.sum(part, dtype=float) for part in parts))
+        return total if total < np.inf else -np.inf
+
+    def perturbed(self, rvs: Iterable[Variable], spread: float, rng: np.random.Generator) -> Point:
+        """The point with normal noise on these variables. Integers stay in their supports."""
+        point = dict(self.point)
+        for x in map(self.inputs.__getitem__, rvs):
+            moved = rng.normal(point[x.name], spread)
+            is_real = "float" in x.dtype
+            point[x.name] = moved if is_real else np.clip(np.round(moved), *self.ranges(x))
+        return point
+
     def parents(self, outputs: Iterable[Variable]) -> list[Variable]:
         """The free random variables that these folded expressions read."""
         found = set(ancestors(outputs))
@@ -259,10 +303,10 @@ class ModelGraph:
         return UNBOUNDED
 
 
-def graph_of(model: pm.Model, point: Any, compile_kwargs: Mapping[str, Any] | None) -> ModelGraph:
-    """A new graph, unless one is `shared`."""
+def shared_graph(point: Any) -> ModelGraph | None:
+    """The graph that is `shared` with the steps that are built at this point."""
     shared = _SHARED.get()
-    return shared if shared and point is shared.start else ModelGraph(model, point, compile_kwargs)
+    return shared if shared and point is shared.start else None
 
 
 def _initial_point(model: pm.Model) -> Point:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from pytensor.graph.basic import Variable
 
-from pmx_samplers._compat import PartialObservedRV, distribution_name
+from pmx_samplers._compat import PartialObservedRV, distribution_name, stock_op
 
 _NAMED = 4
 
@@ -17,7 +17,8 @@ def whole_of(rv: Variable) -> Variable:
 def kind_of(rv: Variable) -> str:
     """A variable's distribution as it is named in messages."""
     whole = whole_of(rv)
-    return ("" if whole is rv else "partly observed ") + distribution_name(whole)
+    name = distribution_name(whole) if stock_op(whole) else type(whole.owner.op).__name__
+    return ("" if whole is rv else "partly observed ") + name
 
 
 def names_of(rvs: Iterable[Variable]) -> str:

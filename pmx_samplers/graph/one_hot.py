@@ -8,12 +8,13 @@ import pymc as pm
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
+from pmx_samplers._compat import stock_op
 from pmx_samplers.graph.evaluate import evaluate
 
 
 def is_one_hot(rv: Variable) -> bool:
     """Whether each row of the variable has a single 1."""
-    if not isinstance(rv.owner.op, pm.Multinomial):
+    if not isinstance(stock_op(rv), pm.Multinomial):
         return False
     trials = rv.owner.op.dist_params(rv.owner)[0]
     is_fixed = all(x.owner or isinstance(x, Constant) for x in ancestors([trials]))

@@ -17,11 +17,12 @@ from pytensor.graph.basic import Constant, Variable
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from pmx_samplers._compat import replace_rvs_by_values
+from pmx_samplers._compat import replace_rvs_by_values, stock_op
 from pmx_samplers.distributions.bands import bands_of_array, factored
 from pmx_samplers.distributions.ops import BandedLogDet
 from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
 from pmx_samplers.graph import ops
+from pmx_samplers.graph.fold import ConstantError
 from pmx_samplers.kernels.bridge.arrays import read_only
 from pmx_samplers.kernels.gaussian import singular
 
@@ -33,7 +34,7 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 def sparse_logp(model: pm.Model, rv: Variable, fold: Fold) -> Variable | None:
     """Of the model's value variables; None if the variable is of another kind."""
-    op, transform = ops.op_of(rv), model.rvs_to_transforms.get(rv)
+    op, transform = stock_op(rv), model.rvs_to_transforms.get(rv)
     if rv not in model.basic_RVs:
         return None
     if isinstance(op, pm.ZeroSumNormal) and type(transform) is ZeroSumTransform:
@@ -52,7 +53,7 @@ def sparse_logp(model: pm.Model, rv: Variable, fold: Fold) -> Variable | None:
 
 def adjacency(rv: Variable, fold: Fold) -> sparse.csr_array | None:
     """The W of a CAR, or of an ICAR that is one vector, if it is constant and symmetric."""
-    op = ops.op_of(rv)
+    op = stock_op(rv)
     if not (isinstance(op, pm.CAR) or (isinstance(op, pm.ICAR) and rv.ndim == 1)):
         return None
     matrix = op.dist_params(rv.owner)[1 if isinstance(op, pm.CAR) else 0]
@@ -80,7 +81,7 @@ def car_squares(rv: Variable, value: Variable, edges: sparse.csr_array) -> Varia
 def _car(rv: Variable, edges: sparse.csr_array) -> Variable:
     alpha, tau = (x.squeeze() for x in rv.owner.op.dist_params(rv.owner)[2:4])
     if not np.all((degrees := edges.sum(axis=0)) > 0):
-        raise ValueError(f"area {np.argmin(degrees > 0)} has no neighbours")
+        raise ConstantError(f"area {np.argmin(degrees > 0)} has no neighbours")
     order, roots = reverse_cuthill_mckee(edges, symmetric_mode=True), degrees**-0.5
     scaled = edges.multiply(roots).multiply(roots[:, None]).tocsr()[order][:, order]
     bands = bands_of_array((scaled + scaled.T) / 2)  # weights round differently on each side
@@ -110,7 +111,7 @@ def _root_of_precision(
 
     None if R is diagonal, or if L is much fuller than R, as on a map.
     """
-    if not isinstance(ops.op_of(rv), PrecisionMvNormal):
+    if not isinstance(stock_op(rv), PrecisionMvNormal):
         return None
     _, bands, *nullity = rv.owner.op.dist_params(rv.owner)
     (multiple, fixed), random = factored(bands), ops.Varying(model.basic_RVs)

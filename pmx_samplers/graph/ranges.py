@@ -1,13 +1,17 @@
 """Interval arithmetic: bounds that hold for every element of an array, at every point."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
 from pytensor.tensor.math import Max, Min, Sum
+from pytensor.tensor.special import Softmax
+from scipy import special
 
 from pmx_samplers.graph import ops
 
@@ -25,6 +29,19 @@ _AT_CORNERS: dict[type, Callable[..., float]] = {
     type(ps.maximum if hasattr(ps, "maximum") else ps.scalar_maximum): max,
     type(ps.minimum if hasattr(ps, "minimum") else ps.scalar_minimum): min,
 }
+_RISING: dict[type, Callable[..., Any]] = {
+    ps.Exp: np.exp,
+    ps.Sigmoid: special.expit,
+    ps.Softplus: partial(np.logaddexp, 0),
+}
+# The same as at corners, for a positive base or divisor.
+_OF_POSITIVES: dict[type, Callable[..., Any]] = {
+    ps.Sqrt: np.sqrt,
+    ps.Reciprocal: np.reciprocal,
+    ps.Pow: np.power,
+    ps.TrueDiv: np.divide,
+}
+_FAR = 60.0  # an exponent that stands for any larger one
 
 
 class Ranges:
@@ -36,7 +53,7 @@ class Ranges:
 
     def __call__(self, variable: Variable) -> Range:
         if variable not in self._known:
-            with np.errstate(invalid="ignore"):
+            with np.errstate(all="ignore"):
                 low, high = self._derive(variable)
             dtype = np.dtype(variable.type.dtype)
             limits = np.iinfo(dtype) if dtype.kind in "iu" and dtype.itemsize < 8 else None
@@ -72,3 +89,40 @@ class Ranges:
         else:
             return UNBOUNDED
         return float(np.min(ends)), float(np.max(ends))
+
+
+class Signs(Ranges):
+    """Ranges in which a scale is positive and a probability is one, by their transforms.
+
+    They overlook that an exponential can overflow or vanish, which is a failure of arithmetic.
+    """
+
+    def hold(self, condition: Variable) -> bool:
+        """Whether a comparison is sure to be true throughout."""
+        if not isinstance(scalar := ops.scalar_op(condition), ops.COMPARISONS):
+            return False
+        less, more = condition.owner.inputs[:: 1 if isinstance(scalar, ps.LT | ps.LE) else -1]
+        gap = self(more)[0] - self(less)[1]
+        return gap > 0 if isinstance(scalar, ps.LT | ps.GT) else gap >= 0
+
+    def _derive(self, variable: Variable) -> Range:
+        scalar = ops.scalar_op(variable)
+        ranges = list(map(self, variable.owner.inputs)) if scalar else []
+        if isinstance(ops.op_of(variable), Softmax):
+            return np.exp(-_FAR), 1.0
+        if type(scalar) in _RISING:
+            ends = _RISING[type(scalar)](np.nan_to_num(ranges[0], posinf=_FAR, neginf=-_FAR))
+            return ends.min(), ends.max()
+        if isinstance(scalar, ps.Sqr | ps.Abs):
+            return 0.0, np.inf
+        if type(scalar) not in _OF_POSITIVES or ranges[-isinstance(scalar, ps.TrueDiv)][0] <= 0:
+            return super()._derive(variable)
+        ends = [_OF_POSITIVES[type(scalar)](*corner) for corner in product(*ranges)]
+        return np.min(ends), min(np.max(ends), 1.0 if self._is_share(variable) else np.inf)
+
+    def _is_share(self, variable: Variable) -> bool:
+        """Whether it is a / (a + b), of which neither is negative."""
+        part, whole = variable.owner.inputs[0], variable.owner.inputs[-1]
+        addends = whole.owner.inputs if isinstance(ops.scalar_op(whole), ps.Add) else []
+        is_quotient = isinstance(ops.scalar_op(variable), ps.TrueDiv)
+        return is_quotient and part in addends and all(self(x)[0] >= 0 for x in addends)

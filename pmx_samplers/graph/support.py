@@ -6,11 +6,16 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Constant, Variable
 from pytensor.tensor.elemwise import DimShuffle
 
-from pmx_samplers._compat import inline, mixture_components, truncation_parts
+from pmx_samplers._compat import (
+    has_derived_logp,
+    inline,
+    mixture_components,
+    stock_op,
+    truncation_parts,
+)
 from pmx_samplers.graph.one_hot import is_one_hot
 from pmx_samplers.graph.ops import op_of
 
@@ -44,7 +49,7 @@ _BOUNDS: dict[Any, Callable[..., Bounds]] = {
 
 def bounds_of(rv: Variable) -> Bounds:
     """Expressions in the model's random variables for the ends of the support; ±inf if unknown."""
-    op = rv.owner.op
+    op = stock_op(rv)
     if isinstance(op, pm.Truncated):
         base, lower, upper = truncation_parts(rv)
         low, high = bounds_of(base)
@@ -58,11 +63,11 @@ def bounds_of(rv: Variable) -> Bounds:
     if components := mixture_components(rv):
         lows, highs = zip(*map(bounds_of, components), strict=True)
         return pt.min(list(map(pt.min, lows))), pt.max(list(map(pt.max, highs)))
-    if type(op).__name__ == "DiscreteMarkovChainRV":  # pymc-extras, which may not be installed
+    if type(rv.owner.op).__name__ == "DiscreteMarkovChainRV":  # of pymc-extras, if installed
         return 0, rv.owner.inputs[0].shape[-1] - 1
     for distribution, bounds in _BOUNDS.items():
         if isinstance(op, distribution):
             return bounds(*op.dist_params(rv.owner))
-    if isinstance(op, OpFromGraph) and (inner := inline(rv.owner)[rv.index]).owner:
+    if has_derived_logp(rv.owner.op) and (inner := inline(rv.owner)[rv.index]).owner:
         return bounds_of(inner)  # a CustomDist may just wrap a distribution
     return -np.inf, np.inf

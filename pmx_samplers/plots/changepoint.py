@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pmx_samplers.plots.indicators import are_indicators, fit_along, indicator_figure
-from pmx_samplers.plots.results import draws_of, known_arrays, series_of
+from pmx_samplers.plots.results import draws_of, known_arrays, series_of, with_zone
 from pmx_samplers.plots.times import Side, Timeline, find_dates, find_timeline, is_numeric
 from pmx_samplers.random.overlays import pyplot
 
@@ -66,7 +66,7 @@ def plot_changepoint(
     pyplot()  # first, so that its absence is the error
     coords, names = coords or {}, [var_name] if isinstance(var_name, str) else var_name
     draws = {name: draws_of(idata, name, coords) for name in names}
-    series = series_of(idata, y, coords)
+    series, x = series_of(idata, y, coords), with_zone(x)
     values, known = np.asarray(series, dtype=float), known_arrays(idata, series, coords)
     shape = np.shape(values if x is None else x)
     if values.ndim != 1 or shape != values.shape:

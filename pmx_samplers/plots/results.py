@@ -37,10 +37,16 @@ def known_arrays(idata: Any, series: Any, coords: Coords) -> dict[str, Any]:
     """The series' coordinates and the model's data, by name."""
     data = getattr(getattr(idata, "constant_data", None), "data_vars", {})
     own = {dim: series[dim] for dim in getattr(series, "dims", ()) if "_dim_" not in dim}
-    known = {name: _select(array, coords) for name, array in {**own, **data}.items()}
+    known = {name: with_zone(_select(array, coords)) for name, array in {**own, **data}.items()}
     if isinstance(series, pd.Series) and not isinstance(series.index, pd.RangeIndex):
         known[series.index.name or "time"] = series.index
     return known
+
+
+def with_zone(times: Any) -> Any:
+    """xarray's dates in a time zone as an index, since it would hand them to NumPy in UTC."""
+    is_zoned = isinstance(getattr(times, "dtype", None), pd.DatetimeTZDtype)
+    return times.to_index() if is_zoned and hasattr(times, "to_index") and times.ndim else times
 
 
 def _select(array: Any, coords: Coords) -> Any:

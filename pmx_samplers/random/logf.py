@@ -9,7 +9,12 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
-from pmx_samplers.kernels.bridge.callback import SIGNATURE, CallbackError, PythonCallback
+from pmx_samplers.kernels.bridge.callback import (
+    SIGNATURE,
+    CallbackError,
+    PythonCallback,
+    raise_interruption,
+)
 from pmx_samplers.kernels.bridge.native import pointer_to
 from pmx_samplers.kernels.rejection.density import POWER, Density, plain_axes, restored
 from pmx_samplers.kernels.rejection.failure import UndefinedError
@@ -66,7 +71,8 @@ class Logf:
             with np.errstate(all="ignore"):
                 yield
         except CallbackError:
-            raise self._python.error from None  # type: ignore[misc]
+            raise_interruption()
+            raise
         except UndefinedError as failure:
             [point] = restored(self.density.axes, failure.args[1][None])
             raise ValueError(

@@ -1,7 +1,8 @@
-"""Check the variables that a user hands to a step."""
+"""Check the arguments that a user hands to a step."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from numbers import Real
+from typing import Any, TypeAlias
 
 import pymc as pm
 from pytensor.graph.basic import Variable
@@ -48,3 +49,10 @@ def _named(name: str, model: pm.Model) -> Variable:
             return known[candidate]
     free = ", ".join(rv.name for rv in model.root.free_RVs)
     raise UnsupportedModelError(f"the model has no variable '{name}'; its free variables: {free}")
+
+
+def checked_target_accept(target_accept: Any) -> float:
+    """A number strictly between 0 and 1."""
+    if not (isinstance(target_accept, Real) and 0 < float(target_accept) < 1):
+        raise ValueError(f"target_accept must lie between 0 and 1, unlike {target_accept!r}.")
+    return float(target_accept)

@@ -2,7 +2,7 @@
 
 import copy
 import logging
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain, repeat
 from typing import Any, Self
@@ -12,7 +12,13 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.basic import Variable
 
-from pmx_samplers._compat import StepMethodState, dataclass_state, get_random_generator, storage_of
+from pmx_samplers._compat import (
+    StepMethodState,
+    dataclass_state,
+    get_random_generator,
+    model_being_sampled,
+    storage_of,
+)
 from pmx_samplers.compiler.settings import for_building
 from pmx_samplers.conditionals.advice import other_steps
 from pmx_samplers.conditionals.childless import childless_among
@@ -28,8 +34,10 @@ from pmx_samplers.conditionals.rivals import (
 from pmx_samplers.conditionals.starts import Scatter
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.marginal import without_leaves
-from pmx_samplers.graph.model import ModelGraph, Point, graph_of
+from pmx_samplers.graph.model import ModelGraph, Point, shared_graph
 from pmx_samplers.graph.naming import names_of
+from pmx_samplers.graph.one_hot import OneHot
+from pmx_samplers.graph.shapes import require_fixed_shapes
 from pmx_samplers.kernels.bridge.callback import CallbackError
 from pmx_samplers.kernels.bridge.native import stream_of
 from pmx_samplers.kernels.bridge.progress import building
@@ -40,6 +48,13 @@ from pmx_samplers.updates.marginal import redraws
 from pmx_samplers.updates.rivals import JumpUpdate
 
 _log = logging.getLogger("pmx_samplers")
+
+# Compiled code and addresses mean nothing in another process, and the disk cache has the code. The
+# list of sampler stats is that of the release which loads the step.
+_NOT_STORED = (
+    *("_updates", "_conditions", "_scatter", "_one_hot", "_watched", "_frozen", "_observed"),
+    *("_drawn", "learned", "stats_dtypes", "stats_dtypes_shapes"),
+)
 
 
 @dataclass_state
@@ -67,7 +82,13 @@ class ExactStep(BlockedStep):
     _takes_marginals = False  # whether `_build` can work from a `MarginalGraph`
     _needs_gradient = False
     _carried: Sequence[Variable] = ()  # variables of other steps, which jump with this one's
+    _derived: Mapping[str, Any] | None = None  # see `ModelGraph.derived`
     at_start = False  # whether the next point is the first of a chain
+    _is_possible: bool  # whether the chain has reached a point of positive density
+    _drawn: list[tuple[str, Any]]  # the integers that it drew last, which are in their supports
+    _watched: list[tuple[list[Any], Any]]
+    _extent: tuple[int, int] | None
+    _one_hot: OneHot
 
     def __init__(
         self,
@@ -81,7 +102,8 @@ class ExactStep(BlockedStep):
         blocked: bool = True,
     ) -> None:
         model = pm.modelcontext(model)
-        self._model = model.root  # a nested model's variables may have children outside it
+        # Unless a plan says otherwise: a nested model's variables may have children outside it.
+        self._model = planned.model if (planned := shared_graph(initial_point)) else model.root
         self._rvs = free_variables(vars, model)
         self._integrated = [] if integrate_out is None else free_variables(integrate_out, model)
         if both := [rv for rv in self._rvs if rv in self._integrated]:
@@ -140,13 +162,36 @@ class ExactStep(BlockedStep):
                 break
         if not self._started:
             self._start(point)
-        sweep = self._first_sweep if self.at_start else self._sweep
+        for name, value in self._drawn:
+            if point[name] is not value:
+                self._require_support(point, [name])
+        sweep = self._sweep if self._is_possible and not self.at_start else self._early_sweep
         if self._one_hot.rows:
             before = self._one_hot.to_labels(point)
             drawn = self._one_hot.to_rows(after := sweep(before))
             changed = {x: drawn[x] for x in after if after[x] is not before[x]}
-            return point | changed, [self._stats()]
-        return sweep(point), [self._stats()]
+            point = point | changed
+        else:
+            point = sweep(point)
+        if self._drawn:
+            self._drawn = [(name, point[name]) for name, _ in self._drawn]
+        return point, [self._stats()]
+
+    def _early_sweep(self, start: Point) -> Point:
+        """Until the chain has reached a point of positive density, which it then never leaves."""
+        is_first = self.at_start
+        point = self._first_sweep(start) if is_first else self._sweep(start)
+        self._is_possible = self._conditions.is_possible(point, is_due=not (self.tune or is_first))
+        if self._is_possible and not self._is_checked:
+            self._check_at(self._one_hot.to_rows(point))
+        return point
+
+    @for_building()
+    def _check_at(self, point: Point) -> None:
+        """Building checks each conditional by number, which takes a point of positive density."""
+        self._build_all(graph := self._graph_at(point))
+        _require_checked(graph)
+        self._is_checked = True
 
     def _first_sweep(self, start: Point) -> Point:
         """Sweep from a scattered point. An exact draw forgets its own start, so what it reads is
@@ -172,9 +217,7 @@ class ExactStep(BlockedStep):
     def set_rng(self, rng: Any) -> None:
         """Start a chain: draw from this generator, and forget what the last chain learned."""
         self.rng = get_random_generator(rng, copy=False)
-        if self._extent != _extent_of(self._model):
-            self._assemble(None)
-        self._follow_data()
+        self._catch_up()
         self.tune, self.at_start, self._started = True, True, False
         self.learned = [None] * len(self._updates)
 
@@ -209,25 +252,42 @@ class ExactStep(BlockedStep):
             for update, state in zip(self._updates, chain(states, repeat(None)), strict=False):
                 update.restore(state)
 
+    def _catch_up(self) -> None:
+        """With the model that `pm.sample` has, which may be a nested one, and with its changes."""
+        model = model_being_sampled()
+        if model is None or not set(self.vars) <= set(model.value_vars):
+            model = self._model
+        if model is not self._model or self._extent != _extent_of(model):
+            self._model, self._extent = model, None
+            self._assemble(None)
+        self._follow_data()
+
+    def _graph_at(self, point: Mapping[str, Any] | None) -> ModelGraph:
+        """Without a point, the model or its data have changed, and all is derived anew."""
+        derived = None if point is None else self._derived
+        return ModelGraph(self._model, point, self._compile_kwargs, derived)
+
     @for_building()
     def _assemble(self, point: Mapping[str, Any] | None) -> ModelGraph:
-        graph = graph_of(self._model, point, self._compile_kwargs)
+        if not (graph := shared_graph(point)):
+            require_fixed_shapes(graph := self._graph_at(point))
+        graph.unchecked.clear()
         subject = f"{type(self).__name__} for {names_of(self._rvs)}"
         with building(subject), self._naming(), self._advising(graph):
             conditions = Conditions(graph, self._rvs + self._integrated)
             conditions.require(graph.point)
-            self._updates, self._conditions = self._build_all(graph), conditions
+            updates = self._build_all(graph)
+            if graph.unchecked and conditions.is_possible(graph.point):
+                _require_checked(graph)
+        self._updates, self._conditions, self._is_checked = updates, conditions, not graph.unchecked
+        own = self._rvs + self._integrated
         read = [rv for update in self._updates for p in update.programs for rv in p.parents]
-        discrete = [
-            graph.inputs[rv] for rv in read + self._rvs + self._integrated if "int" in rv.dtype
-        ]
-        self._scatter = Scatter(graph, self._rvs + self._integrated, read)
-        self._ranges = {x.name: graph.ranges(x) for x in discrete}
-        self._point, self._one_hot, self._extent = (
-            graph.start,
-            graph.one_hot,
-            _extent_of(self._model),
-        )
+        discrete = {rv: graph.inputs[rv] for rv in read + own if "int" in rv.dtype}
+        self._scatter = Scatter(graph, own, read)
+        self._ranges = {x.name: graph.ranges(x) for x in discrete.values()}
+        self._drawn = [(x.name, None) for rv, x in discrete.items() if rv in own]
+        self._point, self._one_hot, self._derived = graph.start, graph.one_hot, graph.derived
+        self._extent = _extent_of(self._model)
         self._frozen = {data: data.get_value() for data in graph.fold.frozen_data}
         self._observed = {data: data.get_value() for data in graph.observations}
         self._started = False
@@ -275,35 +335,30 @@ class ExactStep(BlockedStep):
         self._watch()
 
     def _start(self, point: Point) -> None:
-        """Compiled code trusts shapes and supports, so check those of a chain's first point."""
+        """Check the shapes, the supports and the density of a chain's first point."""
         if any(np.shape(point.get(name, v)) != v.shape for name, v in self._point.items()):
             self._assemble(point)
+        self._require_support(point, self._ranges)
+        self._conditions.require(self._one_hot.to_labels(point), is_start=True)
+        self._started, self._is_possible = True, False
+
+    def _require_support(self, point: Point, names: Iterable[str]) -> None:
+        """Kernels index their tables by these values."""
         point = self._one_hot.to_labels(point)
-        for name, (low, high) in self._ranges.items():
-            if np.any(point[name] < low) or np.any(point[name] > high):
+        for name in names:
+            (low, high), value = self._ranges[name], np.asarray(point[name])
+            if value.size and not low <= value.min() <= value.max() <= high:
                 raise ValueError(
                     f"'{name}' starts outside its support, {low:g} to {high:g}; change its initval"
                 )
-        self._conditions.require(point, is_start=True)
-        self._started = True
 
     def __getstate__(self) -> dict[str, Any]:
-        # Compiled code and addresses mean nothing in another process. The disk cache has the code.
-        dropped = (
-            "_updates",
-            "_conditions",
-            "_scatter",
-            "_one_hot",
-            "_watched",
-            "_frozen",
-            "_observed",
-        )
-        kept = {name: value for name, value in vars(self).items() if name not in dropped}
-        current = all(storage[0] is value for storage, value in self._watched)
-        return kept | {"learned": self.learned, "_point": self._point if current else None}
+        self._catch_up()
+        kept = {name: value for name, value in vars(self).items() if name not in _NOT_STORED}
+        return kept | {"learned": self.learned}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({name: value for name, value in state.items() if name != "learned"})
+        self.__dict__.update({name: x for name, x in state.items() if name not in _NOT_STORED})
         self._stream = stream_of(self._rng)
         self._assemble(self._point)
         self.learned = state["learned"]
@@ -311,12 +366,22 @@ class ExactStep(BlockedStep):
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """A step with a generator and a state of its own, for the same model."""
         given = self.__getnewargs_ex__()[1]["model"]  # PyMC keeps it, and it may be nested
-        shared = {id(x): x for x in (given, self._model, *self._model.free_RVs, *self.vars)}
-        inner = memo | shared
+        state = self.__getstate__()
+        parts = given, self._model, self._derived, *self._model.root.free_RVs, *self.vars
+        inner = memo | (shared := {id(x): x for x in parts})
         twin = inner[id(self)] = object.__new__(type(self))
-        twin.__setstate__(copy.deepcopy(self.__getstate__(), inner))
+        twin.__setstate__(copy.deepcopy(state, inner))
         memo.update({key: x for key, x in inner.items() if key not in shared})
         return twin
+
+
+def _require_checked(graph: ModelGraph) -> None:
+    if graph.unchecked:
+        raise UnsupportedModelError(
+            f"the conditional derived for {names_of(dict.fromkeys(graph.unchecked))} cannot be "
+            "checked, as the model's logp is finite at too few points near the start; give an "
+            "`initval` well inside the support, or leave the variable to PyMC"
+        )
 
 
 def _extent_of(model: pm.Model) -> tuple[int, int]:

@@ -11,7 +11,7 @@ from pmx_samplers.conditionals.requirements import require_elements
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
-from pmx_samplers.steps.arguments import Variables, free_variables
+from pmx_samplers.steps.arguments import Variables, checked_target_accept, free_variables
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.updates.base import Update
 from pmx_samplers.updates.latent.tuning import Chain
@@ -39,6 +39,8 @@ class LatentGaussian(ExactStep):
     hyperparameters : variables or their names, optional
         Up to 30 continuous values of the prior or the likelihood, with any priors. Those that are
         left to another step are drawn given the block, which is often slow.
+    target_accept : float, default 0.85
+        The mean acceptance of u that tuning aims at.
     **options
         `integrate_out` as for `CompiledNUTS`, and PyMC's usual `model`, `rng`, `initial_point`,
         `compile_kwargs` and `blocked`.
@@ -69,11 +71,18 @@ class LatentGaussian(ExactStep):
         "ess_per_draw": (np.float64, []),
     }
     _takes_marginals = _needs_gradient = True
+    target_accept = 0.85
     _warned = False
 
     def __init__(
-        self, vars: Variables, *, hyperparameters: Variables | None = None, **options: Any
+        self,
+        vars: Variables,
+        *,
+        hyperparameters: Variables | None = None,
+        target_accept: float = target_accept,
+        **options: Any,
     ) -> None:
+        self.target_accept = checked_target_accept(target_accept)
         model = pm.modelcontext(options.get("model"))
         self._block = free_variables(vars, model)
         hyper = [] if hyperparameters is None else free_variables(hyperparameters, model)

@@ -4,15 +4,17 @@ import numbers
 import time
 from typing import Any, ClassVar
 
+import numpy as np
 import pymc as pm
 
 from pmx_samplers.conditionals.requirements import require_continuous, require_elements
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.kernels.hamiltonian.tree import DEEPEST, DIVERGED
-from pmx_samplers.steps.arguments import Variables
+from pmx_samplers.steps.arguments import Variables, checked_target_accept
 from pmx_samplers.steps.base import ExactStep
 from pmx_samplers.updates.base import Update
 from pmx_samplers.updates.hamiltonian import HamiltonianUpdate
+from pmx_samplers.updates.logp import LogpUpdate
 
 _DEEPEST = 30
 
@@ -42,8 +44,8 @@ class CompiledNUTS(ExactStep):
 
     Notes
     -----
-    The sampler stats are those of PyMC's NUTS. ``lp`` and ``energy`` count the logps that read
-    `vars`, less what is integrated out.
+    The sampler stats are those of PyMC's NUTS. ``energy`` counts the logps that read `vars`, less
+    what is integrated out. There is an ``lp`` only if the step draws the whole model.
 
     References
     ----------
@@ -63,6 +65,7 @@ class CompiledNUTS(ExactStep):
     _progressbar_config = staticmethod(pm.NUTS._progressbar_config)
     _make_progressbar_update_functions = staticmethod(pm.NUTS._make_progressbar_update_functions)
     _takes_marginals = _needs_gradient = True
+    _has_logp: bool | None = None
 
     def __init__(
         self,
@@ -86,10 +89,21 @@ class CompiledNUTS(ExactStep):
         require_elements(graph, self._rvs)
         return [HamiltonianUpdate(graph, self._rvs, self)]
 
+    def _build_all(self, graph: ModelGraph) -> list[Update]:
+        if self._has_logp is None:  # once, since PyMC lists the stats before it sets up a chain
+            self._has_logp = len(self.vars) == len(graph.inputs)
+        stats = type(self).stats_dtypes_shapes.items()
+        kept = {name: kind for name, kind in stats if self._has_logp or name != "model_logp"}
+        dtypes = {name: dtype for name, (dtype, _) in kept.items()}
+        self.__dict__.update(stats_dtypes_shapes=kept, stats_dtypes=[dtypes])
+        return super()._build_all(graph) + ([LogpUpdate(graph)] if self._has_logp else [])
+
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Draw this step's variables given the rest of the point, which is left unchanged."""
         started, used = time.perf_counter(), time.process_time()
         point, [stats] = super().step(point)
+        if isinstance(last := self._updates[-1], LogpUpdate):
+            stats = _Stats(stats, model_logp=last.logp.item())
         stats["perf_counter_start"] = started
         stats["perf_counter_diff"] = time.perf_counter() - started
         stats["process_time_diff"] = time.process_time() - used
@@ -97,9 +111,7 @@ class CompiledNUTS(ExactStep):
 
     def _stats(self) -> dict[str, Any]:
         update: Any = self._updates[0]
-        (ending, depth, steps, index, accept, energy, error, worst), size, settled, logp = (
-            update.last
-        )
+        (ending, depth, steps, index, accept, energy, error, worst), size, settled = update.last
         update.learned.divergences += ending == DIVERGED and not self.tune
         return {
             "depth": depth,
@@ -111,15 +123,15 @@ class CompiledNUTS(ExactStep):
             "step_size": size,
             "step_size_bar": settled,
             "mean_tree_accept": accept,
-            "model_logp": logp,
             "energy": energy,
             "energy_error": error,
             "max_energy_error": worst,
         }
 
 
-def checked_target_accept(target_accept: Any) -> float:
-    """A number strictly between 0 and 1."""
-    if not (isinstance(target_accept, numbers.Real) and 0 < float(target_accept) < 1):
-        raise ValueError(f"target_accept must lie between 0 and 1, unlike {target_accept!r}.")
-    return float(target_accept)
+class _Stats(dict[str, Any]):
+    """PyMC pops the logp of a step that another follows, and would then record 0."""
+
+    def pop(self, name: str, default: Any = None) -> Any:  # type: ignore[override]
+        value, self[name] = self[name], np.nan
+        return value

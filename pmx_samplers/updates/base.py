@@ -37,6 +37,12 @@ class Owner(Protocol):
     def stream(self) -> np.ndarray: ...
 
 
+class Hamiltonian(Owner, Protocol):
+    """A step that tunes the size of its leapfrog steps."""
+
+    target_accept: float
+
+
 class Update:
     """One draw from one conditional. It is built for fixed shapes, and never pickled.
 

@@ -27,7 +27,7 @@ from pmx_samplers.kernels.hamiltonian.adaptation import StepSize
 from pmx_samplers.kernels.hamiltonian.dynamics import Metric, Target
 from pmx_samplers.kernels.hamiltonian.hops import Hop, find_hops, hop
 from pmx_samplers.kernels.rejection.density import PLAIN, from_original
-from pmx_samplers.updates.base import Owner, Update, explained
+from pmx_samplers.updates.base import Hamiltonian, Update, explained
 from pmx_samplers.updates.lines import REVIEW_AT, SCAN_AT, SLIDE_EVERY, Slider
 
 _MEMORY = 128  # sweeps over which trouble is averaged in tuning
@@ -37,10 +37,9 @@ _ENOUGH = 20  # sweeps that a step size needs under a new metric
 _KEPT_NUMBERS, _KEPT_DRAWS = 4_000_000, 100  # a window is thinned to the larger of these
 
 
-class Settings(Owner, Protocol):
+class Settings(Hamiltonian, Protocol):
     """The step's own arguments."""
 
-    target_accept: float
     max_treedepth: int
 
 
@@ -62,7 +61,7 @@ class Tuning:
 
 
 class HamiltonianUpdate(Update):
-    """One trajectory. `last` has its `Transition`, with its step size and the log density."""
+    """One trajectory. `last` has its `Transition`, with its present and settled step size."""
 
     learned: Tuning | None
 
@@ -113,7 +112,7 @@ class HamiltonianUpdate(Update):
         )
         if has_failed:
             result = (tree.DIVERGED, *result[1:])
-        self.last = result, size, chain.step.settled, self._draw.logp[0]
+        self.last = result, size, chain.step.settled
         if self._has_angles:
             self._program.state[:] = from_original(self._density.axes, self._program.state)
         self._block.store(point)

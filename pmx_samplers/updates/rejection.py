@@ -24,6 +24,7 @@ from pmx_samplers.kernels.rejection.correction import Report, State
 from pmx_samplers.kernels.rejection.density import PLAIN, EnvelopeError, from_original, restored
 from pmx_samplers.kernels.rejection.failure import UndefinedError, defined_at
 from pmx_samplers.kernels.rejection.mode import ENDLESS, SMOOTH
+from pmx_samplers.kernels.rejection.ratio_of_uniforms import Boxes
 from pmx_samplers.kernels.rejection.slicing import slide
 from pmx_samplers.updates.base import Update, explained
 from pmx_samplers.updates.formats import upgraded
@@ -45,6 +46,11 @@ It can `search` for an envelope, `place` that over this sweep's density, make a 
 it and give a `line` to slide along. It returns an envelope `repaired` towards a state above it,
 `followed` to where the chain is, or `surveyed` anew, and keeps no state of its own.
 """
+
+
+def _form(envelope: Any) -> tuple[type, int]:
+    """Its kind, and the number of elements that it is for."""
+    return type(envelope), envelope[0].shape[-1 if isinstance(envelope, Boxes) else 0]
 
 
 class Reporter(Protocol):
@@ -105,8 +111,10 @@ class RejectionUpdate(Update):
                 chain["envelope"] = envelope
 
     def restore(self, learned: Any) -> None:
-        """Take up a saved `learned` of any format."""
-        self.learned = None if learned is None else upgraded(learned)
+        """Take up a saved `learned` of any format, unless it is for other shapes."""
+        chains = [] if learned is None else upgraded(learned)
+        fits = [_form(chain["envelope"]) for chain in chains] == list(map(_form, self.found))
+        self.learned = chains if fits else None
 
     def draw(self, point: Point) -> None:
         """Replace each part by a draw that is independent of it wherever the envelope covers."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from pmx_samplers.compiler.buffers import Block
 from pmx_samplers.compiler.program import Program
+from pmx_samplers.conditionals.logp_check import verify_total
 from pmx_samplers.conditionals.rejection.density import density_of
 from pmx_samplers.conditionals.rivals import RivalConditional
 from pmx_samplers.graph.model import Point
@@ -48,6 +49,7 @@ class JumpUpdate(Update):
         self._search = RivalSearch(self._density, prior, conditional.parameters, self._is_integer)
         self._origin, self._step, self._shared = graph.point, step, None
         self._is_shared = program.state.size == conditional.parameters + 1 and not program.parents
+        verify_total(conditional.joint, rvs, program)
         with explained(*self.programs):
             self._common_fits()
             self._search.climb(self._loaded(graph.point), set())  # compiles it now

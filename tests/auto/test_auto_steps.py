@@ -310,6 +310,34 @@ def test_target_accept_reaches_nuts():
         pmxs.auto_steps(gallery.change_point(), target_accept=2)
 
 
+def test_target_accept_holds_where_the_plan_would_be_empty():
+    model = gallery.logistic_regression(40)
+    assert pmxs.auto_steps(model) == []
+    stats = sample(model, pmxs.auto_steps(model, target_accept=0.99), draws=300).sample_stats
+    assert stats["acceptance_rate"].mean() > 0.97
+    assert "target_accept" in str(pmxs.explain(model, target_accept=0.99))
+
+
+def test_target_accept_holds_for_a_model_that_we_cannot_read():
+    with pm.Model():
+        random_logp()
+        [step] = pmxs.auto_steps(target_accept=0.99)
+    assert isinstance(step, pm.NUTS) and step.target_accept == 0.99
+
+
+def test_target_accept_reaches_a_latent_block():
+    with pm.Model() as model:
+        x = pm.GaussianRandomWalk(
+            "x", 0, pm.Gamma("s", 5, 10), init_dist=pm.Normal.dist(), shape=60
+        )
+        pm.Poisson("y", pt.exp(x), observed=np.arange(60) % 3)
+    usual, high = (
+        sample(model, pmxs.auto_steps(model, target_accept=x), draws=300).sample_stats["accept"]
+        for x in (None, 0.99)
+    )
+    assert usual.mean() < 0.95 and high.mean() > 0.97
+
+
 def test_explain_says_why_a_smooth_model_is_left():
     rows = plan_of(lambda: pm.StudentT("y", 3, sigma=pm.HalfNormal("scale"), observed=[1, 2]))
     assert rows["scale"].step == "left to PyMC" and "NUTS" in rows["scale"].path
@@ -339,12 +367,43 @@ def random_logp():
     )
 
 
-@pytest.mark.parametrize("build", [undefined_at_one_value, improper, random_logp])
-def test_never_raises(build):
-    with pm.Model():
+@pytest.mark.parametrize(
+    ("build", "error"),
+    [(undefined_at_one_value, "ValueError: the logp is NaN"), (improper, "LinAlg")],
+)
+def test_a_step_that_fails_is_left_out_with_a_warning(build, error):
+    with pm.Model(), pytest.warns(UserWarning, match=f"auto_steps falls back.*{error}"):
         build()
         assert pmxs.auto_steps() == []
         assert "left to PyMC" in str(pmxs.explain())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_refusal_is_quiet():
+    with pm.Model():
+        random_logp()
+        assert pmxs.auto_steps() == []
+        assert "Minibatch" in str(pmxs.explain())
+
+
+@pytest.mark.parametrize("error", [AttributeError, KeyError, ValueError])
+@pytest.mark.parametrize(
+    "place",
+    [
+        "graph.fold.conjuncts",
+        "conditionals.possible.as_guarded",
+        "compiler.callbacks.Fingerprint.of",
+    ],
+)
+def test_a_fault_of_ours_is_a_warning_that_names_it(place, error, monkeypatch):
+    def fail(*_):
+        raise error("moved")
+
+    model = gallery.change_point()
+    monkeypatch.setattr(f"pmx_samplers.{place}", fail)
+    with pytest.warns(UserWarning, match=f"{error.__name__}: .?moved") as caught:
+        assert pmxs.auto_steps(model) == []
+    assert caught[-1].filename == __file__
 
 
 def test_a_block_that_is_not_gaussian_is_refused_by_name():

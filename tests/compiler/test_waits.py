@@ -78,7 +78,8 @@ def test_no_step_is_built_that_the_plan_then_drops(monkeypatch):
         x, z = pm.Laplace("x", 0, 1), pm.DiscreteUniform("z", -1, 3)
         pm.Potential("undefined", pt.sqrt(z) - (x - z) ** 2)
         pm.Gamma("apart", 2, 1)
-        kept = [type(step).__name__ for step in pmxs.auto_steps()]
+        with pytest.warns(UserWarning, match="the logp is NaN"):
+            kept = [type(step).__name__ for step in pmxs.auto_steps()]
     assert kept == ["RatioOfUniforms", "ConjugateGibbs"]
     assert built == ["RatioOfUniforms", "CategoricalGibbs", *kept]
 

@@ -219,7 +219,8 @@ def test_auto_steps_does_not_raise_where_the_user_may_know_a_valid_start():
         precision = pmxs.Tridiagonal(pm.Normal("diagonal", shape=30), 0)
         z = pm.Bernoulli("z", 0.5)
         pmxs.PrecisionMvNormal("y", z, precision=precision, observed=np.ones(30))
-        assert pmxs.auto_steps() == []
+        with pytest.warns(UserWarning, match="zero probability"):
+            assert pmxs.auto_steps() == []
 
 
 def test_what_a_step_does_not_read_or_can_do_without_is_not_held_against_it():

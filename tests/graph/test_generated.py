@@ -6,7 +6,10 @@ Set PMX_GENERATED_MODELS to try more of them.
 import functools
 import itertools
 import os
+import re
+import warnings
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -24,9 +27,10 @@ from pmx_samplers.updates.discrete.leaps import LeapUpdate
 from pmx_samplers.updates.discrete.tuples import TupleUpdate
 from pmx_samplers.updates.gaussian import GaussianUpdate
 from pmx_samplers.updates.segments.update import SegmentUpdate
-from tests.helpers import PLAIN, dense_precision, logp_function
+from tests.helpers import PLAIN, dense_precision, logp_function, run_steps
 
 TAKEN = (5, 10, 11, 21, 23)  # seeds that a Gibbs step has to take, lest all be refused
+UNSOUND = ".*(the logp is NaN|has zero probability|cannot start from)"
 N = 4
 T = np.arange(N)
 
@@ -114,11 +118,45 @@ CHILDREN = [
 ]
 
 
+def signed(v):
+    """A logp whose check fails on the elements of v that are small."""
+    return pm.logp(pm.Normal.dist(0.5, v - 0.15), REAL)
+
+
+def binomial_coin(name, v):
+    def coin(p, size):
+        return pm.Bernoulli.dist(p, size=size)
+
+    def logp(value, p):
+        return pm.logp(pm.Binomial.dist(3, p), value)
+
+    return pm.CustomDist(name, pt.sigmoid(v), dist=coin, logp=logp, shape=N, initval=COUNTS)
+
+
+# Where a check of one element is not that of all, or the logp is not what the graph suggests.
+CHECKED = [
+    lambda name, v: pm.Potential(name, pt.switch(T < 2, signed(v), 0)),
+    lambda name, v: pm.Potential(name, pt.switch(v > 0.5, signed(v), -1).sum()),
+    lambda name, v: pm.Potential(name, signed(v)[1:3]),
+    lambda name, v: pm.Potential(name, pt.logaddexp(signed(v), -2.0)),
+    lambda name, v: pm.Potential(name, pt.switch(T > 0, pm.logp(pm.Binomial.dist(4, v / 2), 1), 0)),
+    lambda name, v: pm.NormalMixture(name, np.full(N, 1 / N), 0, v - 0.15, observed=REAL),
+    lambda name, v: pm.Mixture(
+        name, [0.3, 0.7], [pm.Normal.dist(0, v - 0.15), pm.Normal.dist(v)], observed=REAL
+    ),
+    lambda name, v: pm.ZeroInflatedPoisson(name, 0.7, v - 0.15, observed=COUNTS),
+    lambda name, v: pm.Censored(name, pm.Normal.dist(1, v - 0.15), 0.3, 2.0, observed=REAL),
+    lambda name, v: pm.CustomDist(name, v, logp=lambda _, v: signed(v) * (T + 1), observed=REAL),
+    lambda name, v: pm.Poisson(name, v - 0.15, initval=COUNTS),
+    binomial_coin,
+]
+
+
 def pick(options, rng):
     return options[rng.integers(len(options))]
 
 
-def generate(rng):
+def generate(rng, children=CHILDREN):
     with pm.Model() as model:
         a = pm.Gamma("a", 4, 4, shape=N)
         z = pm.DiscreteUniform("z", 0, N - 1, shape=N)
@@ -129,7 +167,7 @@ def generate(rng):
                 v = pick(LOOKUPS, rng)(v, a, z, rng)
             for _ in range(rng.integers(3)):
                 v = pick(LINKS, rng)(v, a, z, rng)
-            pick(CHILDREN, rng)(f"child{child}", v)
+            pick(children, rng)(f"child{child}", v)
     return model
 
 
@@ -304,3 +342,29 @@ def test_steps_refuse_or_agree(seed, monkeypatch):
     monkeypatch.setattr(economy, "WORTH_A_NODE", 1 if seed % 8 > 3 else economy.WORTH_A_NODE)
     monkeypatch.setattr(economy, "SAVING", 1)
     assert try_model(seed) or seed not in TAKEN
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("seed", range(int(os.environ.get("PMX_GENERATED_MODELS", 24))))
+@pytest.mark.long_after(4)
+def test_no_draw_is_impossible(seed):
+    """Under `auto_steps`, whose pickled copies draw the same."""
+    rng = np.random.default_rng(seed)
+    model = generate(rng, CHECKED + CHILDREN[:: 1 if seed % 2 else 4])
+    logp, start, values = logp_function(model), model.initial_point(), count_of(model["x"])
+    free = [name for name in start if not name.startswith("child")]
+    starts = [start, *(scattered(start, free, rng, values) for _ in range(30))]
+    if (start := next((x for x in starts if np.isfinite(logp(x))), None)) is None:
+        return
+    with warnings.catch_warnings():  # these are the model's faults, and any other is ours
+        warnings.filterwarnings("ignore", UNSOUND)
+        steps = pmxs.auto_steps(model)
+    try:
+        draws = run_steps(steps, model, 60, start=start, tune=10)
+    except ValueError as error:
+        assert re.match(UNSOUND, str(error))
+        return
+    for i in range(60):
+        assert logp({name: x[i] for name, x in draws.items()}) > -np.inf
+    copies = cloudpickle.loads(cloudpickle.dumps(steps))
+    np.testing.assert_equal(run_steps(copies, model, 60, start=start, tune=10), draws)

@@ -1,9 +1,12 @@
 """What every step promises. A new step joins by one entry in `CASES`."""
 
 import copy
+import subprocess
+import sys
 from dataclasses import dataclass
 from functools import partial
 from multiprocessing import get_all_start_methods
+from pathlib import Path
 
 import arviz as az
 import cloudpickle
@@ -152,22 +155,13 @@ def draws_of(step, model, count=30, seed=1):
     return run_steps([step], model, count, seed)[model.rvs_to_values[model["x"]].name]
 
 
-@pytest.mark.parametrize("method", get_all_start_methods())
 @pytest.mark.long
-def test_seeds_repeat_in_any_kind_of_process(method):
-    """One model holds every case, since starting a process costs seconds."""
-    steps = []
-    with pm.Model() as model:
-        for name, case in CASES.items():
-            with pm.Model(name):
-                steps.append(case(case.build(Y, np.arange(10))))
-    options = {"tune": 10, "draws": 30, "chains": 2, "random_seed": 3}
-    serial = sample(model, steps, **options).posterior
-    parallel = sample(model, steps, cores=2, mp_ctx=method, **options).posterior
-    for name in CASES:
-        x = serial[f"{name}::x"].values
-        np.testing.assert_array_equal(x, parallel[f"{name}::x"].values)
-        assert not np.array_equal(x[0], x[1])
+def test_seeds_repeat_in_any_kind_of_process():
+    """A script's classes and functions reach another process as copies, unlike those of a test."""
+    tests = Path(__file__).parent
+    result = subprocess.run([sys.executable, tests / "script.py"], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.split() == get_all_start_methods()
 
 
 @pytest.mark.long_after(5)

@@ -116,7 +116,7 @@ def test_slides_alone_find_what_the_envelope_leaves_out(Step):
 @pytest.mark.parametrize(("centre", "scale"), [(0.0, 1.0), (3.0, 1e-3), (-50.0, 1e3)])
 def test_a_slide_is_exact_from_any_origin_and_unit(centre, scale):
     with pm.Model():
-        [update] = pmxs.CompiledNUTS(pm.Gumbel("x", 1, 2), rng=1)._updates
+        update, _ = pmxs.CompiledNUTS(pm.Gumbel("x", 1, 2), rng=1)._updates
     slide, draws = update._slide, []
     for _ in range(40_000):
         slide(0, centre, scale)

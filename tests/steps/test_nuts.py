@@ -14,7 +14,14 @@ from scipy import stats
 import pmx_samplers as pmxs
 from pmx_samplers.kernels.hamiltonian.adaptation import StepSize
 from pmx_samplers.updates.hamiltonian import HamiltonianUpdate
-from tests.helpers import assert_geweke, assert_mean, run_steps, sample, standard_error
+from tests.helpers import (
+    assert_geweke,
+    assert_mean,
+    logp_function,
+    run_steps,
+    sample,
+    standard_error,
+)
 
 
 def nuts(model, **options):
@@ -204,3 +211,39 @@ def test_says_when_it_cannot_start():
         pm.Potential("far", pt.switch(pm.Normal("x") > 50, 0, -np.inf))
     with pytest.raises(ValueError, match=r"cannot start from the logp of 'x'.*initvals"):
         run_steps([nuts(model)], model, 1)
+
+
+def with_labels():
+    z, rate = pm.Bernoulli("z", 0.4, shape=3), pm.Gamma("rate", 2, 1)
+    pm.Poisson("y", rate * (1 + z), observed=[1, 4, 2])
+    pm.Normal("constant", observed=2.0)
+
+
+def with_rewritten_priors():
+    edges = np.eye(4, k=1, dtype=int) + np.eye(4, k=-1, dtype=int)
+    scale = pm.HalfNormal("scale")
+    walk = pmxs.PrecisionMvNormal("walk", precision=scale * pmxs.Tridiagonal(np.full(4, 2.0), -1))
+    parts = pm.ZeroSumNormal("a", scale, shape=4), pm.CAR("b", np.zeros(4), edges, 0.5, scale)
+    pm.Normal("y", sum(parts) + pm.ICAR("c", edges) + walk, observed=np.arange(4))
+
+
+@pytest.mark.parametrize("build", [with_labels, with_rewritten_priors])
+def test_lp_is_the_models_logp_at_the_draw(build):
+    with pm.Model() as model:
+        build()
+    smooth = [rv for rv in model.free_RVs if "float" in rv.dtype]
+    step = pmxs.CompiledNUTS(smooth, integrate_out=model.discrete_value_vars, model=model)
+    idata = sample(model, step, tune=20, draws=10, idata_kwargs={"include_transformed": True})
+    logp, draws = logp_function(model), idata.posterior.isel(chain=0)
+    truth = [logp({x.name: draws[x.name].values[i] for x in model.value_vars}) for i in range(10)]
+    np.testing.assert_allclose(idata.sample_stats["lp"][0], truth)
+
+
+def test_lp_is_absent_where_another_step_may_follow():
+    with pm.Model() as model:
+        with_labels()
+        labels, part = pmxs.CategoricalGibbs("z"), pmxs.CompiledNUTS("rate")
+        whole = pmxs.CompiledNUTS("rate", integrate_out="z")
+    for steps in ([labels, part], [part, labels]):
+        assert "lp" not in sample(model, steps, tune=5, draws=5).sample_stats
+    assert sample(model, [whole, labels], tune=5, draws=5).sample_stats["lp"].isnull().all()

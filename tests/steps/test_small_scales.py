@@ -147,7 +147,8 @@ def test_a_banded_precision_that_rounding_makes_singular_is_no_wall():
         pm.Normal("y", pmxs.PrecisionMvNormal("x", precision=precision), 1, observed=y)
     with pytest.raises(ValueError, match=r"'s'.*has not faded.*GaussianRandomWalk"):
         run_steps([pmxs.RatioOfUniforms("s", integrate_out="x", model=model)], model, 500)
-    assert pmxs.auto_steps(model) == []
+    with pytest.warns(UserWarning, match="has not faded"):
+        assert pmxs.auto_steps(model) == []
 
 
 @pytest.mark.parametrize("nullity", [2, 0])

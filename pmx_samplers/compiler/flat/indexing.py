@@ -37,7 +37,7 @@ def entries_of(node: Apply) -> list[Any] | None:
 class Selection:
     """The elements that an index picks from a view. They have `shape`, and lie in `view`.
 
-    `stored` gives the view of an index array. Indices are trusted to be in bounds.
+    `stored` gives the view of an index array. `guard_indices` has kept them in bounds.
     """
 
     def __init__(self, view: View, entries: Sequence[Any], stored: Callable[[Variable], View]):

@@ -58,6 +58,8 @@ class View:
 
     def reshaped(self, shape: Shape) -> Self:
         """Of a view that is contiguous."""
+        if prod(shape) != prod(self.shape):
+            raise ValueError(f"cannot reshape an array of shape {self.shape} into {shape}")
         return replace(self, shape=shape, strides=_c_strides(shape))
 
     def shuffled(self, order: Sequence[int | str]) -> Self:
@@ -66,7 +68,8 @@ class View:
         return replace(self, shape=tuple(n for n, _ in axes), strides=tuple(s for _, s in axes))
 
     def broadcast(self, shape: Shape) -> Self:
-        """As NumPy would stretch it."""
+        """As NumPy would stretch it, or its error."""
+        np.broadcast_to(np.broadcast_to(0, self.shape), shape)
         strides = [0 if n == 1 else s for n, s in zip(self.shape, self.strides, strict=True)]
         return replace(self, shape=shape, strides=(0,) * (len(shape) - len(strides)) + (*strides,))
 

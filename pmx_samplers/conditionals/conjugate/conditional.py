@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pytensor.graph.basic import Variable
 
+from pmx_samplers._compat import stock_op
 from pmx_samplers.conditionals.conjugate.pairs import PAIRS, PRIORS, Link, Pair, Prior
 from pmx_samplers.conditionals.conjugate.sites import Site, sites_of
 from pmx_samplers.conditionals.discrete.ties import never_holds
@@ -57,7 +58,7 @@ def conjugate_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> Conjuga
 def find_prior(graph: ModelGraph, rv: Variable) -> Prior:
     """The entry of the table for this variable's distribution, or a refusal."""
     for prior in PRIORS:
-        if isinstance(rv.owner.op, prior.distribution) and (
+        if isinstance(stock_op(rv), prior.distribution) and (
             prior.distribution is not pm.Uniform
             or _is_unit_interval(graph, rv.owner.op.dist_params(rv.owner))
         ):
@@ -117,6 +118,8 @@ class ConjugateBlock:
                 "are not independent",
                 [rv],
             )
+        if not all(map(ops.has_fixed_shape, parameters)):
+            raise WrongStepError(f"a parameter of '{rv.name}' has no fixed shape", [rv])
         statistics = self.priors[rv].statistics(*map(_double, parameters))
         return self.contribution(ops.positions(self.inputs[rv], self.starts[rv]), *statistics)
 

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.graph.basic import Variable
 
-from pmx_samplers._compat import GATHERS, autoregression_parts, walk_parts
+from pmx_samplers._compat import GATHERS, autoregression_parts, stock_op, walk_parts
 from pmx_samplers.conditionals.conjugate.pairs import PAIRS, LogFactor
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.model import ModelGraph
@@ -62,7 +62,7 @@ def sites_of(
 
 def _unfold(graph: ModelGraph, rv: Variable, value: Variable) -> Iterator[tuple[Any, ...]]:
     """(rv, distribution, value, parameters...); a time series as its start and its innovations."""
-    op = rv.owner.op
+    op = stock_op(rv)
     if isinstance(op, RandomWalkRV):
         start, innovation = walk_parts(rv)
         path = pt.moveaxis(value, -op.ndim_supp, 0)

@@ -11,7 +11,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmx_samplers._compat import core_op
+from pmx_samplers._compat import core_op, stock_op
 from pmx_samplers.conditionals.conjugate.sites import Site, sites_of
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 from pmx_samplers.graph import ops
@@ -49,7 +49,7 @@ class _Multiple:
 
 def is_wishart(rv: Variable) -> bool:
     """Whether that is the variable's distribution."""
-    return isinstance(rv.owner.op, pm.Wishart)
+    return isinstance(stock_op(rv), pm.Wishart)
 
 
 @remembered

@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
+from pmx_samplers._compat import stock_op
 from pmx_samplers.conditionals.dependence import Colouring, colour, read_terms
 from pmx_samplers.conditionals.discrete.candidates import (
     MAX_WEIGHTS,
@@ -215,7 +216,7 @@ def _terms(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:
     flat = [
         rv
         for rv in rvs
-        if isinstance(rv.owner.op, pm.DiscreteUniform)
+        if isinstance(stock_op(rv), pm.DiscreteUniform)
         and set(rvs).isdisjoint(graph.parents(graph.expressions(bounds_of(rv))))
     ]
     return [term for term in weighing_terms(graph, rvs) if term.owner not in flat]

@@ -6,7 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pmx_samplers._compat import default_transform
+from pmx_samplers._compat import usual_transform
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.kernels.rejection.density import ANGLE, plain_axes
 
@@ -56,7 +56,7 @@ def scale_of(graph: ModelGraph, rv: Variable) -> Scale:
     """The scale of a free variable's elements, flattened."""
     value = graph.point[graph.inputs[rv].name]
     used = graph.model.rvs_to_transforms[rv]
-    transform = used or default_transform(rv.owner.op, rv)
+    transform = used or usual_transform(rv)
     ends = [np.full(value.shape, -np.inf), np.full(value.shape, np.inf)]
     if getattr(transform, "name", None) in _LOGARITHMIC:
         far = [pt.constant(np.full(value.shape, end, rv.dtype)) for end in (-1e30, 1e30)]
@@ -71,5 +71,5 @@ def scale_of(graph: ModelGraph, rv: Variable) -> Scale:
 
 def is_positive(graph: ModelGraph, rv: Variable) -> bool:
     """Whether the variable is positive by its distribution, and sampled as it is or in logs."""
-    transform = graph.model.rvs_to_transforms[rv] or default_transform(rv.owner.op, rv)
+    transform = graph.model.rvs_to_transforms[rv] or usual_transform(rv)
     return getattr(transform, "name", None) == "log"

@@ -26,7 +26,7 @@ def verify_density(
         points, values = [dict(base) for _ in range(3)], []
         for point in points:
             program.load(base)
-            nudge = check.rng.uniform(-0.3, 0.3, density.point.size)
+            nudge = check.rng.uniform(-check.reach, check.reach, density.point.size)
             density.point[:] = program.state[elements] + nudge
             run(density.handle)
             block.store(point)

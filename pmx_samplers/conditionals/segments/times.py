@@ -104,8 +104,7 @@ class Times(Clock):
         graph, rvs = self.graph, self.rvs
         if not self.is_real:
             return weighing_terms(graph, rvs)
-        priors = graph.model.logp(list(rvs), jacobian=False, sum=False)
-        logps = [Term(rv, graph.fold(logp)) for rv, logp in zip(rvs, priors, strict=True)]
+        logps = [Term(rv, graph.without_jacobian(rv)) for rv in rvs]
         logps += [term for term in graph.logps_reading(rvs) if term.owner not in rvs]
         return graph.addends_of([Term(x.owner, self.on_own_scale(x.logp)) for x in logps], rvs)
 

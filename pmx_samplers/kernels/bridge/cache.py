@@ -16,6 +16,8 @@ import scipy
 FOLDER_BYTES = 2**28
 """What one folder may hold. Beyond that, the files that were used longest ago are deleted."""
 
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+
 
 def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
@@ -44,12 +46,16 @@ def identity(*parts: object) -> str:
 
 def load(path: Path) -> object:
     """What was saved at this path, or None if that is missing or damaged."""
-    with suppress(OSError, EOFError, pickle.UnpicklingError):
-        found = pickle.loads(path.read_bytes())
-        with suppress(OSError):  # it may belong to another user
-            os.utime(path)
-        return found
-    return None
+    try:
+        saved = path.read_bytes()
+    except OSError:
+        return None
+    checksum, pickled = saved[:_CHECKSUM_BYTES], saved[_CHECKSUM_BYTES:]
+    if checksum != _checksum(path, pickled):
+        return None
+    with suppress(OSError):  # it may belong to another user
+        os.utime(path)
+    return pickle.loads(pickled)
 
 
 def save(path: Path, pickled: bytes) -> None:
@@ -59,9 +65,14 @@ def save(path: Path, pickled: bytes) -> None:
             return
         path.parent.mkdir(exist_ok=True)
         draft = path.with_name(uuid.uuid4().hex)
-        draft.write_bytes(pickled)
+        draft.write_bytes(_checksum(path, pickled) + pickled)
         draft.replace(path)
         _trim(path.parent)
+
+
+def _checksum(path: Path, pickled: bytes) -> bytes:
+    """Damaged machine code would still unpickle, and so would that of another file."""
+    return hashlib.sha256(path.name.encode() + pickled).digest()
 
 
 def _trim(folder: Path) -> None:

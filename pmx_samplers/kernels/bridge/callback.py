@@ -8,13 +8,15 @@ once for all models, and runs compiled and plain Python functions alike.
 """
 
 import ctypes
+import threading
 from collections.abc import Callable, Generator
 
 import numba
 import numpy as np
 from numba import types
 
-from pmx_samplers.kernels.bridge.native import call_first_entry, check_interrupt, kernel, pointer_to
+from pmx_samplers.kernels.bridge.interrupts import check_interrupt
+from pmx_samplers.kernels.bridge.native import call_first_entry, kernel, pointer_to
 
 SIGNATURE = types.intc(types.CPointer(types.intp))
 """The signature for a `numba.cfunc` that is to be a callback."""
@@ -25,16 +27,18 @@ NOTHING = np.zeros(1, dtype=np.intp)
 ARITHMETIC = (ArithmeticError, ValueError)
 """What Python raises where NumPy would give NaN, and for a singular matrix."""
 
+_stopped = threading.local()
+
 
 class CallbackError(RuntimeError):
     """A callback failed inside a kernel. Whoever owns the callback knows the cause."""
 
 
 class PythonCallback:
-    """A Python function of no arguments as a callback. What it raises is kept in `error`."""
+    """A Python function of no arguments as a callback. It keeps an arithmetic `error`."""
 
     def __init__(self, function: Callable[[], None]) -> None:
-        self.error: BaseException | None = None
+        self.error: Exception | None = None
         # A generator resumes inside its `try`. A function could meet Ctrl-C before reaching one.
         server = self._serve(function)
         next(server)
@@ -47,12 +51,23 @@ class PythonCallback:
             try:
                 while True:
                     yield status
-                    function()
-                    status = 0
+                    try:
+                        function()
+                        status = 0
+                    except ARITHMETIC as error:
+                        self.error, status = error, 1
             except GeneratorExit:
                 return
+            except CallbackError:  # that of a kernel which the function has called
+                status = 2
             except BaseException as error:  # no exception can cross a C frame
-                self.error, status = error, 1 if isinstance(error, ARITHMETIC) else 2
+                _stopped.by, status = error, 2
+
+
+def raise_interruption() -> None:
+    """After a CallbackError, raise what a Python callback met other than failing arithmetic."""
+    if (error := vars(_stopped).pop("by", None)) is not None:
+        raise error
 
 
 @kernel
@@ -73,11 +88,14 @@ def run(handle: np.ndarray) -> None:
 
 
 @kernel
-def store(address: int, dtype: np.dtype, values: np.ndarray) -> None:
-    """Copy an array of any layout to contiguous memory, as a callback does with its results."""
-    target = numba.carray(pointer_to(address), values.size, dtype)
+def store(address: int, size: int, dtype: np.dtype, values: np.ndarray) -> bool:
+    """Copy a callback's result of any layout to contiguous memory, if it has the right size."""
+    if values.size != size:
+        return False
+    target = numba.carray(pointer_to(address), size, dtype)
     for i, value in enumerate(values.flat):
         target[i] = value
+    return True
 
 
 @kernel

@@ -7,15 +7,18 @@ LLVM's language, for a caller to take in. What Python calls is a shell around a 
 
 import gc
 import inspect
+import secrets
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import llvmlite.binding
 from numba import types
-from numba.core import codegen, compiler, registry
+from numba.core import bytecode, codegen, compiler, registry
 from numba.core.compiler_lock import global_compiler_lock
+
+from pmx_samplers.kernels.bridge.interrupts import for_python, uninterrupted
 
 
 class Kernel(registry.CPUDispatcher):
@@ -25,9 +28,8 @@ class Kernel(registry.CPUDispatcher):
         super().__init__(function, targetoptions=options)
         self._options, self._compiler.py_func = options, _shell(function, self)
 
-    @global_compiler_lock
     def compile(self, signature: Any) -> Any:
-        with without_collection():
+        with compiling():
             return super().compile(signature)
 
     @cached_property
@@ -45,7 +47,8 @@ class Kernel(registry.CPUDispatcher):
 def _shell(function: Callable[..., Any], kernel: Kernel) -> Callable[..., Any]:
     parameters = inspect.signature(function).parameters.values()
     names = ", ".join("*" * (p.kind == p.VAR_POSITIONAL) + p.name for p in parameters)
-    return eval(f"lambda {names}: _draft({names})", {"_draft": kernel, "__name__": __name__})
+    known = {"_draft": kernel, "_for_python": for_python, "__name__": __name__}
+    return eval(f"lambda {names}: _for_python(_draft({names}))", known)
 
 
 class _DraftCompiler(compiler.Compiler):
@@ -86,6 +89,23 @@ class _DraftLibrary(codegen.JITCodeLibrary):
             for module in modules + [x._get_module_for_linking() for x in finished]:
                 self._final_module.link_in(module, preserve=True)
         return super()._get_module_for_linking()
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Around all that makes or loads machine code. No other thread compiles meanwhile.
+
+    Numba tells symbols apart by a count that starts anew in each process, so in code that two
+    processes cached, one function could take another's place. Ours are numbered at random.
+    """
+    identity, ours = bytecode.FunctionIdentity, iter(partial(secrets.randbits, 64), None)
+    with uninterrupted(), global_compiler_lock, without_collection():
+        usual, identity._unique_ids = identity._unique_ids, ours
+        try:
+            yield
+        finally:
+            if identity._unique_ids is ours:  # PyTensor sets its own when its backend is imported
+                identity._unique_ids = usual
 
 
 @contextmanager

@@ -1,8 +1,7 @@
-"""The bridge into compiled code. Only this and `drafts` lean on Numba's internals."""
+"""The bridge into compiled code. Only this folder leans on Numba's internals."""
 
 import ctypes
 import pickle
-import secrets
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -15,24 +14,18 @@ import numba.extending
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import bytecode, caching, ccallback, cgutils, compiler_lock, registry, serialize
+from numba.core import caching, ccallback, cgutils, compiler_lock, registry, serialize
 
 from pmx_samplers.kernels.bridge import cache, progress
-from pmx_samplers.kernels.bridge.drafts import Kernel, without_collection
+from pmx_samplers.kernels.bridge.drafts import Kernel, compiling
+from pmx_samplers.kernels.bridge.interrupts import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-# An intrinsic is called without the typing context that its definition takes first.
-intrinsic: Callable[[Callable[..., Any]], Callable[..., Any]] = numba.extending.intrinsic
 
 COMPILING = compiler_lock.global_compiler_lock
 """Held while anything is compiled. It is Numba's own lock, so there is no second to wait on."""
 
 _ASSEMBLED: dict[str, Any] = {}
-
-# Numba tells symbols apart by a count that starts anew in each process, so in code that two
-# processes cached, one function can take another's place. PyTensor makes the same repair.
-bytecode.FunctionIdentity._unique_ids = iter(partial(secrets.randbits, 64), None)
 
 
 def kernel(function: Function) -> Function:
@@ -65,7 +58,7 @@ def _jit(function: Function, **options: Any) -> Function:
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Like `numba.cfunc`, and cached as a kernel is."""
     compiled = ccallback.CFunc(function, (signature.args, signature.return_type), {}, {})
-    with COMPILING, without_collection():
+    with compiling():
         _cached(compiled, function).compile()
     return compiled
 
@@ -74,7 +67,7 @@ def assemble(text: str, name: str, folder: Path) -> int:
     """The address of the function `name` in this LLVM module, whose code is cached in `folder`."""
     codegen = registry.cpu_target.target_context.codegen()
     symbol = f"{name}_{cache.identity(text, codegen.magic_tuple())}"
-    with COMPILING:
+    with compiling():
         if symbol not in _ASSEMBLED:
             if saved := cache.load(folder / symbol):
                 library = codegen.unserialize_library(saved)
@@ -183,20 +176,6 @@ def call_first_entry(_: Any, handle: Any) -> Any:
         )
 
     return types.intc(handle), build
-
-
-@intrinsic
-def check_interrupt(_: Any) -> Any:
-    """In compiled code, run Python's signal handlers and raise what they raise, as on Ctrl-C."""
-
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        prototype = ir.FunctionType(context.get_value_type(types.intc), [])
-        check = cgutils.get_or_insert_function(builder.module, prototype, "PyErr_CheckSignals")
-        with builder.if_then(cgutils.is_not_null(builder, builder.call(check, [])), likely=False):
-            context.call_conv.return_exc(builder)
-        return context.get_dummy_value()
-
-    return types.none(), build
 
 
 def entry(compiled: Any, *examples: Any) -> Callable[..., Any]:

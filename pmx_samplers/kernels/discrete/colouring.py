@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pmx_samplers.kernels.bridge.native import check_interrupt, kernel
+from pmx_samplers.kernels.bridge.interrupts import check_interrupt
+from pmx_samplers.kernels.bridge.native import kernel
 
 
 @kernel

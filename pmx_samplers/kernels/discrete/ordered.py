@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmx_samplers.kernels.bridge.callback import add_log, run
-from pmx_samplers.kernels.bridge.native import check_interrupt, generator, kernel
+from pmx_samplers.kernels.bridge.interrupts import check_interrupt
+from pmx_samplers.kernels.bridge.native import generator, kernel
 from pmx_samplers.kernels.discrete.categorical import draw_index
 from pmx_samplers.kernels.discrete.enumeration import Elements
 

@@ -11,6 +11,7 @@ to it, and is an error otherwise.
 
 import numpy as np
 
+from pmx_samplers.kernels.bridge.interrupts import for_python
 from pmx_samplers.kernels.bridge.native import kernel, leaf_kernel
 from pmx_samplers.kernels.rejection.density import Density, evaluate, evaluate_along, evaluate_rows
 
@@ -49,7 +50,7 @@ def defined_at(density: Density, x: np.ndarray, values: np.ndarray) -> None:
 
 @kernel
 def _refuse(lane: int, x: np.ndarray) -> None:
-    raise UndefinedError(lane, x.copy())
+    raise UndefinedError(lane, for_python(x.copy()))
 
 
 @kernel

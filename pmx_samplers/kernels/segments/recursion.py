@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmx_samplers.kernels.bridge.native import check_interrupt, generator, kernel, leaf_kernel
+from pmx_samplers.kernels.bridge.interrupts import check_interrupt
+from pmx_samplers.kernels.bridge.native import generator, kernel, leaf_kernel
 from pmx_samplers.kernels.discrete.categorical import draw_index
 from pmx_samplers.kernels.segments.evidence import Series, add_cells, entry_for, log_evidence
 

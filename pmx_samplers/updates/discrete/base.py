@@ -116,9 +116,11 @@ class DiscreteUpdate(Update):
         values = (self._lower, self._upper, self._strides)
         return Elements(self._block.buffer, *values, members, starts, self._is_lenient)
 
-    def _check(self, weights_at: Callable[[Point, int], np.ndarray]) -> None:
+    def _check(
+        self, weights_at: Callable[[Point, int], np.ndarray], marginal: ModelGraph | None = None
+    ) -> None:
         """Compare the log weights of a few elements, at a few candidates, with the model's logp."""
-        check = LogpCheck(self._graph, self._conditional.rvs)
+        check = LogpCheck(marginal or self._graph, self._conditional.rvs)
         for point in check.points():
             if self._bounds:
                 self._bounds(point)
@@ -131,11 +133,13 @@ class DiscreteUpdate(Update):
                 lower, upper = self._lower[element], self._upper[element]
                 if lower > upper:
                     continue
-                values = np.unique([lower, upper, *check.rng.integers(lower, upper + 1, size=2)])
-                weights = weights_at(point, element)[values - lower]
+                weights, moved = weights_at(point, element), []
                 self._block.load(point)
-                moved = []
+                present = np.clip(self._block.buffer[element], lower, upper)
+                values = np.unique(
+                    [lower, upper, present, *check.rng.integers(lower, upper + 1, 2)]
+                )
                 for self._block.buffer[element] in values:
                     moved.append(dict(point))
                     self._block.store(moved[-1])
-                check.compare(moved, weights)
+                check.compare(moved, weights[values - lower])

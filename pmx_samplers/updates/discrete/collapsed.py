@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from pmx_samplers.conditionals.conjugate.integral import conjugate_integral
 from pmx_samplers.conditionals.discrete.candidates import check_table_size
 from pmx_samplers.conditionals.discrete.collapsed import CollapsedConditional
+from pmx_samplers.graph.marginal import MarginalGraph
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.kernels.bridge.native import bind
 from pmx_samplers.kernels.conjugate import find_centres
@@ -41,6 +43,8 @@ class CollapsedUpdate(DiscreteUpdate):
         self._fit()
         with explained(*self.programs):
             self._check(self.weights_at)
+            integral = conjugate_integral(graph, conditional.conjugate.rvs)
+            self._check(self.marginal_at, MarginalGraph(graph, integral))
             self.refresh()
 
     def draw(self, point: Point) -> None:

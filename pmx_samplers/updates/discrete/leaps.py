@@ -10,6 +10,7 @@ from pmx_samplers.compiler.buffers import Block
 from pmx_samplers.compiler.program import Program
 from pmx_samplers.conditionals.discrete.candidates import Candidates
 from pmx_samplers.conditionals.discrete.conditional import CALL_COST, weighing_terms
+from pmx_samplers.conditionals.logp_check import verify_total
 from pmx_samplers.conditionals.totals import total
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.kernels.bridge.native import entry
@@ -41,6 +42,7 @@ class LeapUpdate(Update):
         self._shape = tuple(-(-self._widths // self._sides))
         self._model = program.handle, program.state, program.outputs[0]
         self._weigh = entry(weigh_states, *self._model, program.state[None])
+        verify_total(graph, rvs, program)
 
     def restore(self, learned: Any) -> None:
         fits = isinstance(learned, dict) and learned["chances"].size == np.prod(self._shape)

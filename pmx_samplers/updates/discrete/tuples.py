@@ -6,6 +6,7 @@ import pytensor.tensor as pt
 from pmx_samplers.compiler.buffers import Block
 from pmx_samplers.compiler.program import Program
 from pmx_samplers.conditionals.discrete.tuples import TupleConditional
+from pmx_samplers.conditionals.logp_check import verify_total
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.kernels.bridge.native import bind
 from pmx_samplers.kernels.discrete.tuples import draw_tuples
@@ -13,7 +14,7 @@ from pmx_samplers.updates.base import Owner, Update
 
 
 class TupleUpdate(Update):
-    """It goes before the draws of single elements, which check the terms and report failures."""
+    """It goes before the draws of single elements, which report failures."""
 
     def __init__(self, graph: ModelGraph, conditional: TupleConditional, step: Owner) -> None:
         logps = [pt.cast(term.logp, "float64") for term in conditional.terms]
@@ -23,6 +24,7 @@ class TupleUpdate(Update):
         elements = program.state, np.ascontiguousarray(conditional.bounds), conditional.widths
         arguments = *elements, program.handle, program.outputs[0], step.stream
         self._sweep = bind(draw_tuples, conditional.ties, *arguments)
+        verify_total(graph, conditional.rvs, program)
 
     def draw(self, point: Point) -> None:
         if self._step.rng.random() < self._share:

@@ -100,11 +100,5 @@ class Target:
         self._u = place.u
         return bool(np.isfinite(place.weight))
 
-    def raise_interruption(self) -> None:
-        """After a CallbackError, raise what stopped `shifted`, if anything did."""
-        error, self._callback.error = self._callback.error, None
-        if error is not None:
-            raise error
-
     def _weigh_shifted(self) -> None:
         self.shifted.value[0] = self.carry().weight

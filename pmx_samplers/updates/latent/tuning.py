@@ -12,7 +12,7 @@ from pmx_samplers.updates.latent.start import Mode
 SMALL_STATE = 32
 """The most elements for which moves of one at a time can make a difference."""
 
-_ACCEPT, _HYPER_ACCEPT = 0.85, 0.3
+_HYPER_ACCEPT = 0.3
 _LONGEST, _SHORTEST = 2.2, 1e-9  # steps; the first is over a quarter turn, however jittered
 _FIRST_WINDOW = 8
 _FEWEST_SURVEYS, _MOST_SURVEYS = 4, 32  # in a window
@@ -59,10 +59,10 @@ class Chain:
         surveys = min(max(self.window_end // 8, _FEWEST_SURVEYS), _MOST_SURVEYS)
         return self.sweeps % (self.window_end // (2 * surveys)) == 0
 
-    def learn(self, report: Report) -> None:
+    def learn(self, report: Report, target_accept: float) -> None:
         """Steer both acceptances, faster early in a window."""
         (step, proposals, reach, *others), rate = self.moves, 1.5 / (self.count + 2) ** 0.6
-        step = min(max(step * 2.0 ** (rate * (report[0] - _ACCEPT)), _SHORTEST), _LONGEST)
+        step = min(max(step * 2.0 ** (rate * (report[0] - target_accept)), _SHORTEST), _LONGEST)
         reach = min(max(reach * 2.0 ** (2 * rate * (report[2] - _HYPER_ACCEPT)), _SHORTEST), 1.0)
         self.moves = Moves(step, proposals, reach, *others)
 

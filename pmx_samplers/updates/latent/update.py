@@ -14,12 +14,11 @@ from pmx_samplers.conditionals.gaussian.latent import LatentConditional
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.kernels import moments
-from pmx_samplers.kernels.bridge.callback import CallbackError
 from pmx_samplers.kernels.bridge.native import entry
 from pmx_samplers.kernels.gaussian import latent
 from pmx_samplers.kernels.hamiltonian.hops import find_hops, hop
 from pmx_samplers.kernels.rejection.density import from_original
-from pmx_samplers.updates.base import Owner, Update
+from pmx_samplers.updates.base import Hamiltonian, Update
 from pmx_samplers.updates.latent.modes import find_modes, leap
 from pmx_samplers.updates.latent.start import Mode, find_support, widths
 from pmx_samplers.updates.latent.target import Target
@@ -41,7 +40,9 @@ class LatentUpdate(Update):
 
     learned: Chain | None
 
-    def __init__(self, graph: ModelGraph, conditional: LatentConditional, step: Owner) -> None:
+    def __init__(
+        self, graph: ModelGraph, conditional: LatentConditional, step: Hamiltonian
+    ) -> None:
         self._step, self._names = step, names_of(conditional.block.rvs)
         self._target = target = Target(graph, conditional)
         self.programs, state = target.programs, target.state
@@ -73,14 +74,10 @@ class LatentUpdate(Update):
             self._is_loaded = self._is_stale = True
         else:
             target.values.load(point)
-        try:
-            chain = self.learned or self._start()
-            if not (self._step.tune or chain.is_tuned):
-                self._end_tuning(chain)
-            self._advance(chain)
-        except CallbackError:
-            target.raise_interruption()
-            raise
+        chain = self.learned or self._start()
+        if not (self._step.tune or chain.is_tuned):
+            self._end_tuning(chain)
+        self._advance(chain)
         target.values.store(point)
 
     def _advance(self, chain: Chain) -> None:
@@ -148,7 +145,7 @@ class LatentUpdate(Update):
 
     def _learn(self, chain: Chain, report: latent.Report) -> None:
         target = self._target
-        chain.learn(report)
+        chain.learn(report, self._step.target_accept)
         chain.path.append(target.hyper.copy())
         if chain.is_surveying:
             with np.errstate(all="ignore"):

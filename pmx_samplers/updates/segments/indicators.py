@@ -40,7 +40,7 @@ class IndicatorMoves(SeriesMoves):
             shape_of(clock.graph.inputs[rv])[axis] for rv, axis in shared.conditional.marks.items()
         ]
         self._slices = min(lengths, default=0)
-        *_, point = LogpCheck(clock.graph, clock.rvs).points()
+        point = LogpCheck(clock.graph, clock.rvs).moved(clock.graph.point)
         self._are_alike = not self._marks and self._labels_agree(point)
         self._gaps = np.array([self._least_gap()])
 

@@ -1,5 +1,6 @@
 """Code on disk, as later processes find it. They run a copy of the package, which tests edit."""
 
+import ctypes
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import pmx_samplers as pmxs
+from pmx_samplers.kernels.bridge import native
 
 INNER = """
 from pmx_samplers.kernels.bridge.native import kernel
@@ -168,11 +170,30 @@ def test_code_from_two_processes_does_not_clash_in_a_third(install):
     assert install.run(show("one(-5), ten(-5)")).split() == apart
 
 
-def test_a_damaged_file_is_replaced(install):
+def zeroed(saved):
+    middle = len(saved) // 2
+    return saved[:middle] + bytes(min(4096, middle // 2)) + saved[middle + min(4096, middle // 2) :]
+
+
+@pytest.mark.parametrize("damage", [zeroed, lambda saved: saved[:100], lambda saved: b""])
+@pytest.mark.long_after(1)
+def test_a_damaged_file_is_replaced(install, damage):
     install.run(CALL)
     for path in install.cached():
-        path.write_bytes(path.read_bytes()[:100])
+        path.write_bytes(damage(path.read_bytes()))
     assert [install.run(CALL), install.run(CALL)] == ["4 compiled", "4 loaded"]
+
+
+def test_a_callback_with_one_wrong_bit_or_under_another_name_is_compiled_again(tmp_path):
+    texts = {n: f'define i32 @"f"() {{ ret i32 {n} }}' for n in (0x1234567, 8)}
+    for n, text in texts.items():
+        native.assemble(text, "f", tmp_path / str(n))
+    [first], [second] = ((tmp_path / str(n)).iterdir() for n in texts)
+    second.write_bytes(saved := first.read_bytes())
+    first.write_bytes(saved.replace(b"\x67\x45\x23\x01", b"\x66\x45\x23\x01"))
+    for path, (n, text) in zip((first, second), texts.items(), strict=True):
+        del native._ASSEMBLED[path.name]
+        assert ctypes.CFUNCTYPE(ctypes.c_int)(native.assemble(text, "f", path.parent))() == n
 
 
 @pytest.mark.long
