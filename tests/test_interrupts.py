@@ -97,7 +97,8 @@ def test_results_and_errors_leave_a_kernel_without_running_python():
     assert calls[0] == "runtime_build_excinfo_struct"  # whose failure Numba is prepared for
 
 
-def test_a_compiler_finishes_first():
+def test_a_compiler_finishes_first(monkeypatch, tmp_path):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
     kernel = native.kernel(lambda x: np.sort(x)[0])
     with pressed_in(type(kernel).compile) as press, pytest.raises(KeyboardInterrupt):
         press(0.02)
@@ -141,7 +142,26 @@ def test_a_part_of_the_model_that_runs_in_python(options):
     interrupt_often(lambda: step.step(point), 300)
 
 
-@pytest.mark.parametrize("compiled", [lambda f: f, numba.njit])
+def in_object_mode(function):
+    @numba.njit
+    def outer(x):
+        with numba.objmode(value="float64"):
+            value = function(min(abs(x), 5.9)) - abs(x)
+        return value
+
+    return outer
+
+
+def test_a_users_density_is_compiled_to_the_end():
+    logf = numba.njit(lambda x: -x * x)
+    with pressed_in(pmxs.random.RatioOfUniformsSampler.__init__) as press:
+        press(0.01)
+        with pytest.raises(KeyboardInterrupt):
+            pmxs.random.RatioOfUniformsSampler(logf, 0.0)
+    assert logf.signatures
+
+
+@pytest.mark.parametrize("compiled", [lambda f: f, numba.njit, in_object_mode])
 def test_a_sampler_of_random(compiled):
     logf = compiled(lambda x: -x * x / 2 if abs(x) < 6 else 1 / 0)
     sampler = pmxs.random.RatioOfUniformsSampler(logf, 0.0)

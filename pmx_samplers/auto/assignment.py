@@ -41,7 +41,9 @@ class Assignment:
         """The error as a reason. Unless it is a refusal, it is kept among the `failures`."""
         if isinstance(error, UnsupportedModelError) and not isinstance(error, DisagreementError):
             return f"{what}: {error}"
-        self.failures.append(f"{what}: {type(error).__name__}: {error}")
+        # The steps are tried before `pm.sample` is given anything.
+        cause = str(error).replace("`initvals`", "values as the variables' `initval`")
+        self.failures.append(f"{what}: {type(error).__name__}: {cause}")
         return self.failures[-1]
 
 

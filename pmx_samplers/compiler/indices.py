@@ -48,20 +48,45 @@ def guard_indices(outputs: Sequence[Variable]) -> list[Variable]:
 
 def _guarded(node: Apply) -> Sequence[Variable]:
     if isinstance(core_op(node.op), Scan | OpFromGraph):
-        op = _with_inner_guards(node.op)
-        return node.outputs if op is node.op else op.make_node(*node.inputs).outputs
+        op, inputs = _with_inner_guards(node.op), _with_guarded_steps(node)
+        is_same = op is node.op and inputs == node.inputs
+        return node.outputs if is_same else op.make_node(*inputs).outputs
+    if type(node.op).__name__ == "CSM":  # by name, since the sparse module is slow to import
+        return node.clone_with_new_inputs(_with_guarded_entries(node)).outputs
     if not isinstance(core_op(node.op), GATHERS + SCATTERS):
         return node.outputs
     inputs = list(node.inputs)
     for slot, axis in _indexed_axes(node).items():
         index, length = inputs[slot], ops.shape_of(inputs[0])[axis]
-        if length and isinstance(index, Constant) and np.all(_is_inside(index.data, length)):
+        if (
+            length
+            and isinstance(index, Constant)
+            and np.all(_is_inside(np.asarray(index.data), length))
+        ):
             continue
         array = pt.as_tensor(index)
         array = _in_bounds(array, pt.all(_is_inside(array, length or inputs[0].shape[axis])))
         is_tensor = isinstance(index.type, pt.TensorType)
         inputs[slot] = array if is_tensor else pt.scalar_from_tensor(array)
     return node.outputs if inputs == node.inputs else node.clone_with_new_inputs(inputs).outputs
+
+
+def _with_guarded_steps(node: Apply) -> list[Variable]:
+    """A Scan reads its sequences for as many steps as it is told to."""
+    steps, *others = node.inputs
+    for sequence in node.op.outer_seqs(node.inputs) if isinstance(node.op, Scan) else ():
+        length = ops.shape_of(sequence)[0]
+        if not (length and isinstance(steps, Constant) and steps.data <= length):
+            steps = _in_bounds(steps, steps <= sequence.shape[0])
+    return [steps, *others]
+
+
+def _with_guarded_entries(node: Apply) -> list[Variable]:
+    """Of a sparse matrix that is made of its parts."""
+    data, indices, starts, shape = node.inputs
+    width = shape[int(node.op.format == "csr")]
+    fits = ((indices >= 0) & (indices < width)).all(), ((starts >= 0) & (starts <= data.size)).all()
+    return [data, _in_bounds(indices, *fits), starts, shape]
 
 
 def _with_inner_guards(op: Any) -> Any:
@@ -87,4 +112,5 @@ def _indexed_axes(node: Apply) -> dict[int, int]:
 
 
 def _is_inside(index: Any, length: Any) -> Any:
+    index = index.astype("int64")  # a narrower type may not hold the length
     return (index >= -length) & (index < length)

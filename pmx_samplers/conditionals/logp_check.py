@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pymc as pm
@@ -17,11 +18,13 @@ from pmx_samplers.graph.evaluate import evaluate
 from pmx_samplers.graph.marginal import MarginalGraph
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.naming import names_of
-from pmx_samplers.graph.ops import rewritten
+from pmx_samplers.graph.ops import rewritten, shaped_as
 from pmx_samplers.kernels.bridge.callback import CallbackError, raise_interruption
 
-_REACH, _ROUNDS = 0.3, 5
-_SEARCH = np.geomspace(_REACH, 30, 10)  # for a point of positive density
+_REACH = 0.3
+_SHORTER = _REACH * 0.01 ** np.arange(8)  # for a narrow support
+_LONGER = np.geomspace(_REACH, 30, 10)  # in search of a point of positive density
+_SPREAD, _UP, _DOWN, _SINGLE = _PATTERNS = range(4)  # only the later ones leave a corner
 _NEGLIGIBLE = 30.0  # a log weight so far below another is never drawn, and may be an underflow
 
 
@@ -38,17 +41,17 @@ class LogpCheck:
         self._logps = rewritten(logps, partial(_as_compiled, graph.model.check_bounds))
         self._stable, self._compared = False, 0  # the most points of one comparison
         self._is_discrete = all("float" not in rv.dtype for rv in rvs)
-        self.reach = _REACH
+        self._reach, self._pattern = _REACH, _SPREAD
 
     def points(self) -> Iterator[Point]:
-        """The starting point and a `moved` one; then more, until two points have been compared.
-
-        If none are, the graph notes the variables as `unchecked`.
-        """
-        yield (point := self._graph.point)
-        for self.reach in _REACH * 0.1 ** np.arange(_ROUNDS):
-            yield (point := self.moved(point))
-            if self._compared > 1 or not np.isfinite(self._logp(point)[0]):
+        """The starting point and a `moved` one; then that again, under other `noise`, until two
+        points have been compared. If none are, the graph notes the variables as `unchecked`."""
+        yield self._graph.point
+        point = self.moved(self._graph.point)
+        reaches = _SHORTER[: 1 if self._is_discrete else None]
+        for self._reach, self._pattern in product(reaches, _PATTERNS):
+            yield point
+            if self._compared > 1 or not self._is_possible(point):
                 break
         # The conditional of integers may well have one value. That the others have none is checked.
         if self._compared < 2 - self._is_discrete:
@@ -57,40 +60,50 @@ class LogpCheck:
     def moved(self, point: Point) -> Point:
         """With as much moved as keeps the logp finite, or makes it so."""
         everything = list(self._graph.inputs)
-        if not np.isfinite(self._logp(point)[0]):
-            self._stabilise()  # it may only have underflowed
         for kind in ("float", "int"):
-            moved = self._nudged(point, [rv for rv in everything if kind in rv.dtype], _REACH)
-            point = moved if np.isfinite(self._logp(moved)[0]) else point
-        for reach in () if np.isfinite(self._logp(point)[0]) else _SEARCH:
-            moved = self._nudged(point, everything, reach)
+            moved = self._nudged(point, [rv for rv in everything if kind in rv.dtype])
+            point = moved if self._is_possible(moved) else point
+        for reach in () if self._is_possible(point) else _LONGER:
+            moved = self._nudged(point, everything, reach / _REACH)
             ordered = {name: np.sort(x) if np.ndim(x) else x for name, x in moved.items()}
-            for candidate in (moved, ordered):
-                if np.isfinite(self._logp(candidate)[0]):
-                    return candidate
+            if found := next(filter(self._is_possible, (moved, ordered)), None):
+                return found
+        if not self._is_possible(point):
+            self._stabilise()  # it may only have underflowed
         return point
 
     def around(self, point: Point) -> list[Point]:
         """The point, and two at which only the variables under check differ from it."""
-        return [point, *(self._nudged(point, self._rvs, self.reach) for _ in range(2))]
+        return [point, *(self._nudged(point, self._rvs) for _ in range(2))]
 
-    def _nudged(self, point: Point, rvs: Sequence[Variable], reach: float) -> Point:
-        """Real values move by up to `reach`. The shorter that is, the fewer integers move."""
-        moved = dict(point)
-        for rv in rvs:
-            x = self._graph.inputs[rv]
+    def noise(self, size: int) -> np.ndarray:
+        """A random move of so many elements."""
+        noise = self.rng.uniform(-self._reach, self._reach, size)
+        if self._pattern == _SINGLE:
+            return noise * (np.arange(size) == self.rng.integers(size))
+        ordered = {_UP: np.sort(abs(noise)), _DOWN: np.sort(-abs(noise))}
+        return ordered.get(self._pattern, noise)
+
+    def _nudged(self, point: Point, rvs: Sequence[Variable], scale: float = 1.0) -> Point:
+        """Real values get `noise`. Integers are drawn anew, unless that is short or 0."""
+        inputs, moved = [self._graph.inputs[rv] for rv in rvs], dict(point)
+        noises = shaped_as(inputs, scale * self.noise(self._graph.size(rvs))) if rvs else {}
+        for rv, (x, noise) in zip(rvs, noises.items(), strict=True):
             value, (low, high) = point[x.name], self._graph.ranges(x)
-            new: np.ndarray = value + self.rng.uniform(-reach, reach, value.shape)
+            new = value + noise
             if x.dtype != "float64":
                 if not np.isfinite(high - low):
-                    span = np.ceil(reach)
+                    span = np.ceil(abs(noise))
                     low, high = (np.clip(value + side, low, high) for side in (-span, span))
                 new = self.rng.integers(np.int64(low), np.int64(high) + 1, value.shape)
-                new = np.where(self.rng.random(value.shape) * _REACH < reach, new, value)
+                new = np.where((noise != 0) & (self._reach == _REACH), new, value)
             elif isinstance(rv.owner.op, pm.Dirichlet) and x.name == rv.name:  # not transformed
                 new = abs(new) / abs(new).sum(axis=-1, keepdims=True)
             moved[x.name] = np.asarray(new, value.dtype)
         return moved
+
+    def _is_possible(self, point: Point) -> bool:
+        return bool(np.isfinite(self._logp(point)[0]))
 
     def compare(self, points: Sequence[Point], log_density: Sequence[float]) -> None:
         """Refuse the model unless `log_density` is its logp at these points, but for a constant."""
@@ -174,4 +187,5 @@ def evaluate_logps(logps: Sequence[Variable], point: Point) -> list[np.ndarray]:
 
 def stabilised(logps: Sequence[Variable]) -> list[Variable]:
     """The logps as PyMC computes them: as written, log(1 - sigmoid(x)) loses its digits."""
-    return rewrite_graph(logps, include=("canonicalize", "stabilize"), clone=True)
+    # Without shapes to go by, some of PyTensor 2's rewrites never end.
+    return rewrite_graph(logps, include=("ShapeOpt", "canonicalize", "stabilize"), clone=True)

@@ -42,9 +42,9 @@ class Conditions:
     """What has to hold for the logps that read these variables to be finite."""
 
     def __init__(self, graph: ModelGraph, rvs: Sequence[Variable]) -> None:
-        self._graph, self._owners = graph, graph.owners_reading(rvs)
+        self._graph = graph
         self._conditions: list[_Condition] = []
-        for owner in self._owners:
+        for owner in graph.owners_reading(rvs):
             is_written = owner in graph.model.potentials or "CustomDist" in kind_of(owner)
             for holds in dict.fromkeys(conditions_of(graph.folded(owner))):
                 reads = graph.parents([holds])
@@ -77,18 +77,6 @@ class Conditions:
                     f"{self._graph.describe(condition.owner)} has zero density whatever the "
                     f"variables are: {cause}{doubt if condition.reads else ''}"
                 )
-
-    def is_possible(self, point: Point, *, is_due: bool = False) -> bool:
-        """Whether the logps are finite. At a draw that is to be kept, it `is_due` that they are."""
-        graph = self._graph
-        failing = [x for x in self._owners if graph.total_logp([x], point) == -np.inf]
-        for owner in failing if is_due else ():
-            if _cause(graph, owner, point):
-                raise ValueError(
-                    f"the chain has found no point of positive density: {graph.describe(owner)} "
-                    "still has none. Pass `initvals` that it allows, or tune for longer"
-                )
-        return is_due or not failing
 
     def _can_hold(self, condition: _Condition, point: Point) -> bool:
         """Whether each element of the condition is true at some point."""
@@ -129,6 +117,20 @@ class Conditions:
         # On a log scale, elements far apart would leave a matrix nothing but its rounding errors.
         apart = min(spread, 1) if self._graph.model.rvs_to_transforms[rv] else spread
         return rng.normal(rng.normal(0, spread), apart, ops.shape_of(self._graph.inputs[rv]))
+
+
+def is_possible(
+    graph: ModelGraph, owners: Sequence[Variable], point: Point, *, is_due: bool = False
+) -> bool:
+    """Whether these logps are finite. At a draw that is to be kept, it `is_due` that they are."""
+    failing = [x for x in owners if graph.total_logp([x], point) == -np.inf]
+    for owner in failing if is_due else ():
+        if _cause(graph, owner, point):
+            raise ValueError(
+                f"the chain has found no point of positive density: {graph.describe(owner)} "
+                "still has none. Pass `initvals` that it allows, or tune for longer"
+            )
+    return is_due or not failing
 
 
 def conditions_of(logp: Variable) -> Iterator[Variable]:

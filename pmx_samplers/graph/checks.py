@@ -17,7 +17,7 @@ from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.math import All, Sum
+from pytensor.tensor.math import All, Dot, Sum
 
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.fold import Folder
@@ -71,7 +71,7 @@ def _in_total(x: Variable, seen: set[Variable]) -> Iterator[Variable]:
         parts = ops.sources(x)
     elif isinstance(op, Sum) or isinstance(scalar, ps.Add):
         parts = inputs
-    elif isinstance(scalar, ps.Mul):
+    elif isinstance(scalar, ps.Mul) or isinstance(op, Dot):
         parts = [y for y in inputs if not (isinstance(y, Constant) and np.all(y.data > 0))]
         parts = parts if len(parts) == 1 else []
     else:
@@ -106,6 +106,10 @@ def _lost(node: Apply, masks: list[np.ndarray], fold: Folder) -> Any:
         return reduce(np.logical_or, masks)
     if isinstance(scalar, ps.Mul) and len(constants) == node.nin - 1:  # rewrites make 0 of 0·∞
         return reduce(np.logical_and, constants, reduce(np.logical_or, masks))
+    if isinstance(node.op, Dot) and constants:
+        return np.dot(
+            *(getattr(x, "data", y) != 0 for x, y in zip(node.inputs, masks, strict=True))
+        )
     if isinstance(node.op, Sum):
         return masks[0].any(axis=node.op.axis)
     if node.nout == 1 and (slots := ops.moved_inputs(node)):

@@ -84,6 +84,8 @@ def _by_op(node: Apply, *inputs: Any) -> list[Any]:
         storage |= zip(node.outputs, cells, strict=True)
         computed = {variable: [variable.owner is None] for variable in storage}
         node.op.make_thunk(node, storage, computed, [], impl="py")()
+    if type(node.op).__name__ == "CSM":  # SciPy's arithmetic trusts the indices of a matrix
+        cells[0][0].check_format()
     return [cell[0] for cell in cells]
 
 

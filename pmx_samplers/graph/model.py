@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from pmx_samplers.errors import INVALID_POINT, UnsupportedModelError
 from pmx_samplers.graph.checks import with_own_checks
 from pmx_samplers.graph.evaluate import evaluate
 from pmx_samplers.graph.fold import ConstantError, Folder
+from pmx_samplers.graph.masks import resolve_masks
 from pmx_samplers.graph.naming import kind_of
 from pmx_samplers.graph.one_hot import OneHot
 from pmx_samplers.graph.ops import Varying, has_fixed_shape, op_of, shape_of, size_of
@@ -103,7 +104,9 @@ class ModelGraph:
             if (rows := self.one_hot.rows.get(value.name)) is not None:
                 is_chosen = pt.eq(self.inputs[rv][..., None], np.arange(len(rows)))
                 self.fold.define(value, pt.cast(is_chosen, "int64"))
-        self.ranges, self._signs = Ranges(self._range_of_input), Signs(self._range_of_input)
+        self.ranges = Ranges(self._range_of_input)
+        by_cases = partial(resolve_masks, ranges=self.ranges, fold=self.fold)
+        self._signs = Signs(self._range_of_input, by_cases)
         self.settings: dict[Variable, np.ndarray] = {}
         self.findings: dict[Hashable, Any] = {}
         self.unchecked: list[Variable] = []

@@ -31,7 +31,7 @@ _AT_CORNERS: dict[type, Callable[..., float]] = {
 }
 _RISING: dict[type, Callable[..., Any]] = {
     ps.Exp: np.exp,
-    ps.Sigmoid: special.expit,
+    ps.Sigmoid: lambda x: np.minimum(special.expit(x), _BELOW_ONE),
     ps.Softplus: partial(np.logaddexp, 0),
 }
 # The same as at corners, for a positive base or divisor.
@@ -41,6 +41,7 @@ _OF_POSITIVES: dict[type, Callable[..., Any]] = {
     ps.Pow: np.power,
     ps.TrueDiv: np.divide,
 }
+_BELOW_ONE = np.nextafter(1.0, 0.0)
 _FAR = 60.0  # an exponent that stands for any larger one
 
 
@@ -94,8 +95,15 @@ class Ranges:
 class Signs(Ranges):
     """Ranges in which a scale is positive and a probability is one, by their transforms.
 
-    They overlook that an exponential can overflow or vanish, which is a failure of arithmetic.
+    They overlook that arithmetic may fail, by rounding these to 0, 1 or ∞.
+    `by_cases` gives a sum such as z·a + (1 − z)·b as a switch, whose range is narrower.
     """
+
+    def __init__(
+        self, of_input: Callable[[Variable], Range], by_cases: Callable[[Variable], Variable]
+    ) -> None:
+        super().__init__(of_input)
+        self._by_cases = by_cases
 
     def hold(self, condition: Variable) -> bool:
         """Whether a comparison is sure to be true throughout."""
@@ -107,6 +115,9 @@ class Signs(Ranges):
 
     def _derive(self, variable: Variable) -> Range:
         scalar = ops.scalar_op(variable)
+        if isinstance(scalar, ps.Add) and (cases := self._by_cases(variable)) is not variable:
+            self._known[variable] = super()._derive(variable)  # a case may be the sum itself
+            return self(cases)
         ranges = list(map(self, variable.owner.inputs)) if scalar else []
         if isinstance(ops.op_of(variable), Softmax):
             return np.exp(-_FAR), 1.0
@@ -118,11 +129,11 @@ class Signs(Ranges):
         if type(scalar) not in _OF_POSITIVES or ranges[-isinstance(scalar, ps.TrueDiv)][0] <= 0:
             return super()._derive(variable)
         ends = [_OF_POSITIVES[type(scalar)](*corner) for corner in product(*ranges)]
-        return np.min(ends), min(np.max(ends), 1.0 if self._is_share(variable) else np.inf)
+        return np.min(ends), min(np.max(ends), _BELOW_ONE if self._is_share(variable) else np.inf)
 
     def _is_share(self, variable: Variable) -> bool:
-        """Whether it is a / (a + b), of which neither is negative."""
+        """Whether it is a / (a + b), of which both are positive."""
         part, whole = variable.owner.inputs[0], variable.owner.inputs[-1]
         addends = whole.owner.inputs if isinstance(ops.scalar_op(whole), ps.Add) else []
         is_quotient = isinstance(ops.scalar_op(variable), ps.TrueDiv)
-        return is_quotient and part in addends and all(self(x)[0] >= 0 for x in addends)
+        return is_quotient and part in addends and all(self(x)[0] > 0 for x in addends)

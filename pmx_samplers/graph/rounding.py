@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.math import Dot, Prod
 
 from pmx_samplers._compat import GATHERS, SCATTERS
-from pmx_samplers.distributions.ops import BandedLogDet, BandedOp, BandedQuadratic
+from pmx_samplers.distributions.ops import BandedLogDet, BandedOp, BandedQuadratic, Variables
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.fold import Folder
 from pmx_samplers.kernels.gaussian import banded_batches
@@ -32,6 +32,10 @@ class StrictLogDet(BandedOp):
 
     def shapes(self, *input_shapes: tuple) -> list[tuple]:
         return [()]
+
+    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
+        plain = BandedLogDet()
+        return plain.pullback(inputs, plain(*inputs), cotangents)
 
 
 def with_failures(logp: Variable, varying: ops.Varying, fold: Folder) -> Variable:

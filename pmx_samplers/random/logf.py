@@ -15,6 +15,7 @@ from pmx_samplers.kernels.bridge.callback import (
     PythonCallback,
     raise_interruption,
 )
+from pmx_samplers.kernels.bridge.interrupts import uninterrupted
 from pmx_samplers.kernels.bridge.native import pointer_to
 from pmx_samplers.kernels.rejection.density import POWER, Density, plain_axes, restored
 from pmx_samplers.kernels.rejection.failure import UndefinedError
@@ -120,4 +121,5 @@ def _compile(function: Function, scalar: bool) -> Any:
             return 1
         return 0
 
-    return numba.cfunc(SIGNATURE)(callback)
+    with uninterrupted():
+        return numba.cfunc(SIGNATURE)(callback)

@@ -2,8 +2,9 @@
 
 import copy
 import logging
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain, repeat
 from typing import Any, Self
 
@@ -24,7 +25,7 @@ from pmx_samplers.conditionals.advice import other_steps
 from pmx_samplers.conditionals.childless import childless_among
 from pmx_samplers.conditionals.marginal import marginal_graph
 from pmx_samplers.conditionals.pitfalls import pitfalls
-from pmx_samplers.conditionals.possible import Conditions
+from pmx_samplers.conditionals.possible import Conditions, is_possible
 from pmx_samplers.conditionals.rivals import (
     MAX_CHOICES,
     RivalConditional,
@@ -53,7 +54,7 @@ _log = logging.getLogger("pmx_samplers")
 # list of sampler stats is that of the release which loads the step.
 _NOT_STORED = (
     *("_updates", "_conditions", "_scatter", "_one_hot", "_watched", "_frozen", "_observed"),
-    *("_drawn", "learned", "stats_dtypes", "stats_dtypes_shapes"),
+    *("_allows", "_drawn", "learned", "stats_dtypes", "stats_dtypes_shapes"),
 )
 
 
@@ -85,6 +86,7 @@ class ExactStep(BlockedStep):
     _derived: Mapping[str, Any] | None = None  # see `ModelGraph.derived`
     at_start = False  # whether the next point is the first of a chain
     _is_possible: bool  # whether the chain has reached a point of positive density
+    _allows: Callable[..., bool]  # whether a point has
     _drawn: list[tuple[str, Any]]  # the integers that it drew last, which are in their supports
     _watched: list[tuple[list[Any], Any]]
     _extent: tuple[int, int] | None
@@ -181,7 +183,7 @@ class ExactStep(BlockedStep):
         """Until the chain has reached a point of positive density, which it then never leaves."""
         is_first = self.at_start
         point = self._first_sweep(start) if is_first else self._sweep(start)
-        self._is_possible = self._conditions.is_possible(point, is_due=not (self.tune or is_first))
+        self._is_possible = self._allows(point, is_due=not (self.tune or is_first))
         if self._is_possible and not self._is_checked:
             self._check_at(self._one_hot.to_rows(point))
         return point
@@ -277,10 +279,11 @@ class ExactStep(BlockedStep):
             conditions = Conditions(graph, self._rvs + self._integrated)
             conditions.require(graph.point)
             updates = self._build_all(graph)
-            if graph.unchecked and conditions.is_possible(graph.point):
-                _require_checked(graph)
-        self._updates, self._conditions, self._is_checked = updates, conditions, not graph.unchecked
         own = self._rvs + self._integrated
+        self._allows = partial(is_possible, graph, graph.owners_reading(own + graph.unchecked))
+        if graph.unchecked and self._allows(graph.point):
+            _require_checked(graph)
+        self._updates, self._conditions, self._is_checked = updates, conditions, not graph.unchecked
         read = [rv for update in self._updates for p in update.programs for rv in p.parents]
         discrete = {rv: graph.inputs[rv] for rv in read + own if "int" in rv.dtype}
         self._scatter = Scatter(graph, own, read)

@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from pytensor import sparse
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
@@ -43,22 +44,23 @@ class Indices:
         value = np.array(self.rng.integers(-length, length, self.pick([(), (2,), (9,), (3, 1)])))
         if self.rng.random() < 0.3:
             value.flat[self.rng.integers(value.size)] = self.pick([length, -length - 1, *FAR])
-        spelling = self.rng.integers(4)
-        if spelling == 0:
+        spelling = self.rng.integers(5)
+        if spelling == 0 or (spelling == 1 and not fits(value)):
             return value, pt.constant(value)
         if spelling == 1:
-            return value, pm.Data(f"data{self.rng.integers(10**9)}", value) if fits(
-                value
-            ) else value
+            return value, pm.Data(f"data{self.rng.integers(10**9)}", value)
         if spelling == 2:
             return value, self.variable(value)
+        if spelling == 3:
+            dtype = self.pick(["int8", "uint8", "uint32"])
+            return value.astype(dtype), self.variable(value).astype(dtype)
         real = np.where(fits(value), value, np.nan)  # which a clip does not bring in bounds
         clipped = pt.clip(self.variable(real), -length - 1, length).astype("int64")
         return np.where(fits(value), value, FAR[-1]), clipped
 
 
 def fits(value):
-    return np.all((value > -100) & (value < 100))
+    return np.all((value > -1000) & (value < 1000))
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -67,7 +69,7 @@ def fits(value):
 def test_random_reads_and_writes(seed):
     indices = Indices(seed)
     shape, kind = (
-        indices.pick([(3,), (20,), (4, 3), (2, 4, 3)]),
+        indices.pick([(3,), (20,), (200,), (4, 3), (2, 4, 3)]),
         indices.pick(["get", "set", "inc"]),
     )
     array = indices.rng.normal(size=shape)
@@ -137,6 +139,27 @@ def test_an_index_inside_another_op(expression, value):
     assert program({"x": x, "k": [0, 1]})[0] == value
     with pytest.raises(IndexError), explained(program):
         program({"x": x, "k": [0, 10**10]})
+
+
+@pytest.mark.long
+def test_a_scan_with_more_steps_than_its_sequence_has():
+    with pm.Model() as model:
+        x, n = pm.Normal("x", shape=3), pm.Poisson("n", 3)
+        sums = pytensor.scan(lambda v, total: total / 2 + v, x, pt.zeros(()), n_steps=n)[0]
+    graph = ModelGraph(model)
+    program = Program(graph, [graph.expressions([sums[-1]])])
+    assert program({"x": np.ones(3), "n": 3})[0] == 1.75
+    with pytest.raises(IndexError), explained(program):
+        program({"x": np.ones(3), "n": 10**7})
+
+
+def test_a_sparse_matrix_with_a_column_out_of_bounds():
+    with pm.Model():
+        x = pm.Normal("x", shape=3)
+        matrix = sparse.CSR(x, np.int32([0, 1, 10**9]), np.arange(4, dtype="int32"), [3, 3])
+        pm.Normal("y", sparse.structured_dot(matrix, pt.ones((3, 1))).sum(), observed=1.0)
+        with pytest.raises(IndexError):
+            pmxs.RatioOfUniforms(x)
 
 
 def test_a_value_outside_the_support_in_a_later_point():

@@ -219,7 +219,7 @@ def test_auto_steps_does_not_raise_where_the_user_may_know_a_valid_start():
         precision = pmxs.Tridiagonal(pm.Normal("diagonal", shape=30), 0)
         z = pm.Bernoulli("z", 0.5)
         pmxs.PrecisionMvNormal("y", z, precision=precision, observed=np.ones(30))
-        with pytest.warns(UserWarning, match="zero probability"):
+        with pytest.warns(UserWarning, match="the variables' `initval`"):
             assert pmxs.auto_steps() == []
 
 

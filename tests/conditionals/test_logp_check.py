@@ -79,6 +79,18 @@ def narrow_window():
     return pmxs.RatioOfUniforms(x)
 
 
+def start_in_a_corner():
+    x = pm.Normal("x", 1, shape=12, initval=np.zeros(12))
+    pm.Potential("signs", pt.switch((x >= 0).all() & (pt.diff(x) >= 0).all(), 0, -np.inf))
+    return pmxs.CompiledNUTS(x)
+
+
+def tiny_without_a_transform():
+    x = pm.Gamma("x", 1, 1e7, shape=20, default_transform=None)
+    pm.Poisson("y", 1e7 * x, observed=np.ones(20))
+    return pmxs.ConjugateGibbs(x)
+
+
 def start_out_of_order():
     k = pm.DiscreteUniform("k", 0, 8, shape=3)
     pm.Potential("order", pt.switch(pt.all(k[1:] > k[:-1]), 0, -np.inf))
@@ -92,7 +104,16 @@ def impossible_by_another():
     return pmxs.ConjugateGibbs(x)
 
 
-@pytest.mark.parametrize("step", [narrow_window, start_out_of_order, impossible_by_another])
+@pytest.mark.parametrize(
+    "step",
+    [
+        narrow_window,
+        start_in_a_corner,
+        tiny_without_a_transform,
+        start_out_of_order,
+        impossible_by_another,
+    ],
+)
 def test_it_finds_points_where_the_start_has_few(step, monkeypatch):
     with pm.Model():
         step()
@@ -133,3 +154,13 @@ def test_a_disagreement_is_a_warning_of_auto_steps(monkeypatch):
     with pm.Model(), pytest.warns(UserWarning, match="disagrees"):
         pm.Normal("y", pm.Bernoulli("z", 0.5), observed=2.0)
         assert not [step for step in pmxs.auto_steps() if isinstance(step, ExactStep)]
+
+
+def test_what_a_step_carries_may_start_where_it_is_impossible():
+    with pm.Model() as model:
+        b, g = pm.Normal("b", shape=8), pm.Bernoulli("g", 0.5, shape=8)
+        pm.Potential("box", pt.switch((b > 2) & (b < 3), 0, -np.inf))
+        pm.Normal("y", g * b, observed=np.full(8, 9.0))
+        step = pmxs.CategoricalGibbs(g, carry=b)
+    draws = run_steps([step], model, 20, start=model.initial_point() | {"b": np.full(8, 2.5)})
+    assert draws["g"].all()

@@ -88,11 +88,28 @@ def two_scales(z):
     pm.Mixture("y", [0.5, 0.5], components, observed=np.zeros(9))
 
 
+def blended_rates(z):
+    rate = z * pm.HalfNormal("a") + (1 - z) * pm.HalfNormal("b")
+    pm.Censored("y", pm.Exponential.dist(rate), None, 2, observed=pm.Data("t", np.ones(9)))
+
+
+def blended_chances(z):
+    p = z * pm.Beta("a", 1, 1) + (1 - z) * pm.Beta("b", 1, 1)
+    pm.ZeroInflatedBinomial("y", 0.8, 6, p, observed=np.arange(9) % 3)
+
+
+def weighted(z):
+    pm.Potential("p", np.arange(9.0) @ pm.logp(pm.Normal.dist(0, z + pm.Normal("a", 3)), 1))
+
+
 def truncated(z):
     pm.Truncated("y", pm.Gumbel.dist(0, z + pm.Normal("a", 3)), lower=0, observed=np.ones(9))
 
 
-@pytest.mark.parametrize("child", [ragged_transitions, inflated, two_scales, truncated])
+@pytest.mark.parametrize(
+    "child",
+    [ragged_transitions, inflated, two_scales, blended_rates, blended_chances, weighted, truncated],
+)
 def test_checks_that_cannot_tell_leave_labels_independent(child):
     with pm.Model() as model:
         child(z := pm.Bernoulli("z", 0.5, shape=9))
@@ -175,6 +192,33 @@ def test_a_random_shape_is_an_error_that_shows_the_way(variable):
             with pytest.raises(pmxs.UnsupportedModelError, match=r"shape of 'a'.*'K'.*`a\[:"):
                 build()
         assert "shape of 'a'" in str(pmxs.explain())
+
+
+def test_a_shape_that_a_real_variable_sets():
+    with pm.Model(), pytest.raises(pmxs.UnsupportedModelError, match="changes with 'u'"):
+        pm.Normal("a", pt.arange(pm.Uniform("u", 1, 5)))
+        pmxs.auto_steps()
+
+
+def observed_length():
+    pm.Normal("a", shape=pm.Poisson("n", pm.Gamma("rate", 5, 1), observed=5), initval=np.zeros(5))
+
+
+def fixed_total():
+    pm.Normal("a", pt.repeat([0.0, 3.0], pm.Multinomial("n", 6, [0.5, 0.5])))
+
+
+def capped_lag():
+    pm.Potential("cap", pt.switch((lag := pm.Poisson("lag", 2)) <= 5, 0, -np.inf))
+    pm.Normal("a", pt.arange(20.0)[lag : lag + 10])
+
+
+@pytest.mark.parametrize("build", [observed_length, fixed_total, capped_lag])
+def test_a_shape_that_only_seems_random(build):
+    with pm.Model() as model:
+        build()
+        step = pmxs.ConjugateGibbs(pm.Beta("p", 2, 2))
+    assert_mean(run_steps([step], model, 200)["p_logodds__"], 0.0)
 
 
 def test_the_way_that_it_shows():

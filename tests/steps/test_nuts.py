@@ -247,3 +247,15 @@ def test_lp_is_absent_where_another_step_may_follow():
     for steps in ([labels, part], [part, labels]):
         assert "lp" not in sample(model, steps, tune=5, draws=5).sample_stats
     assert sample(model, [whole, labels], tune=5, draws=5).sample_stats["lp"].isnull().all()
+
+
+def test_a_banded_precision_that_is_no_multiple_of_a_constant():
+    y, grid = np.sin(np.arange(8) / 2), np.linspace(-0.499, 0.499, 999)
+    with pm.Model() as model:
+        precision = pmxs.Tridiagonal(np.ones(8), pm.Uniform("c", -0.5, 0.5))
+        pmxs.PrecisionMvNormal("y", precision=precision, observed=y)
+    matrices = np.eye(8) + grid[:, None, None] * (np.eye(8, k=1) + np.eye(8, k=-1))
+    weights = np.sqrt(np.linalg.det(matrices)) * np.exp(-matrices @ y @ y / 2)
+    idata = sample(model, nuts(model), draws=2000)
+    assert_mean(idata.posterior["c"].values[0], weights @ grid / weights.sum())
+    assert idata.sample_stats["n_steps"].mean() < 6

@@ -26,8 +26,7 @@ def verify_density(
         points, values = [dict(base) for _ in range(3)], []
         for point in points:
             program.load(base)
-            nudge = check.rng.uniform(-check.reach, check.reach, density.point.size)
-            density.point[:] = program.state[elements] + nudge
+            density.point[:] = program.state[elements] + check.noise(density.point.size)
             run(density.handle)
             block.store(point)
             values.append(sum(density.value.tolist()))

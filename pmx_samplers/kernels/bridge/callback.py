@@ -73,8 +73,8 @@ def raise_interruption() -> None:
 @kernel
 def attempt(handle: np.ndarray) -> bool:
     """Call the callback behind `handle`. False if it failed at this input."""
-    check_interrupt()
     status = call_first_entry(handle) if handle[0] else 0
+    check_interrupt()  # afterwards, as a Numba function in object mode may have met Ctrl-C
     if status > 1:
         raise CallbackError
     return status == 0

@@ -42,12 +42,14 @@ def uninterrupted() -> Iterator[None]:
 
 @intrinsic
 def check_interrupt(_: Any) -> Any:
-    """In compiled code, run Python's signal handlers and raise what they raise, as on Ctrl-C."""
+    """In compiled code, run Python's signal handlers, and raise what Python code has raised."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         prototype = ir.FunctionType(context.get_value_type(types.intc), [])
         check = cgutils.get_or_insert_function(builder.module, prototype, "PyErr_CheckSignals")
-        with builder.if_then(cgutils.is_not_null(builder, builder.call(check, [])), likely=False):
+        builder.call(check, [])
+        error = context.get_python_api(builder).err_occurred()
+        with builder.if_then(cgutils.is_not_null(builder, error), likely=False):
             context.call_conv.return_exc(builder)
         return context.get_dummy_value()
 
