@@ -70,7 +70,7 @@ class Conditions:
         for condition in judged:
             if self._can_hold(condition, point):
                 continue
-            if cause := _cause(self._graph, condition.owner, point):
+            if cause := cause_of(self._graph, condition.owner, point):
                 doubt = f". If some {names_of(condition.reads)} is valid, make that the `initval`"
                 is_sure = condition.size <= _FEW_VALUES
                 raise (ImpossibleModelError if is_sure else UnsupportedModelError)(
@@ -96,7 +96,7 @@ class Conditions:
             point = point | {x.name: np.clip(np.round(point[x.name]), *self._graph.ranges(x))}
         try:
             return np.asarray(self._graph.evaluate([condition.holds], point)[0], dtype=bool)
-        except INVALID_POINT:  # whether that is zero density is for `_cause` to say
+        except INVALID_POINT:  # whether that is zero density is for `cause_of` to say
             return np.zeros(ops.shape_of(condition.holds), dtype=bool)
 
     def _probes(
@@ -119,20 +119,6 @@ class Conditions:
         return rng.normal(rng.normal(0, spread), apart, ops.shape_of(self._graph.inputs[rv]))
 
 
-def is_possible(
-    graph: ModelGraph, owners: Sequence[Variable], point: Point, *, is_due: bool = False
-) -> bool:
-    """Whether these logps are finite. At a draw that is to be kept, it `is_due` that they are."""
-    failing = [x for x in owners if graph.total_logp([x], point) == -np.inf]
-    for owner in failing if is_due else ():
-        if _cause(graph, owner, point):
-            raise ValueError(
-                f"the chain has found no point of positive density: {graph.describe(owner)} "
-                "still has none. Pass `initvals` that it allows, or tune for longer"
-            )
-    return is_due or not failing
-
-
 def conditions_of(logp: Variable) -> Iterator[Variable]:
     """Arrays of fixed shape that are true throughout wherever a folded logp is finite."""
     if guard := as_guarded(logp):
@@ -153,7 +139,7 @@ def _fixed(condition: Variable) -> Variable:
     return condition if ops.has_fixed_shape(condition) else condition.all()
 
 
-def _cause(graph: ModelGraph, owner: Variable, point: Point) -> str:
+def cause_of(graph: ModelGraph, owner: Variable, point: Point) -> str:
     """Why the model's own logp is not finite at the point. Empty if it is, or fails otherwise."""
     logps, point = [graph.reference(owner)], graph.one_hot.to_rows(point)
     with suppress(*INVALID_POINT):  # the step will meet this error itself, and report it

@@ -29,6 +29,7 @@ _AT_CORNERS: dict[type, Callable[..., float]] = {
     type(ps.maximum if hasattr(ps, "maximum") else ps.scalar_maximum): max,
     type(ps.minimum if hasattr(ps, "minimum") else ps.scalar_minimum): min,
 }
+_BELOW_ONE = float(np.nextafter(1.0, 0.0))
 _RISING: dict[type, Callable[..., Any]] = {
     ps.Exp: np.exp,
     ps.Sigmoid: lambda x: np.minimum(special.expit(x), _BELOW_ONE),
@@ -41,7 +42,6 @@ _OF_POSITIVES: dict[type, Callable[..., Any]] = {
     ps.Pow: np.power,
     ps.TrueDiv: np.divide,
 }
-_BELOW_ONE = np.nextafter(1.0, 0.0)
 _FAR = 60.0  # an exponent that stands for any larger one
 
 

@@ -2,9 +2,8 @@
 
 import copy
 import logging
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
 from itertools import chain, repeat
 from typing import Any, Self
 
@@ -25,14 +24,13 @@ from pmx_samplers.conditionals.advice import other_steps
 from pmx_samplers.conditionals.childless import childless_among
 from pmx_samplers.conditionals.marginal import marginal_graph
 from pmx_samplers.conditionals.pitfalls import pitfalls
-from pmx_samplers.conditionals.possible import Conditions, is_possible
+from pmx_samplers.conditionals.possible import Conditions
 from pmx_samplers.conditionals.rivals import (
     MAX_CHOICES,
     RivalConditional,
     are_few,
     rival_conditional,
 )
-from pmx_samplers.conditionals.starts import Scatter
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.marginal import without_leaves
 from pmx_samplers.graph.model import ModelGraph, Point, shared_graph
@@ -43,6 +41,7 @@ from pmx_samplers.kernels.bridge.callback import CallbackError
 from pmx_samplers.kernels.bridge.native import stream_of
 from pmx_samplers.kernels.bridge.progress import building
 from pmx_samplers.steps.arguments import Variables, free_variables
+from pmx_samplers.steps.start import Start
 from pmx_samplers.updates.base import Update, explained
 from pmx_samplers.updates.direct import DirectUpdate
 from pmx_samplers.updates.marginal import redraws
@@ -53,8 +52,8 @@ _log = logging.getLogger("pmx_samplers")
 # Compiled code and addresses mean nothing in another process, and the disk cache has the code. The
 # list of sampler stats is that of the release which loads the step.
 _NOT_STORED = (
-    *("_updates", "_conditions", "_scatter", "_one_hot", "_watched", "_frozen", "_observed"),
-    *("_allows", "_drawn", "learned", "stats_dtypes", "stats_dtypes_shapes"),
+    *("_updates", "_start", "_drawn", "_one_hot", "_watched", "_frozen", "_observed"),
+    *("learned", "stats_dtypes", "stats_dtypes_shapes"),
 )
 
 
@@ -86,11 +85,11 @@ class ExactStep(BlockedStep):
     _derived: Mapping[str, Any] | None = None  # see `ModelGraph.derived`
     at_start = False  # whether the next point is the first of a chain
     _is_possible: bool  # whether the chain has reached a point of positive density
-    _allows: Callable[..., bool]  # whether a point has
     _drawn: list[tuple[str, Any]]  # the integers that it drew last, which are in their supports
     _watched: list[tuple[list[Any], Any]]
     _extent: tuple[int, int] | None
     _one_hot: OneHot
+    _start: Start
 
     def __init__(
         self,
@@ -163,10 +162,10 @@ class ExactStep(BlockedStep):
                 self._follow_data()
                 break
         if not self._started:
-            self._start(point)
+            self._begin(point)
         for name, value in self._drawn:
             if point[name] is not value:
-                self._require_support(point, [name])
+                self._start.require_support(self._one_hot.to_labels(point), [name])
         sweep = self._sweep if self._is_possible and not self.at_start else self._early_sweep
         if self._one_hot.rows:
             before = self._one_hot.to_labels(point)
@@ -181,9 +180,12 @@ class ExactStep(BlockedStep):
 
     def _early_sweep(self, start: Point) -> Point:
         """Until the chain has reached a point of positive density, which it then never leaves."""
-        is_first = self.at_start
-        point = self._first_sweep(start) if is_first else self._sweep(start)
-        self._is_possible = self._allows(point, is_due=not (self.tune or is_first))
+        is_first, self.at_start = self.at_start, False
+        if is_first and self.tune:
+            point = self._start.scattered(self._sweep, start, self.rng)
+        else:
+            point = self._sweep(start)
+        self._is_possible = self._start.is_possible(point, is_due=not (self.tune or is_first))
         if self._is_possible and not self._is_checked:
             self._check_at(self._one_hot.to_rows(point))
         return point
@@ -194,17 +196,6 @@ class ExactStep(BlockedStep):
         self._build_all(graph := self._graph_at(point))
         _require_checked(graph)
         self._is_checked = True
-
-    def _first_sweep(self, start: Point) -> Point:
-        """Sweep from a scattered point. An exact draw forgets its own start, so what it reads is
-        scattered too, but for this draw alone: those variables belong to other steps."""
-        self.at_start = False
-        scattered = self._scatter(start, self.rng, others=True) if self.tune else start
-        drawn = self._sweep(scattered)
-        point = start | {value.name: drawn[value.name] for value in self.vars}
-        if all(point[name] is drawn[name] for name in point) or self._scatter.is_fit(point, start):
-            return point
-        return self._sweep(self._scatter(start, self.rng, others=False))
 
     def _sweep(self, point: Point) -> Point:
         point = dict(point)
@@ -274,21 +265,20 @@ class ExactStep(BlockedStep):
         if not (graph := shared_graph(point)):
             require_fixed_shapes(graph := self._graph_at(point))
         graph.unchecked.clear()
-        subject = f"{type(self).__name__} for {names_of(self._rvs)}"
+        subject, own = (
+            f"{type(self).__name__} for {names_of(self._rvs)}",
+            self._rvs + self._integrated,
+        )
         with building(subject), self._naming(), self._advising(graph):
-            conditions = Conditions(graph, self._rvs + self._integrated)
+            conditions = Conditions(graph, own)
             conditions.require(graph.point)
             updates = self._build_all(graph)
-        own = self._rvs + self._integrated
-        self._allows = partial(is_possible, graph, graph.owners_reading(own + graph.unchecked))
-        if graph.unchecked and self._allows(graph.point):
+        read = [rv for update in updates for p in update.programs for rv in p.parents]
+        start = Start(graph, conditions, own, read)
+        if graph.unchecked and start.is_possible(graph.point):
             _require_checked(graph)
-        self._updates, self._conditions, self._is_checked = updates, conditions, not graph.unchecked
-        read = [rv for update in self._updates for p in update.programs for rv in p.parents]
-        discrete = {rv: graph.inputs[rv] for rv in read + own if "int" in rv.dtype}
-        self._scatter = Scatter(graph, own, read)
-        self._ranges = {x.name: graph.ranges(x) for x in discrete.values()}
-        self._drawn = [(x.name, None) for rv, x in discrete.items() if rv in own]
+        self._updates, self._start, self._is_checked = updates, start, not graph.unchecked
+        self._drawn = [(graph.inputs[rv].name, None) for rv in own if "int" in rv.dtype]
         self._point, self._one_hot, self._derived = graph.start, graph.one_hot, graph.derived
         self._extent = _extent_of(self._model)
         self._frozen = {data: data.get_value() for data in graph.fold.frozen_data}
@@ -330,30 +320,18 @@ class ExactStep(BlockedStep):
         ):
             self._assemble(None)
         elif not all(_same(now[data], old) for data, old in self._observed.items()):
-            self._conditions.require(self._one_hot.to_labels(self._point))
+            self._start.refresh()
             for update in self._updates:
                 update.refresh()
-            self._scatter.refresh()
             self._observed = now
         self._watch()
 
-    def _start(self, point: Point) -> None:
-        """Check the shapes, the supports and the density of a chain's first point."""
+    def _begin(self, point: Point) -> None:
+        """Compiled code trusts shapes and supports, so check those of a chain's first point."""
         if any(np.shape(point.get(name, v)) != v.shape for name, v in self._point.items()):
             self._assemble(point)
-        self._require_support(point, self._ranges)
-        self._conditions.require(self._one_hot.to_labels(point), is_start=True)
+        self._start.require(self._one_hot.to_labels(point))
         self._started, self._is_possible = True, False
-
-    def _require_support(self, point: Point, names: Iterable[str]) -> None:
-        """Kernels index their tables by these values."""
-        point = self._one_hot.to_labels(point)
-        for name in names:
-            (low, high), value = self._ranges[name], np.asarray(point[name])
-            if value.size and not low <= value.min() <= value.max() <= high:
-                raise ValueError(
-                    f"'{name}' starts outside its support, {low:g} to {high:g}; change its initval"
-                )
 
     def __getstate__(self) -> dict[str, Any]:
         self._catch_up()
