@@ -58,11 +58,8 @@ def _guarded(node: Apply) -> Sequence[Variable]:
     inputs = list(node.inputs)
     for slot, axis in _indexed_axes(node).items():
         index, length = inputs[slot], ops.shape_of(inputs[0])[axis]
-        if (
-            length
-            and isinstance(index, Constant)
-            and np.all(_is_inside(np.asarray(index.data), length))
-        ):
+        known = np.asarray(index.data) if length and isinstance(index, Constant) else None
+        if known is not None and np.all(_is_inside(known, length)):
             continue
         array = pt.as_tensor(index)
         array = _in_bounds(array, pt.all(_is_inside(array, length or inputs[0].shape[axis])))

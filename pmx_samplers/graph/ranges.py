@@ -126,7 +126,8 @@ class Signs(Ranges):
             return ends.min(), ends.max()
         if isinstance(scalar, ps.Sqr | ps.Abs):
             return 0.0, np.inf
-        if type(scalar) not in _OF_POSITIVES or ranges[-isinstance(scalar, ps.TrueDiv)][0] <= 0:
+        base = 1 if isinstance(scalar, ps.TrueDiv) else 0
+        if type(scalar) not in _OF_POSITIVES or ranges[base][0] <= 0:
             return super()._derive(variable)
         ends = [_OF_POSITIVES[type(scalar)](*corner) for corner in product(*ranges)]
         return np.min(ends), min(np.max(ends), _BELOW_ONE if self._is_share(variable) else np.inf)

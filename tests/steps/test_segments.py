@@ -245,7 +245,7 @@ def test_changes_carry_their_rates_out_of_a_poor_mode():
     start = model.initial_point() | {"r_log__": np.log([22.5, 60, 60])}
     steps = pmxs.auto_steps(model)
     for step in steps:
-        step._scatter = lambda point, rng, others: point
+        step._start._scatter = lambda point, rng, others: point
     for seed in range(3):
         k = run_steps(steps, model, 20, seed, start, tune=100)["k"]
         assert np.abs(k - [200, 479]).max() < 15
