@@ -59,14 +59,23 @@ class LogpCheck:
 
     def moved(self, point: Point) -> Point:
         """With as much moved as keeps the logp finite, or makes it so."""
-        everything = list(self._graph.inputs)
-        for kind in ("float", "int"):
-            moved = self._nudged(point, [rv for rv in everything if kind in rv.dtype])
-            point = moved if self._is_possible(moved) else point
+        graph = self._graph
+        integers = [rv for rv in graph.inputs if "float" not in rv.dtype]
+        # A conditional may rest on a constraint that it does not read, such as an order of changes.
+        names = {x.name for x in explicit_graph_inputs(self._logps)}
+        read = [rv for rv in integers if graph.inputs[rv].name in names]
+        constraints = [x for x in graph.owners_reading(read) if x in graph.model.potentials]
+
+        def is_fit(new: Point) -> bool:
+            return self._is_possible(new) and graph.total_logp(constraints, new) > -np.inf
+
+        reals = self._nudged(point, [rv for rv in graph.inputs if rv not in integers])
+        point = reals if self._is_possible(reals) else point
+        point = new if is_fit(new := self._nudged(point, integers)) else point
         for reach in () if self._is_possible(point) else _LONGER:
-            moved = self._nudged(point, everything, reach / _REACH)
-            ordered = {name: np.sort(x) if np.ndim(x) else x for name, x in moved.items()}
-            if found := next(filter(self._is_possible, (moved, ordered)), None):
+            new = self._nudged(point, list(graph.inputs), reach / _REACH)
+            ordered = {name: np.sort(x) if np.ndim(x) else x for name, x in new.items()}
+            if found := next(filter(is_fit, (new, ordered)), None):
                 return found
         if not self._is_possible(point):
             self._stabilise()  # it may only have underflowed
