@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from functools import partial, reduce
 from itertools import count
 from typing import Any, NamedTuple
@@ -92,7 +91,6 @@ class _PythonCode:
     def __init__(self, make: Callable[[], Any]) -> None:
         self._make = make
         self._idle = [self._new()]
-        self._guard = uninterrupted if is_numba_mode(self._idle[0].maker.mode) else nullcontext
 
     def __call__(self, inputs: list[np.ndarray], targets: list[np.ndarray]) -> Callback:
         callback = PythonCallback(partial(self._run, inputs, targets))
@@ -102,13 +100,14 @@ class _PythonCode:
         with COMPILING, filtered("ignore", _OBJECT_MODE):
             return self._make()
 
+    @uninterrupted()  # in none of its modes is PyTensor prepared for it
     def _run(self, inputs: list[np.ndarray], targets: list[np.ndarray]) -> None:
         try:
             function = self._idle.pop()
         except IndexError:  # other threads have them all
             function = self._new()
         try:
-            with self._guard(), np.errstate(all="ignore"):
+            with np.errstate(all="ignore"):
                 for target, value in zip(targets, function(*inputs), strict=True):
                     target[...] = value
         finally:

@@ -9,6 +9,8 @@ from pmx_samplers.conditionals.possible import Conditions, cause_of
 from pmx_samplers.conditionals.starts import Scatter
 from pmx_samplers.graph.model import ModelGraph, Point
 
+_FAR = 15.0
+
 
 class Start:
     """For a step that draws its `own` variables, and has `read` others. Points hold labels."""
@@ -24,6 +26,8 @@ class Start:
         self._scatter = Scatter(graph, own, read)
         self._names = [graph.inputs[rv].name for rv in own]
         self._owners = graph.owners_reading([*own, *graph.unchecked])
+        transforms = graph.model.rvs_to_transforms
+        self._transformed = {x.name for rv, x in graph.inputs.items() if transforms[rv]}
         integers = [graph.inputs[rv] for rv in [*read, *own] if "int" in rv.dtype]
         self._ranges = {x.name: graph.ranges(x) for x in integers}
 
@@ -59,8 +63,13 @@ class Start:
 
     def is_possible(self, point: Point, *, is_due: bool = False) -> bool:
         """Whether the step's logps are finite. At a draw to be kept, it `is_due` that they are."""
-        graph = self._graph
-        failing = [x for x in self._owners if graph.total_logp([x], point) == -np.inf]
+        graph, failing = self._graph, self._owners
+        # A right draw may lie so far out on a log scale that it rounds to the end of its support.
+        nearer = {
+            name: np.clip(point[name], -_FAR, _FAR) for name in self._transformed & point.keys()
+        }
+        for at in (point, point | nearer):
+            failing = [x for x in failing if graph.total_logp([x], at) == -np.inf]
         for owner in failing if is_due else ():
             if cause_of(graph, owner, point):
                 raise ValueError(

@@ -210,6 +210,15 @@ def test_vague_priors_without_data_stay_finite():
     assert_mean(draws["w_simplex__"] ** 2, special.polygamma(1, 0.001) * 2 / 3)
 
 
+def test_a_chain_whose_every_draw_underflows_somewhere_is_not_stopped():
+    with pm.Model() as model:
+        step = pmxs.ConjugateGibbs(
+            [pm.Gamma("x", 0.001, 1, shape=50), pm.Beta("p", 0.001, 0.001, shape=50)]
+        )
+    draws = run_steps([step], model, 500, tune=5)
+    assert_mean(draws["x_log__"].ravel(), special.digamma(0.001))
+
+
 def test_flat_prior_without_data_is_an_error():
     with pm.Model() as model:
         pm.Normal("y", pm.Flat("x", shape=2)[0], observed=REAL)
