@@ -122,5 +122,7 @@ if __name__ == "__main__":
     assert not np.array_equal(*serial["nuts::x"].values) and serial["subclasses::k"].max() > 1
     for method in get_all_start_methods():
         for name, parallel in draws(cores=2, mp_ctx=method).items():
-            np.testing.assert_array_equal(parallel, serial[name], err_msg=name)
+            # A jump's fit has a numerical Hessian, which magnifies any difference in a last bit.
+            rounding = 1e-7 if name == "carry::r" else 0
+            np.testing.assert_allclose(parallel, serial[name], rounding, err_msg=name)
         print(method)
