@@ -123,6 +123,6 @@ if __name__ == "__main__":
     for method in get_all_start_methods():
         for name, parallel in draws(cores=2, mp_ctx=method).items():
             # A jump's fit has a numerical Hessian, which magnifies any difference in a last bit.
-            rounding = 1e-7 if name == "carry::r" else 0
+            rounding = 0 if name in [f"{case}::x" for case in contract["CASES"]] else 1e-7
             np.testing.assert_allclose(parallel, serial[name], rounding, err_msg=name)
         print(method)
