@@ -1,7 +1,6 @@
 """Interval arithmetic: bounds that hold for every element of an array, at every point."""
 
 from collections.abc import Callable
-from functools import partial
 from itertools import product
 from typing import Any
 
@@ -33,7 +32,7 @@ _BELOW_ONE = float(np.nextafter(1.0, 0.0))
 _RISING: dict[type, Callable[..., Any]] = {
     ps.Exp: np.exp,
     ps.Sigmoid: lambda x: np.minimum(special.expit(x), _BELOW_ONE),
-    ps.Softplus: partial(np.logaddexp, 0),
+    ps.Softplus: lambda x: np.where(x < _FAR, np.logaddexp(0, x), np.inf),  # it grows only as x
 }
 # The same as at corners, for a positive base or divisor.
 _OF_POSITIVES: dict[type, Callable[..., Any]] = {

@@ -10,7 +10,7 @@ from scipy import special, stats
 import pmx_samplers as pmxs
 from pmx_samplers.conditionals.dependence import colour_terms
 from pmx_samplers.graph.model import ModelGraph
-from tests.helpers import assert_mean, enumerate_posterior, run_steps, sample
+from tests.helpers import assert_mean, enumerate_posterior, logp_function, run_steps, sample
 
 Y, SEEN = np.array([0.3, -0.2, 1.5]), np.array([True, True, False])
 
@@ -69,6 +69,15 @@ def test_labels_under_a_mask_whose_check_fails_only_where_it_is_masked():
         logp = pm.logp(pm.Normal.dist(0, k + np.array([1, 1, -0.5])), Y)
         pm.Potential("p", pt.switch(SEEN, logp, 0))
     assert_enumerated(model, range(2))
+
+
+def test_a_softplus_is_not_taken_to_be_bounded():
+    with pm.Model() as model:
+        scales = 100 - pt.softplus(pm.Normal("a") * np.array([0, 0, 1]))
+        pm.Mixture("y", [0.5, 0.5], [pm.Normal.dist(0, scales), pm.Normal.dist(Y)], observed=Y)
+    graph, point = ModelGraph(model), {"a": np.array(150.0)}
+    truth = logp_function(model)(point)
+    assert graph.total_logp(graph.logps, point) == pytest.approx(truth, rel=0, abs=1e-6)
 
 
 def ragged_transitions(z):
