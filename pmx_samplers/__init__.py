@@ -3,22 +3,24 @@
 import importlib as _importlib
 import typing as _typing
 
+from pmx_samplers import migrations as _migrations  # noqa: F401  (before `pickle` looks further)
+
 if _typing.TYPE_CHECKING:
     from pmx_samplers import random
-    from pmx_samplers.auto.assignment import auto_steps
-    from pmx_samplers.auto.explanation import explain
     from pmx_samplers.distributions.precision import Banded, Tridiagonal
     from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
     from pmx_samplers.errors import UnsupportedModelError
+    from pmx_samplers.planner.assignment import auto_steps
+    from pmx_samplers.planner.explanation import explain
     from pmx_samplers.plots.changepoint import plot_changepoint
-    from pmx_samplers.steps.categorical import CategoricalGibbs
-    from pmx_samplers.steps.changepoint import ChangePointGibbs
-    from pmx_samplers.steps.conjugate import ConjugateGibbs
-    from pmx_samplers.steps.latent import LatentGaussian
-    from pmx_samplers.steps.nuts import CompiledNUTS
-    from pmx_samplers.steps.piecewise import PiecewiseRejection
-    from pmx_samplers.steps.precision import PrecisionGibbs
-    from pmx_samplers.steps.ratio_of_uniforms import RatioOfUniforms
+    from pmx_samplers.samplers.categorical.step import CategoricalGibbs
+    from pmx_samplers.samplers.changepoint.step import ChangePointGibbs
+    from pmx_samplers.samplers.conjugate.step import ConjugateGibbs
+    from pmx_samplers.samplers.gaussian.step import PrecisionGibbs
+    from pmx_samplers.samplers.latent_gaussian.step import LatentGaussian
+    from pmx_samplers.samplers.nuts.step import CompiledNUTS
+    from pmx_samplers.samplers.rejection.piecewise import PiecewiseRejection
+    from pmx_samplers.samplers.rejection.ratio_of_uniforms import RatioOfUniforms
 
 __all__ = [
     "Banded",
@@ -42,19 +44,19 @@ __all__ = [
 # Each name is imported at first use: Numba and SciPy take most of a second.
 _HOMES = {
     "Banded": "distributions.precision",
-    "CategoricalGibbs": "steps.categorical",
-    "ChangePointGibbs": "steps.changepoint",
-    "CompiledNUTS": "steps.nuts",
-    "ConjugateGibbs": "steps.conjugate",
-    "LatentGaussian": "steps.latent",
-    "PiecewiseRejection": "steps.piecewise",
-    "PrecisionGibbs": "steps.precision",
+    "CategoricalGibbs": "samplers.categorical.step",
+    "ChangePointGibbs": "samplers.changepoint.step",
+    "CompiledNUTS": "samplers.nuts.step",
+    "ConjugateGibbs": "samplers.conjugate.step",
+    "LatentGaussian": "samplers.latent_gaussian.step",
+    "PiecewiseRejection": "samplers.rejection.piecewise",
+    "PrecisionGibbs": "samplers.gaussian.step",
     "PrecisionMvNormal": "distributions.precision_mvnormal",
-    "RatioOfUniforms": "steps.ratio_of_uniforms",
+    "RatioOfUniforms": "samplers.rejection.ratio_of_uniforms",
     "Tridiagonal": "distributions.precision",
     "UnsupportedModelError": "errors",
-    "auto_steps": "auto.assignment",
-    "explain": "auto.explanation",
+    "auto_steps": "planner.assignment",
+    "explain": "planner.explanation",
     "plot_changepoint": "plots.changepoint",
 }
 

@@ -13,7 +13,7 @@ from matplotlib.dates import date2num
 
 import pmx_samplers as pmxs
 from tests.helpers import PLAIN, sample
-from tests.steps.test_contract import Y
+from tests.samplers.test_contract import Y
 
 NAMES = ["k", "rates", "z", "mu", "sigma", "nu", "effects"]
 

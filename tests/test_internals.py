@@ -14,7 +14,7 @@ from pytensor.compile.builders import OpFromGraph
 
 import pmx_samplers as pmxs
 from pmx_samplers import _compat
-from pmx_samplers.kernels.bridge import drafts, interrupts, native
+from pmx_samplers.jit import interrupts, native, unoptimised
 from tests.helpers import sample
 
 
@@ -200,7 +200,7 @@ def test_a_kernel_that_another_calls_gets_no_code_of_its_own_and_can_still_raise
     caller = numba.njit(lambda x: _checked(x) + 1)
     assert caller(np.ones(1)) == 2 and not _checked.signatures
     [draft] = _checked._draft.overloads.values()
-    assert isinstance(draft.library, drafts._DraftLibrary)
+    assert isinstance(draft.library, unoptimised._DraftLibrary)
     with pytest.raises(ValueError, match="-3"):
         caller(np.full(1, -3.0))
 

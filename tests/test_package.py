@@ -9,10 +9,18 @@ import tomllib
 from pathlib import Path
 
 import pmx_samplers as pmxs
+from pmx_samplers.jit.cache import kernel_files
 
 PACKAGE = Path(pmxs.__file__).parent
-FLOORS = "plots auto steps updates conditionals compiler graph random distributions _compat kernels"
-LAYERS = [*FLOORS.split(), "errors"][::-1]
+LAYERS = "plots planner random samplers multimodal core backend graph distributions _compat"
+LAYERS = [*LAYERS.split(), "linalg", "jit", "errors", "migrations"][::-1]
+BUILDS_ON = {
+    "changepoint": {"categorical", "conjugate", "gaussian"},
+    "conjugate": {"gaussian"},
+    "latent_gaussian": {"gaussian"},
+    "rejection": {"gaussian"},
+}
+SAMPLERS = {path.parent.name for path in PACKAGE.glob("samplers/*/__init__.py")}
 
 
 def imports_of(path):
@@ -30,11 +38,30 @@ def test_imports_point_one_way_and_private_names_stay_in_their_module():
             if name[0] == "pmx_samplers":
                 assert LAYERS.index(name[1]) <= LAYERS.index(layer), (path, name)
             elif name[0] in ("pymc", "pytensor"):
-                assert layer != "kernels", (path, name)
                 private = "link" in name or any(part.startswith("_") for part in name)
                 assert layer == "_compat" or not private, (path, name)
             elif name[:2] == ["numba", "core"]:
-                assert path.parent.name == "bridge", (path, name)
+                assert path.parent.name == "jit", (path, name)
+
+
+def test_a_sampler_imports_only_those_that_it_builds_on():
+    for sampler in SAMPLERS:
+        names = [
+            x for path in PACKAGE.glob(f"samplers/{sampler}/**/*.py") for x in imports_of(path)
+        ]
+        imported = {name[2] for name in names if name[:2] == ["pmx_samplers", "samplers"]}
+        assert imported & SAMPLERS - {sampler} == BUILDS_ON.get(sampler, set()), sampler
+
+
+def test_kernels_know_no_model_and_all_count_for_the_cache():
+    files = kernel_files()
+    for path in files:
+        for name in imports_of(path):
+            assert name[0] not in ("pymc", "pytensor"), (path, name)
+            homes = {PACKAGE.parent.joinpath(*x).with_suffix(".py") for x in (name, name[:-1]) if x}
+            assert name[0] != "pmx_samplers" or homes & set(files), (path, name)
+    for path in set(PACKAGE.rglob("*.py")) - set(files):
+        assert not re.search(r"^@\w*kernel$", path.read_text(), re.MULTILINE), path
 
 
 def test_no_imports_go_in_a_circle():

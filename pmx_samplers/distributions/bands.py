@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 import scipy.sparse
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.kernels.bridge.arrays import real_array
+from pmx_samplers.jit.arrays import real_array
 
 MAX_ENTRIES = 2**27
 """The most entries, (b + 1)T, to which a matrix is unpacked: 1 GiB."""

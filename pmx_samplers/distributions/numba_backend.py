@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pmx_samplers._compat import numba_registration
-from pmx_samplers.kernels.bridge.cache import identity
+from pmx_samplers.jit.cache import identity
 
 
 @functools.cache

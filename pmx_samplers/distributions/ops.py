@@ -13,8 +13,8 @@ from pytensor.graph.basic import Apply, Variable
 
 from pmx_samplers._compat import PortableOp
 from pmx_samplers.distributions import numba_backend
-from pmx_samplers.kernels.bridge.arrays import read_only
-from pmx_samplers.kernels.gaussian import banded_batches, singular
+from pmx_samplers.jit.arrays import read_only
+from pmx_samplers.linalg import banded_batches, singular
 
 Variables = Sequence[Variable]
 

@@ -31,7 +31,7 @@ from pmx_samplers.distributions.ops import (
     IntrinsicLogDet,
 )
 from pmx_samplers.distributions.precision import Banded
-from pmx_samplers.kernels.gaussian import singular
+from pmx_samplers.linalg import singular
 
 
 class PrecisionMvNormalRV(pm.SymbolicRandomVariable):

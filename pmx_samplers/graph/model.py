@@ -17,18 +17,18 @@ from pytensor.tensor.math import Dot
 
 from pmx_samplers._compat import core_op, replace_rvs_by_values
 from pmx_samplers.errors import INVALID_POINT, UnsupportedModelError
-from pmx_samplers.graph.checks import with_own_checks
+from pmx_samplers.graph.algebra.ranges import UNBOUNDED, Range, Ranges, Signs
+from pmx_samplers.graph.dependence.masks import resolve_masks
 from pmx_samplers.graph.evaluate import evaluate
-from pmx_samplers.graph.fold import ConstantError, Folder
-from pmx_samplers.graph.masks import resolve_masks
 from pmx_samplers.graph.naming import kind_of
-from pmx_samplers.graph.one_hot import OneHot
+from pmx_samplers.graph.normalise.checks import with_own_checks
+from pmx_samplers.graph.normalise.fold import ConstantError, Folder
+from pmx_samplers.graph.normalise.one_hot import OneHot
+from pmx_samplers.graph.normalise.priors import adjacency, sparse_logp
+from pmx_samplers.graph.normalise.terms import addends
 from pmx_samplers.graph.ops import Varying, has_fixed_shape, op_of, shape_of, size_of
-from pmx_samplers.graph.priors import adjacency, sparse_logp
-from pmx_samplers.graph.ranges import UNBOUNDED, Range, Ranges, Signs
 from pmx_samplers.graph.support import bounds_of
-from pmx_samplers.graph.terms import addends
-from pmx_samplers.kernels.bridge.native import COMPILING
+from pmx_samplers.jit.native import COMPILING
 
 Point = dict[str, np.ndarray]
 

@@ -16,7 +16,7 @@ from pmx_samplers._compat import (
     stock_op,
     truncation_parts,
 )
-from pmx_samplers.graph.one_hot import is_one_hot
+from pmx_samplers.graph.normalise.one_hot import is_one_hot
 from pmx_samplers.graph.ops import op_of
 
 Bounds = tuple[Any, Any]

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from pmx_samplers.compiler.settings import filtered
+from pmx_samplers.backend.settings import filtered
 
 Side = Literal["left", "right"]
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmx_samplers.kernels.bridge.arrays import read_only, real_array
-from pmx_samplers.kernels.bridge.native import stream_of
-from pmx_samplers.kernels.discrete.categorical_rows import draw_rows
+from pmx_samplers.jit.arrays import read_only, real_array
+from pmx_samplers.jit.native import stream_of
 from pmx_samplers.random.batches import Size, shape_of_draws
+from pmx_samplers.random.kernels.categorical_rows import draw_rows
 
 
 def categorical(

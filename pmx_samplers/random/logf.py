@@ -9,16 +9,16 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
-from pmx_samplers.kernels.bridge.callback import (
+from pmx_samplers.core.kernels.density import POWER, Density, plain_axes, restored
+from pmx_samplers.core.kernels.failure import UndefinedError
+from pmx_samplers.jit.callback import (
     SIGNATURE,
     CallbackError,
     PythonCallback,
     raise_interruption,
 )
-from pmx_samplers.kernels.bridge.interrupts import uninterrupted
-from pmx_samplers.kernels.bridge.native import pointer_to
-from pmx_samplers.kernels.rejection.density import POWER, Density, plain_axes, restored
-from pmx_samplers.kernels.rejection.failure import UndefinedError
+from pmx_samplers.jit.interrupts import uninterrupted
+from pmx_samplers.jit.native import pointer_to
 
 Function = Callable[[Any], Any]
 

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmx_samplers.kernels.rejection.density import (
+from pmx_samplers.core.kernels.density import (
     COVERED,
     EXCEEDED,
     EXHAUSTED,
@@ -15,19 +15,19 @@ from pmx_samplers.kernels.rejection.density import (
     checked_bounds,
     evaluate_rows,
 )
-from pmx_samplers.kernels.rejection.failure import UndefinedError
-from pmx_samplers.kernels.rejection.piecewise import (
+from pmx_samplers.core.kernels.failure import UndefinedError
+from pmx_samplers.random import overlays
+from pmx_samplers.random.logf import Function, Logf
+from pmx_samplers.random.rejection import RejectionSampler
+from pmx_samplers.random.table import Table
+from pmx_samplers.samplers.rejection.kernels.piecewise import (
     MAX_BINS,
     PATROL,
     checked_bins,
     draw_points,
     make_bins,
 )
-from pmx_samplers.kernels.rejection.pooling import Profile
-from pmx_samplers.random import overlays
-from pmx_samplers.random.logf import Function, Logf
-from pmx_samplers.random.rejection import RejectionSampler
-from pmx_samplers.random.table import Table
+from pmx_samplers.samplers.rejection.kernels.pooling import Profile
 
 _SCAN_CELLS = 10_000
 

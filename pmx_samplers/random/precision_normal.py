@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from pmx_samplers.distributions.bands import finite
 from pmx_samplers.distributions.precision import Banded
-from pmx_samplers.kernels.bridge.arrays import read_only, real_array
-from pmx_samplers.kernels.gaussian.banded import correlate
-from pmx_samplers.kernels.gaussian.banded_batches import checked_factor, solve_factored
+from pmx_samplers.jit.arrays import read_only, real_array
+from pmx_samplers.linalg.banded import correlate
+from pmx_samplers.linalg.banded_batches import checked_factor, solve_factored
 from pmx_samplers.random.batches import Size, shape_of_draws
 
 

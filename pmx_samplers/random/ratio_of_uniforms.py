@@ -7,10 +7,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmx_samplers.kernels.bridge.arrays import real_array
-from pmx_samplers.kernels.rejection.box_cox import choose_powers, set_powers
-from pmx_samplers.kernels.rejection.box_search import checked_r, find_envelope
-from pmx_samplers.kernels.rejection.density import (
+from pmx_samplers.core.kernels.density import (
     PLAIN,
     POWER,
     checked_bounds,
@@ -18,11 +15,15 @@ from pmx_samplers.kernels.rejection.density import (
     from_original,
     restored,
 )
-from pmx_samplers.kernels.rejection.ratio_of_uniforms import MAX_DIMENSION, draw_points, standardize
+from pmx_samplers.jit.arrays import real_array
+from pmx_samplers.linalg.vectors import standardize
 from pmx_samplers.random import overlays
 from pmx_samplers.random.logf import Function, Logf, change_of_variables
 from pmx_samplers.random.rejection import RejectionSampler
 from pmx_samplers.random.support import positive_coordinates
+from pmx_samplers.samplers.rejection.kernels.box_cox import choose_powers, set_powers
+from pmx_samplers.samplers.rejection.kernels.box_search import checked_r, find_envelope
+from pmx_samplers.samplers.rejection.kernels.ratio_of_uniforms import MAX_DIMENSION, draw_points
 
 
 class Box(NamedTuple):

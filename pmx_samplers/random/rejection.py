@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from pmx_samplers.kernels.bridge.native import stream_of
-from pmx_samplers.kernels.rejection.density import COVERED, EXCEEDED, MAX_ATTEMPTS
+from pmx_samplers.core.kernels.density import COVERED, EXCEEDED, MAX_ATTEMPTS
+from pmx_samplers.jit.native import stream_of
 from pmx_samplers.random.batches import Size, shape_of_draws
 from pmx_samplers.random.logf import Logf
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pmx_samplers.kernels.rejection.density import Density
-from pmx_samplers.kernels.rejection.failure import sought_rows
+from pmx_samplers.core.kernels.density import Density
+from pmx_samplers.core.kernels.failure import sought_rows
 
 _ROUNDS = 40
 _TRIALS = 50  # in a round, for each dimension

@@ -3,13 +3,11 @@
 import functools
 from typing import Any
 
-import numba
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pmx_samplers.kernels.bridge.arrays import real_array
-from pmx_samplers.kernels.bridge.callback import SIGNATURE
-from pmx_samplers.kernels.bridge.native import c_function, kernel, pointer_to
+from pmx_samplers.jit.arrays import real_array
+from pmx_samplers.random.kernels.cubic import cubic_callback, log_cubic
 from pmx_samplers.random.logf import Logf
 
 
@@ -25,10 +23,10 @@ class Table(Logf):
         # The last knot gets a piece of its own, so that it keeps its exact value too.
         last = [0.0, 0.0, 0.0, self._heights[-1] / self._heights.max()]
         self._coefficients = np.ascontiguousarray(np.vstack([cubic.c.T, last]))
-        super().__init__(functools.partial(_log_cubic, self.knots, self._coefficients))
+        super().__init__(functools.partial(log_cubic, self.knots, self._coefficients))
 
         arrays = (self.density.point, self.density.value, self.knots, self._coefficients)
-        entries = [_callback().address, self.knots.size, *(a.ctypes.data for a in arrays)]
+        entries = [cubic_callback().address, self.knots.size, *(a.ctypes.data for a in arrays)]
         self.density = self.density._replace(handle=np.array(entries, dtype=np.intp))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -58,27 +56,3 @@ def _checked(x: ArrayLike, density: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     if not heights.any():
         raise ValueError("density is zero everywhere, so there is nothing to draw.")
     return knots, heights
-
-
-@kernel
-def _log_cubic(knots: np.ndarray, coefficients: np.ndarray, x: float) -> float:
-    piece = max(int(np.searchsorted(knots, x, side="right")) - 1, 0)
-    total = 0.0
-    for power in range(4):
-        total = total * (x - knots[piece]) + coefficients[piece, power]
-    return np.log(max(total, 0.0))
-
-
-def _evaluate(handle: Any) -> int:
-    point = numba.carray(pointer_to(handle[2]), 1, np.float64)
-    value = numba.carray(pointer_to(handle[3]), 1, np.float64)
-    knots = numba.carray(pointer_to(handle[4]), handle[1], np.float64)
-    coefficients = numba.carray(pointer_to(handle[5]), (handle[1], 4), np.float64)
-    value[0] = _log_cubic(knots, coefficients, point[0])
-    return 0
-
-
-@functools.cache
-def _callback() -> Any:
-    """One callback for all tables: its handle says where the table is."""
-    return c_function(_evaluate, SIGNATURE)

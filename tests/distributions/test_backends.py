@@ -14,7 +14,7 @@ from scipy import stats
 
 from pmx_samplers import PrecisionMvNormal, Tridiagonal, _compat
 from pmx_samplers.distributions import ops
-from pmx_samplers.kernels.bridge import cache
+from pmx_samplers.jit import cache
 from tests.dense import dense
 
 CHAIN = Tridiagonal([2.0, 3.0, 2.5, 4.0], [-1.0, 0.5, -1.5])

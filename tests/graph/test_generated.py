@@ -17,16 +17,16 @@ import pytest
 from scipy import special
 
 import pmx_samplers as pmxs
-from pmx_samplers.compiler import economy
-from pmx_samplers.conditionals.hamiltonian import gradient_program
-from pmx_samplers.conditionals.marginal import marginal_graph
-from pmx_samplers.conditionals.rejection.density import block_density
+from pmx_samplers.backend import code_motion
+from pmx_samplers.core.target import block_density
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.kernels import conjugate
-from pmx_samplers.updates.discrete.leaps import LeapUpdate
-from pmx_samplers.updates.discrete.tuples import TupleUpdate
-from pmx_samplers.updates.gaussian import GaussianUpdate
-from pmx_samplers.updates.segments.update import SegmentUpdate
+from pmx_samplers.samplers.categorical.moves.tuples import TupleMove
+from pmx_samplers.samplers.changepoint.moves.grid import GridMove
+from pmx_samplers.samplers.changepoint.moves.segments import SegmentMove
+from pmx_samplers.samplers.conjugate.kernels import families as conjugate
+from pmx_samplers.samplers.gaussian.move import GaussianMove
+from pmx_samplers.samplers.marginals import marginal_graph
+from pmx_samplers.samplers.nuts.analysis import gradient_program
 from tests.helpers import PLAIN, dense_precision, logp_function, run_steps
 
 TAKEN = (5, 10, 11, 21, 23)  # seeds that a Gibbs step has to take, lest all be refused
@@ -191,7 +191,7 @@ def scattered(point, names, rng, values=N):
 def built(step, *arguments, **options):
     """The step's updates. There are none if it refuses, which must not be for a wrong proof."""
     try:
-        return step("x", *arguments, **options)._updates
+        return step("x", *arguments, **options)._moves
     except pmxs.UnsupportedModelError as refusal:
         assert "disagrees" not in str(refusal), "a proof was wrong"
     except ValueError as error:  # right only where pm.sample could not start either
@@ -217,17 +217,17 @@ def check_discrete(update, logp, point, rng, values):
         return logp(point | {"x": x})
 
     def weight_at(state):
-        if isinstance(update, LeapUpdate):
+        if isinstance(update, GridMove):
             return update.programs[0](point | {"x": state.reshape(point["x"].shape)})[0][0]
         update._target.load(dict(point))
         return update._target.weight_at(state)
 
-    if isinstance(update, TupleUpdate):
+    if isinstance(update, TupleMove):
         for _ in range(3):
             update.draw(drawn := dict(point))
             assert logp(drawn) > -np.inf
         return
-    if isinstance(update, SegmentUpdate | LeapUpdate):
+    if isinstance(update, SegmentMove | GridMove):
         states = rng.integers(values, size=(6, point["x"].size))
         truth = [moved(dict(enumerate(state))) for state in states]
         if not np.isnan(truth).any():
@@ -248,7 +248,7 @@ def check_continuous(update, logp, point, rng):
     name = next(name for name in point if name.startswith("x"))
     points = [scattered(point, [name], rng) for _ in range(4)]
     values = [p[name].ravel() for p in points]
-    if isinstance(update, GaussianUpdate):
+    if isinstance(update, GaussianMove):
         precision, location = dense_precision(update._layout, *update.programs[0](point)[:2])
         ours = [location @ x - x @ precision @ x / 2 for x in values]
     else:
@@ -339,8 +339,10 @@ def try_model(seed):
 @pytest.mark.long_after(6)
 def test_steps_refuse_or_agree(seed, monkeypatch):
     # These models are too small for the rewrites that save work, unless those are forced.
-    monkeypatch.setattr(economy, "WORTH_A_NODE", 1 if seed % 8 > 3 else economy.WORTH_A_NODE)
-    monkeypatch.setattr(economy, "SAVING", 1)
+    monkeypatch.setattr(
+        code_motion, "WORTH_A_NODE", 1 if seed % 8 > 3 else code_motion.WORTH_A_NODE
+    )
+    monkeypatch.setattr(code_motion, "SAVING", 1)
     assert try_model(seed) or seed not in TAKEN
 
 

@@ -8,7 +8,7 @@ from pytensor.tensor.random.basic import BernoulliRV, NormalRV
 from scipy import special, stats
 
 import pmx_samplers as pmxs
-from pmx_samplers.conditionals.dependence import colour_terms
+from pmx_samplers.graph.dependence.colouring import colour_terms
 from pmx_samplers.graph.model import ModelGraph
 from tests.helpers import assert_mean, enumerate_posterior, logp_function, run_steps, sample
 

@@ -1,1 +1,0 @@
-"""The automatic assignment: its plan, building that, and explaining it."""

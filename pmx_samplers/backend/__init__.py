@@ -1,0 +1,1 @@
+"""From folded graphs to machine code."""

@@ -1,1 +1,0 @@
-"""From folded graphs to callbacks that kernels can run."""

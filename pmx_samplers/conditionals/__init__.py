@@ -1,1 +1,0 @@
-"""From a model and variables to their full conditional, or a refusal."""

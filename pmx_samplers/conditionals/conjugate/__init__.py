@@ -1,1 +1,0 @@
-"""Conjugate priors, as contributions to their statistics."""

@@ -1,1 +1,0 @@
-"""Labels and change points, as addends to be tabulated."""

@@ -1,1 +1,0 @@
-"""Gaussian blocks, as a precision and a location."""

@@ -1,1 +1,0 @@
-"""Continuous variables of any density, as its log."""

@@ -1,1 +1,0 @@
-"""Change points as a series cut into segments, and the choice of how to draw them."""

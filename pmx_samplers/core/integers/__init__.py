@@ -1,0 +1,1 @@
+"""The supports of integer variables, and what ties their elements together."""

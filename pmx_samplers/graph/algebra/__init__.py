@@ -1,0 +1,1 @@
+"""Proofs that an expression is affine, quadratic, a monomial, or within a range."""

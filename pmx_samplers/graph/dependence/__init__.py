@@ -1,0 +1,1 @@
+"""Which elements an expression reads, and how."""

@@ -1,0 +1,1 @@
+"""The normal form of a model's logp: folded, and split into terms."""

@@ -1,1 +1,0 @@
-"""The bridge between Python and compiled code, and the cache of that code."""

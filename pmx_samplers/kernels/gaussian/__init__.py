@@ -1,1 +1,0 @@
-"""Gaussians with a banded precision."""

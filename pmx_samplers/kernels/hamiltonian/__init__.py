@@ -1,1 +1,0 @@
-"""NUTS: the dynamics, the tree, and what tuning learns for them."""

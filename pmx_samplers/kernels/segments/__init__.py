@@ -1,1 +1,0 @@
-"""Series that change points cut into segments."""

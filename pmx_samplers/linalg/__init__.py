@@ -1,0 +1,1 @@
+"""Factorisations of banded and bordered matrices, as kernels."""

@@ -1,0 +1,1 @@
+"""Multimodal posteriors: search for modes, approximate each, and jump between them."""

@@ -1,0 +1,1 @@
+"""Searches for modes, and jumps between them."""

@@ -1,0 +1,1 @@
+"""`auto_steps` and `explain`: choose among the samplers' candidates, and build the steps."""

@@ -1,0 +1,1 @@
+"""Numerics that only `random` needs."""

@@ -1,0 +1,1 @@
+"""A folder for each sampler, and what lets one step use the others."""

@@ -1,0 +1,1 @@
+"""CategoricalGibbs: integers, by tables of their log weights."""

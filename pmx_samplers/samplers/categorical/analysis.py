@@ -1,0 +1,230 @@
+"""The full conditional of labels and of change points, as addends to be tabulated."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
+from scipy import sparse
+
+from pmx_samplers._compat import stock_op
+from pmx_samplers.core.integers.support import (
+    MAX_WEIGHTS,
+    Support,
+    check_table_size,
+    find_support,
+    weighing_terms,
+)
+from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.graph.dependence.colouring import Colouring, colour, read_terms
+from pmx_samplers.graph.dependence.spans import Spans
+from pmx_samplers.graph.dependence.thresholds import Breaks, find_breaks, join_breaks
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph, Term
+from pmx_samplers.graph.ops import NoRule, size_of
+from pmx_samplers.graph.support import bounds_of
+from pmx_samplers.samplers.categorical.chains import Chains, find_chains
+from pmx_samplers.samplers.categorical.kernels.windows import TILE
+
+CALL_COST = 100
+"""One evaluation's overhead, in array elements."""
+ENUMERATION_BUDGET = 3e6
+"""Array elements computed for one table, up to which a wide support is enumerated."""
+
+_FEW_VALUES = 2 * TILE  # up to here windows would save nothing
+
+
+class Lookup(Term):
+    """A term that reads its value from a table, so that a candidate costs next to nothing."""
+
+
+@dataclass(frozen=True)
+class DiscreteConditional:
+    """The terms that read a block of discrete variables.
+
+    Attributes
+    ----------
+    pointwise, reads
+        Terms to be evaluated at each candidate, and the elements that each addend reads.
+    stepwise, breaks
+        Terms that read the block through thresholds only, and the breaks of each addend.
+    chains
+        If the elements are to be drawn as chains.
+    tiles
+        If the support is seen through windows: the graph's settings for their anchors and strides.
+    """
+
+    rvs: Sequence[Variable]
+    candidates: Support
+    pointwise: list[Term]
+    reads: sparse.csr_array
+    stepwise: list[Term]
+    breaks: Breaks
+    colouring: Colouring
+    chains: Chains | None = None
+    tiles: tuple[Variable, Variable] | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of elements."""
+        return self.candidates.lower.size
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether so few elements share a colour that colouring is not worth its cost."""
+        return self.size > 2 and self.colouring.count > max(2, self.size // 2)
+
+    @property
+    def is_change_point(self) -> bool:
+        """Whether it has over two values, and more than its prior compares it with fixed times."""
+        return self.candidates.width > 2 and any(
+            term.owner not in self.rvs for term in self.stepwise
+        )
+
+    def present_width(self, graph: ModelGraph) -> int:
+        """The most values that an element has at the graph's point."""
+        if self.candidates.moving is None:
+            return self.candidates.width
+        lower, upper = (
+            np.concatenate([x.ravel() for x in graph.evaluate(side, graph.point)])
+            for side in self.candidates.moving
+        )
+        return int(np.max(upper - lower)) + 1
+
+    def slow_terms(self, graph: ModelGraph) -> list[Term]:
+        """The pointwise terms that are no mere prior: each candidate costs a pass over them."""
+        small = 8 * self.size**2
+        return [
+            term
+            for term in self.pointwise
+            if not isinstance(term, Lookup)
+            if term.owner in graph.model.observed_RVs
+            or (term.owner not in self.rvs and graph.work(term.logp, self.rvs) > small)
+        ]
+
+
+@remembered
+def label_conditional(
+    graph: ModelGraph, rvs: Sequence[Variable], windows: bool | None = None
+) -> DiscreteConditional:
+    """The conditional of any integers, with every term pointwise.
+
+    By default it has `windows` where the support is too large for a table.
+    """
+    found = _all_pointwise(graph, rvs, windows is False)
+    width, work = found.present_width(graph), _work(graph, found)
+    if windows is None:
+        windows = width > _FEW_VALUES and width * found.colouring.largest > MAX_WEIGHTS
+    if windows:
+        anchors, strides = (graph.setting(np.ones(found.size, np.int64)) for _ in range(2))
+        found, width = replace(found, tiles=(anchors, strides)), TILE
+    check_table_size(rvs, found.colouring.largest, width)
+    is_affordable = width <= TILE or width**2 * work <= ENUMERATION_BUDGET
+    if is_affordable and found.size * width**2 <= MAX_WEIGHTS:
+        return replace(found, chains=find_chains(found.pointwise, found.reads))
+    return found
+
+
+def is_costly_to_enumerate(graph: ModelGraph, rvs: Sequence[Variable]) -> bool:
+    """Whether windows would save much of a draw that takes a millisecond or so."""
+    found = _all_pointwise(graph, rvs, False)
+    width = found.present_width(graph)
+    return width > _FEW_VALUES and width * _work(graph, found) > ENUMERATION_BUDGET
+
+
+@remembered
+def _all_pointwise(
+    graph: ModelGraph, rvs: Sequence[Variable], is_finite: bool
+) -> DiscreteConditional:
+    candidates = find_support(graph, rvs, "CategoricalGibbs", is_finite)
+    return _conditional(graph, rvs, candidates, _terms(graph, rvs), [], [])
+
+
+def _work(graph: ModelGraph, found: DiscreteConditional) -> float:
+    """The array elements computed for one value of each element."""
+    work = sum(graph.work(term.logp, found.rvs) for term in found.pointwise)
+    return CALL_COST + max(work, found.size)
+
+
+@remembered
+def block_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditional:
+    """That of independent change points if it is one, and that of labels otherwise."""
+    with suppress(UnsupportedModelError):
+        found = changepoint_conditional(graph, rvs)
+        if found.is_change_point and found.colouring.count == 1 and not found.candidates.moving:
+            return found
+    return label_conditional(graph, rvs, is_costly_to_enumerate(graph, rvs) or None)
+
+
+@remembered
+def changepoint_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditional:
+    """The joint conditional of change points, with as many terms stepwise as can be proved so."""
+    candidates = find_support(graph, rvs, "ChangePointGibbs")
+    found = with_breaks(graph, rvs, candidates, _terms(graph, rvs))
+    pointwise = [term for term, breaks in found if breaks is None]
+    stepwise = [(term, breaks) for term, breaks in found if breaks is not None and breaks.rows.size]
+    conditional = _conditional(
+        graph, rvs, candidates, pointwise, [t for t, _ in stepwise], [b for _, b in stepwise]
+    )
+    if candidates.moving is None:
+        check_table_size(rvs, conditional.colouring.largest, candidates.width)
+    return conditional
+
+
+def with_breaks(
+    graph: ModelGraph, rvs: Sequence[Variable], candidates: Support, terms: Sequence[Term]
+) -> list[tuple[Term, Breaks | None]]:
+    """The terms with their breaks. One with several in a row gives way to others that have not."""
+    space = [graph.inputs[rv] for rv in rvs], candidates.lower, candidates.upper, graph.fold
+    # `z == 2` is a window too, but labels are many and have few values.
+    may_be_times = candidates.width > 8 and candidates.lower.size <= 64 and not candidates.moving
+    found: list[tuple[Term, Breaks | None]] = []
+    for term, breaks in zip(terms, find_breaks([t.logp for t in terms], *space), strict=True):
+        parts = [(term, breaks)]
+        if breaks is None and term.owner not in rvs and may_be_times:
+            with suppress(NoRule):
+                *outer, inner = Spans([term.logp], *space).addends()
+                pairs = zip(outer, find_breaks(outer, *space), strict=True)
+                parts = [(Term(term.owner, x), own) for x, own in pairs]
+                parts.append((Lookup(term.owner, inner), None))
+        found += parts
+    return found
+
+
+def _terms(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:
+    """The terms, but for uniform priors that are flat on all the candidates."""
+    flat = [
+        rv
+        for rv in rvs
+        if isinstance(stock_op(rv), pm.DiscreteUniform)
+        and set(rvs).isdisjoint(graph.parents(graph.expressions(bounds_of(rv))))
+    ]
+    return [term for term in weighing_terms(graph, rvs) if term.owner not in flat]
+
+
+def _conditional(
+    graph: ModelGraph,
+    rvs: Sequence[Variable],
+    candidates: Support,
+    pointwise: list[Term],
+    stepwise: list[Term],
+    found: list[Breaks],
+) -> DiscreteConditional:
+    pointwise, reads = read_terms(graph, rvs, pointwise)
+    breaks = join_breaks([term.logp for term in stepwise], found)
+    shape = (sum(size_of(term.logp) for term in stepwise), reads.shape[1])
+    entries = (np.ones(breaks.rows.size, dtype=bool), (breaks.rows, breaks.elements))
+    colouring = colour(sparse.vstack([reads, sparse.csr_array(entries, shape=shape)], format="csr"))
+    return DiscreteConditional(rvs, candidates, pointwise, reads, stepwise, breaks, colouring)
+
+
+def label_blocks(
+    graph: ModelGraph, rvs: Sequence[Variable], windows: bool | None = None
+) -> list[DiscreteConditional]:
+    """One conditional if these variables form chains together, and else one for each."""
+    with suppress(UnsupportedModelError):
+        if rvs[1:] and (joint := label_conditional(graph, rvs, windows)).chains and not joint.tiles:
+            return [joint]
+    return [label_conditional(graph, [rv], windows) for rv in rvs]

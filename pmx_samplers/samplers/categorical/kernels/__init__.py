@@ -1,0 +1,1 @@
+"""Draws from tables of log weights."""

@@ -1,0 +1,1 @@
+"""The moves of labels, hidden states and counts."""

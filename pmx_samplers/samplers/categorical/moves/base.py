@@ -1,0 +1,145 @@
+"""What all updates from tables of log weights share: bounds, windows, failures and the check."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+
+from pmx_samplers.backend.buffers import Block
+from pmx_samplers.backend.program import Program
+from pmx_samplers.core.integers.support import check_table_size
+from pmx_samplers.core.kernels.categorical import IMPOSSIBLE, UNDEFINED
+from pmx_samplers.core.logp_check import LogpCheck
+from pmx_samplers.core.move import SEARCHES, Move, Owner, nowhere_possible
+from pmx_samplers.graph.model import ModelGraph, Point, Term
+from pmx_samplers.samplers.categorical.analysis import DiscreteConditional
+from pmx_samplers.samplers.categorical.kernels.enumeration import Elements
+from pmx_samplers.samplers.categorical.kernels.windows import TILE, Tiles
+from pmx_samplers.samplers.categorical.moves.windows import Windows
+
+Sweep = Callable[[], tuple[int, int]]
+
+
+class TableMove(Move):
+    """What the updates of a discrete block share. A subclass makes the kernel call in `_bind`."""
+
+    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, step: Owner):
+        self._graph, self._conditional, self._step = graph, conditional, step
+        self._stream = step.stream
+        self._block = Block(graph, conditional.rvs)
+        self.programs: list[Program] = []
+        self._loaded: list[Program] = []
+        candidates = conditional.candidates
+        self._bounds = candidates.moving and Program(graph, candidates.moving)
+        if self._bounds:
+            self.programs.append(self._bounds)
+            self._lower, self._upper = self._bounds(graph.point)
+        else:
+            self._lower, self._upper = candidates.lower, candidates.upper
+        self._strides, self._is_lenient = np.ones_like(self._lower), np.zeros(1, bool)
+        self._windows = None
+        if conditional.tiles:
+            anchors, strides = (graph.settings[x] for x in conditional.tiles)
+            tiles = Tiles(self._lower, self._upper, anchors, strides)
+            self._lower, self._upper = self._lower.copy(), self._upper.copy()
+            self._windows = Windows(self._elements(np.zeros_like(self._lower)), tiles, step.stream)
+        self._width = 0
+        self._sweep: Sweep
+
+    @property
+    def learned(self) -> Any:  # type: ignore[override]
+        return self._windows and self._windows.learned
+
+    def restore(self, learned: Any) -> None:
+        if self._windows:
+            self._windows.restore(learned)
+
+    def draw(self, point: Point) -> None:
+        if self._bounds:
+            self._bounds(point)
+            self._fit()
+        for program in self._loaded:
+            program.load(point)
+        if self._windows:
+            self._through_windows(self._windows)
+        elif (failure := self._sweep())[0]:
+            self._recover(*failure)
+        self._block.store(point)
+
+    def _through_windows(self, windows: Windows) -> None:
+        for _ in windows.passes(self._step.tune):
+            status, element = self._sweep()
+            if status == UNDEFINED:
+                break
+        if status:  # only the last pass counts, since the others may have found the support
+            self._recover(status, element)
+
+    def _bind(self, width: int) -> Sweep:
+        """The sweep, with room for this many values of each element."""
+        raise NotImplementedError
+
+    def _fit(self) -> None:
+        width = TILE if self._windows else int((self._upper - self._lower).max(initial=0)) + 1
+        if width > self._width:
+            check_table_size(self._conditional.rvs, self._conditional.colouring.largest, width)
+            self._width, self._sweep = width, self._bind(width)
+
+    def _recover(self, status: int, element: int) -> None:
+        for _ in range(SEARCHES):
+            if status == IMPOSSIBLE:
+                if self._windows:
+                    self._windows.place_at_random()
+                status, element = self._sweep()
+        name = self._block.element_name(element)
+        if status == IMPOSSIBLE:
+            terms = (*self._conditional.pointwise, *self._conditional.stepwise)
+            raise nowhere_possible(name, (term.owner for term in terms))
+        if status:
+            raise ValueError(
+                f"the logp is NaN or +inf at some value of {name}; make every value in its "
+                "support give valid parameters, or narrow its prior"
+            )
+
+    def _program(self, terms: Sequence[Term]) -> Program:
+        """Terms as a program over the block's state, loaded before each sweep."""
+        logps = [pt.cast(term.logp, "float64") for term in terms]
+        program = Program(self._graph, [logps], self._conditional.rvs, self._block.buffer)
+        self.programs.append(program)
+        if terms or not self._loaded:
+            self._loaded.append(program)
+        return program
+
+    def _elements(self, colours: np.ndarray) -> Elements:
+        members = np.argsort(colours, kind="stable")
+        starts = np.concatenate([[0], np.bincount(colours).cumsum()])
+        values = (self._lower, self._upper, self._strides)
+        return Elements(self._block.buffer, *values, members, starts, self._is_lenient)
+
+    def _check(
+        self, weights_at: Callable[[Point, int], np.ndarray], marginal: ModelGraph | None = None
+    ) -> None:
+        """Compare the log weights of a few elements, at a few candidates, with the model's logp."""
+        check = LogpCheck(marginal or self._graph, self._conditional.rvs)
+        for point in check.points():
+            if self._bounds:
+                self._bounds(point)
+                self._fit()
+            if self._windows:
+                self._block.load(point)
+                self._windows.place_tiles()
+                self._block.store(point := dict(point))
+            for element in {0, int(check.rng.integers(self._conditional.size))}:
+                lower, upper = self._lower[element], self._upper[element]
+                if lower > upper:
+                    continue
+                weights, moved = weights_at(point, element), []
+                self._block.load(point)
+                present = np.clip(self._block.buffer[element], lower, upper)
+                values = np.unique(
+                    [lower, upper, present, *check.rng.integers(lower, upper + 1, 2)]
+                )
+                for self._block.buffer[element] in values:
+                    moved.append(dict(point))
+                    self._block.store(moved[-1])
+                check.compare(moved, weights[values - lower])

@@ -1,0 +1,96 @@
+"""Draws of labels or change points from their tables: a colour, or an element, at a time."""
+
+import numpy as np
+
+from pmx_samplers.core.move import Owner, explained
+from pmx_samplers.core.totals import total
+from pmx_samplers.graph.model import ModelGraph, Point, Term
+from pmx_samplers.jit.native import bind
+from pmx_samplers.samplers.categorical.analysis import DiscreteConditional
+from pmx_samplers.samplers.categorical.kernels.enumeration import (
+    Addends,
+    draw_by_colour,
+    draw_one_at_a_time,
+    fill_table,
+)
+from pmx_samplers.samplers.categorical.moves.addends import (
+    OwnWeights,
+    addends_of,
+    breaks_of,
+    no_addends,
+)
+from pmx_samplers.samplers.categorical.moves.base import Sweep, TableMove
+
+
+class ColourMove(TableMove):
+    """Draw each colour at once, in turn."""
+
+    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, step: Owner):
+        super().__init__(graph, conditional, step)
+        self._by_colour = elements = self._elements(conditional.colouring.colours)
+        self._stepwise = addends_of(
+            self._program(conditional.stepwise), conditional.breaks, elements
+        )
+        program = self._program(conditional.pointwise)
+        self._pointwise = addends_of(program, breaks_of(conditional.reads), elements)
+        self._own = None
+        alone = np.diff(conditional.reads.indptr).max(initial=0) == 1
+        is_fixed = not (program.parents or self._bounds or self._windows)
+        if alone and is_fixed and conditional.colouring.count == 1:
+            # A prior that never changes is tabulated once.
+            self._own = OwnWeights(program, conditional.reads, elements)
+            self._pointwise = no_addends(1)
+            self._tabulate = program
+        self._fit()
+        with explained(*self.programs):
+            self.refresh()
+            self._check(self.weights_at)
+
+    def refresh(self) -> None:
+        super().refresh()
+        if self._own:
+            self._tabulate.load(self._graph.point)
+            self._own.compute()
+
+    def weights_at(self, point: Point, element: int) -> np.ndarray:
+        """The log weights of one element, from its lower bound up."""
+        for program in self._loaded:
+            program.load(point)
+        colour = self._conditional.colouring.colours[element]
+        table = fill_table(colour, self._by_colour, self._pointwise, self._stepwise, self._space)
+        place = np.count_nonzero(self._conditional.colouring.colours[:element] == colour)
+        with np.errstate(invalid="ignore"):
+            return table[place] + (self._own.table[element] if self._own else 0.0)
+
+    def _bind(self, width: int) -> Sweep:
+        tables = 2 if self._conditional.stepwise else 1
+        self._space = np.empty(tables * np.diff(self._by_colour.starts).max() * width)
+        known = self._own.table if self._own else np.zeros((0, 0))
+        arguments = (self._by_colour, self._pointwise, self._stepwise, known, self._space)
+        return bind(draw_by_colour, *arguments, self._stream)
+
+
+class OneAtATimeMove(TableMove):
+    """Draw each element in turn from the joint logp of all of them."""
+
+    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, step: Owner):
+        super().__init__(graph, conditional, step)
+        self._joint = self._program([Term(conditional.rvs[0], total(graph, conditional.pointwise))])
+        self._fit()
+        with explained(*self.programs):
+            self._check(self.weights_at)
+
+    def weights_at(self, point: Point, element: int) -> np.ndarray:
+        """The log weights of one element, from its lower bound up."""
+        self._joint.load(point)
+        elements = self._elements(np.arange(self._conditional.size))
+        links = np.zeros((1, 3), dtype=np.int64)
+        starts = (np.arange(elements.starts.size) > element).astype(np.int64)
+        addends = Addends(self._joint.handle, self._joint.outputs[0], links, starts)
+        nothing = no_addends(self._conditional.size)
+        return fill_table(element, elements, addends, nothing, np.empty(self._width))[0]
+
+    def _bind(self, width: int) -> Sweep:
+        elements = self._elements(np.arange(self._conditional.size))
+        arguments = (elements, self._joint.handle, self._joint.outputs[0], np.empty(2 * width))
+        return bind(draw_one_at_a_time, *arguments, self._stream)

@@ -1,0 +1,96 @@
+"""The step for labels, hidden states, counts and any other integers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pymc as pm
+
+from pmx_samplers.core.arguments import Variables, free_variables
+from pmx_samplers.core.childless import childless_among
+from pmx_samplers.core.direct import DirectMove
+from pmx_samplers.core.move import Move
+from pmx_samplers.graph.dependence.colouring import linked_groups
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.samplers.base import ExactStep
+from pmx_samplers.samplers.categorical.analysis import label_blocks
+from pmx_samplers.samplers.categorical.moves.tuples import TupleMove
+from pmx_samplers.samplers.categorical.tuples import tuple_conditional
+from pmx_samplers.samplers.redraws import table_move
+
+
+class CategoricalGibbs(ExactStep):
+    """Draw integer variables from their exact full conditionals.
+
+    The weights are the model's own logp at each value, handled in log space. Elements are drawn
+    at once where the graph proves that this is exact: all N in O(NK) if they are conditionally
+    independent, whole chains in O(NK²) by forward filtering and backward sampling, a colour at a
+    time on a lattice, and one at a time otherwise. Elements that a constraint ties together, or
+    that have few joint states, are also drawn a few at a time.
+
+    Parameters
+    ----------
+    vars
+        Variables of any shape, or their names. They are drawn one after the other, unless they
+        form chains together.
+    integrate_out : variables or their names, optional
+        Conjugate variables, a Gaussian block, other discrete variables, or any that nothing reads.
+        `vars` are drawn with these integrated out, and then the step draws them.
+    windows : bool, optional
+        Whether to draw within windows around the present values, in place of the whole support.
+        That is as exact and truncates nothing, but may pass over a narrow mode far away. By default
+        it is done only where the support is infinite, or one table would have over 5×10⁷ weights.
+    carry : variables or their names, optional
+        Up to 30 continuous values that do not integrate out, and hold up to 10 elements in place,
+        as coefficients do their indicators. Other steps draw them. This one also jumps with them
+        between rival modes.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own steps.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If even a table of windows is too large, or counts have a fixed sum.
+    """
+
+    name = "categorical_gibbs"
+    _takes_marginals = True
+    _windows: bool | None = None
+
+    def __init__(
+        self,
+        vars: Variables,
+        *,
+        integrate_out: Variables | None = None,
+        windows: bool | None = None,
+        carry: Variables | None = None,
+        model: pm.Model | None = None,
+        rng: Any = None,
+        initial_point: Mapping[str, Any] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        self._windows = None if windows is None else bool(windows)
+        if carry is not None:
+            self._carried = free_variables(carry, pm.modelcontext(model))
+        super().__init__(
+            vars,
+            integrate_out=integrate_out,
+            model=model,
+            rng=rng,
+            initial_point=initial_point,
+            compile_kwargs=compile_kwargs,
+            blocked=blocked,
+        )
+
+    def _build(self, graph: ModelGraph) -> list[Move]:
+        updates: list[Move] = []
+        for group in linked_groups(graph, self._rvs):
+            blocks = label_blocks(graph, group, self._windows)
+            if tuples := tuple_conditional(graph, group):
+                updates.append(TupleMove(graph, tuples, self))
+            for block in blocks:
+                if block.tiles and childless_among(graph, block.rvs) == block.rvs:
+                    updates.append(DirectMove(graph, block.rvs[0], self))
+                else:
+                    updates.append(table_move(graph, block, self))
+        return updates

@@ -1,0 +1,1 @@
+"""ChangePointGibbs: series that change points cut into segments."""

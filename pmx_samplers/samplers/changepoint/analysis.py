@@ -1,0 +1,177 @@
+"""What is integrated out of some change points, and by which moves they are then drawn."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.errors import attempt
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.samplers.categorical.analysis import (
+    DiscreteConditional,
+    changepoint_conditional,
+)
+from pmx_samplers.samplers.changepoint.collapsed import CollapsedConditional, collapsed_conditional
+from pmx_samplers.samplers.changepoint.indicators import Indicators
+from pmx_samplers.samplers.changepoint.order import find_order
+from pmx_samplers.samplers.changepoint.segment_index import Clock
+from pmx_samplers.samplers.changepoint.statistics import Statistics
+from pmx_samplers.samplers.changepoint.times import TimeAxis, Times
+from pmx_samplers.samplers.gaussian.analysis import is_gaussian
+from pmx_samplers.samplers.marginals import light_marginal, marginal_graph
+
+_FEW, _WIDEST = 6, 10**8  # elements and values that a grid can span
+
+
+@dataclass(frozen=True)
+class SegmentConditional:
+    """The changes of a `clock`, the `marginal` with some variables `out`, and its `statistics`.
+
+    `marks` are other variables that move with the changes. For indicators they have a slice for
+    each label, along the given axis.
+    """
+
+    clock: Clock
+    out: Sequence[Variable]
+    marginal: ModelGraph
+    statistics: Statistics
+    marks: dict[Variable, int]
+
+
+@dataclass(frozen=True)
+class Moves:
+    """The moves of a sweep, in order. After them the variables that are `out` are drawn.
+
+    Attributes
+    ----------
+    joint
+        Draws of all changes of a series at once.
+    collapsed, single
+        Draws of one change at a time: from cumulative statistics, or from `marginal` as it is.
+    """
+
+    out: list[Variable]
+    marginal: ModelGraph
+    joint: list[SegmentConditional] = field(default_factory=list)
+    collapsed: CollapsedConditional | None = None
+    single: DiscreteConditional | None = None
+
+    @property
+    def coupled(self) -> DiscreteConditional | None:
+        """That of a few changes which share terms, if no move draws them jointly."""
+        found = self.collapsed.discrete if self.collapsed else self.single
+        if self.joint or not found or found.colouring.count == 1 or found.size > _FEW:
+            return None
+        is_ordered = self.single and find_order(self.marginal, found)
+        return None if is_ordered or found.candidates.width > _WIDEST else found
+
+
+def kinds_of_changes(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:
+    """Each variable of indicators, the integer times, and the real ones."""
+    indicators = [rv for rv in rvs if has_indicators(graph, rv)]
+    real = [rv for rv in rvs if "float" in rv.dtype]
+    integer = [rv for rv in rvs if rv not in indicators + real]
+    return [group for group in (*([rv] for rv in indicators), integer, real) if group]
+
+
+def has_indicators(graph: ModelGraph, rv: Variable) -> bool:
+    """Whether the variable's running count is the label of the segments."""
+    return attempt(_indicators, graph, rv) is not None
+
+
+def clock_of(graph: ModelGraph, rvs: Sequence[Variable]) -> Clock | None:
+    """None if the variables are neither indicators nor times."""
+    if len(rvs) == 1 and has_indicators(graph, rvs[0]):
+        return _indicators(graph, rvs[0])
+    return attempt(_times, graph, rvs)
+
+
+_indicators, _times = remembered(Indicators), remembered(Times)
+
+
+@remembered
+def choose_moves(
+    graph: ModelGraph,
+    rvs: Sequence[Variable],
+    integrated: Sequence[Variable],
+    is_light: bool = False,
+) -> Moves:
+    """For changes of one kind, with as many of `integrated` out as go together.
+
+    If `is_light`, no block is integrated out that needs the banded kernels.
+    """
+    is_real = "float" in rvs[0].dtype
+    clock = _times(graph, rvs) if is_real else clock_of(graph, rvs)
+    local = [rv for rv in integrated if clock and clock.is_local(rv)]
+    likely = sorted(
+        integrated, key=lambda x: (x not in local, not is_gaussian(x), -graph.size([x]))
+    )
+    out = _most(light_marginal, graph, likely)
+    if not (is_light or is_real) and len(out) < len(likely):
+        heavy = _most(lambda graph, block: marginal_graph(graph, rvs, block), graph, likely)
+        if graph.size(heavy) > graph.size(out):
+            marginal = marginal_graph(graph, rvs, heavy)
+            return Moves(heavy, marginal, single=changepoint_conditional(marginal, rvs))
+    marginal = light_marginal(graph, out)
+    own = _most(light_marginal, graph, [rv for rv in out if rv in local])
+    joint = clock and (_segments if is_real else partial(attempt, _segments))(graph, clock, own)
+    if joint and isinstance(clock, Indicators):
+        return Moves(out, marginal, [joint])
+
+    collapsed = None if is_real or not out else attempt(collapsed_conditional, graph, rvs, out)
+    single = (
+        None if is_real or collapsed or (joint and out) else changepoint_conditional(marginal, rvs)
+    )
+    if not (joint and clock):
+        return Moves(out, marginal, [], collapsed, single)
+    is_one = clock.labels == 2
+    if single and not single.slow_terms(graph) and (is_one or find_order(graph, single)):
+        return Moves(out, marginal, single=single)
+    if collapsed and is_one:
+        return Moves(out, marginal, collapsed=collapsed)
+
+    # Where the recursion can only be roughly right, moves that are exact follow it.
+    shared = [rv for rv in out if clock.is_shared(rv)]
+    is_ordered = all(isinstance(axis, TimeAxis) and axis.gaps is not None for axis in clock.axes)
+    if is_ordered and not (clock.ties.others or shared):
+        return Moves(out, marginal, [joint])
+    wider = [*own, *(rv for rv in shared if is_gaussian(rv) and rv not in own)]
+    second = None if collapsed or wider == own else attempt(_segments, graph, clock, wider)
+    single = single if single and not single.slow_terms(graph) else None
+    return Moves(out, marginal, [joint, second] if second else [joint], collapsed, single)
+
+
+@remembered
+def carrying(
+    graph: ModelGraph, rvs: Sequence[Variable], out: Sequence[Variable], others: Sequence[Variable]
+) -> SegmentConditional | None:
+    """For the recursion over pools of those `others` that belong to single segments, if any do."""
+    if not (clock := attempt(_times, graph, rvs)):
+        return None
+    marks = [rv for rv in others if rv not in out and "float" in rv.dtype and clock.is_local(rv)]
+    if not (marks and any(clock.owners(marks, axis).max() >= 0 for axis in clock.axes)):
+        return None
+    own = _most(light_marginal, graph, [rv for rv in out if clock.is_local(rv)])
+    found = attempt(_segments, graph, clock, own)
+    return found and replace(found, marks=dict.fromkeys(marks, 0))
+
+
+def _segments(graph: ModelGraph, clock: Clock, out: Sequence[Variable]) -> SegmentConditional:
+    marginal, marks = light_marginal(graph, out), {}
+    for rv in clock.parameters if isinstance(clock, Indicators) and len(clock.axes) == 1 else []:
+        if rv not in out and (axis := clock.label_axis(rv)) is not None:
+            marks[rv] = axis
+    return SegmentConditional(clock, out, marginal, Statistics(clock, marginal), marks)
+
+
+def _most(integrate: Callable[..., Any], graph: ModelGraph, rvs: list[Variable]) -> list[Variable]:
+    """All of them, or else as many as adding one after the other allows."""
+    if attempt(integrate, graph, rvs):
+        return rvs
+    found: list[Variable] = []
+    for rv in rvs:
+        found += [rv] if attempt(integrate, graph, [*found, rv]) else []
+    return found

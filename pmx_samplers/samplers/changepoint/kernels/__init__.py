@@ -1,0 +1,1 @@
+"""The evidence of a segment, and the recursion over all of them."""

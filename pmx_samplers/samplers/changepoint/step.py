@@ -1,0 +1,154 @@
+"""The step for change points."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import pymc as pm
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.core.arguments import Variables, free_variables
+from pmx_samplers.core.move import Move
+from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.graph.dependence.colouring import linked_groups
+from pmx_samplers.graph.model import ModelGraph, Term
+from pmx_samplers.graph.naming import names_of
+from pmx_samplers.multimodal.analysis import RivalConditional, are_few
+from pmx_samplers.samplers.base import ExactStep
+from pmx_samplers.samplers.categorical.moves.tables import ColourMove
+from pmx_samplers.samplers.changepoint.analysis import (
+    Moves,
+    SegmentConditional,
+    carrying,
+    choose_moves,
+    kinds_of_changes,
+)
+from pmx_samplers.samplers.changepoint.moves.collapsed import CollapsedMove
+from pmx_samplers.samplers.changepoint.moves.grid import GridMove
+from pmx_samplers.samplers.changepoint.moves.ordered import OrderedMove
+from pmx_samplers.samplers.changepoint.moves.segments import SegmentMove
+from pmx_samplers.samplers.changepoint.order import find_order
+from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
+from pmx_samplers.samplers.conjugate.move import ConjugateMove
+from pmx_samplers.samplers.gaussian.analysis import gaussian_conditional
+from pmx_samplers.samplers.gaussian.move import GaussianMove
+from pmx_samplers.samplers.redraws import redraws
+
+_log = logging.getLogger("pmx_samplers")
+
+
+class ChangePointGibbs(ExactStep):
+    """Draw change points from their exact conditionals: a fixed number, or an unknown one.
+
+    Where k enters the likelihood only through comparisons with fixed times,
+
+        log p(k | ·) = log prior(k) + Σ_{i ≤ k} ℓ_before(i) + Σ_{i > k} ℓ_after(i) + const
+
+    costs O(n) for all k together. Any other use of an integer k is evaluated at each candidate,
+    which is as exact and is logged. The changes of one series are drawn jointly, by a recursion
+    over its segments.
+
+    Parameters
+    ----------
+    vars
+        Variables of any shape, or their names: integers of finite support; real times that are
+        only compared with fixed ones; or indicators whose running count picks the segment. With
+        indicators, the step also renumbers what other steps draw for each segment.
+    integrate_out
+        Conjugate parameters, means with their variances, coefficients, or a Gaussian block. The
+        change points are drawn with as many of these integrated out as go together, and then the
+        step draws all of them.
+    carry
+        For change times: the parameters of their segments that do not integrate out. Other
+        steps draw them. This one also moves them with the changes, which could otherwise stay in
+        a poor mode.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own steps.
+
+    References
+    ----------
+    Carlin, Gelfand and Smith (1992), Hierarchical Bayesian analysis of changepoint problems.
+    Fearnhead (2006), Exact and efficient Bayesian inference for multiple changepoint problems.
+    """
+
+    name = "changepoint_gibbs"
+
+    def __init__(
+        self,
+        vars: Variables,
+        *,
+        integrate_out: Variables | None = None,
+        carry: Variables | None = None,
+        **options: Any,
+    ) -> None:
+        self._logged: set[str] = set()
+        if carry is not None:
+            self._carried = free_variables(carry, pm.modelcontext(options.get("model")))
+        super().__init__(vars, integrate_out=integrate_out, **options)
+
+    def _build_without(self, graph: ModelGraph, integrated: list[Variable]) -> list[Move]:
+        updates: list[Move] = []
+        for kind in kinds_of_changes(graph, self._rvs):
+            for rvs in [kind] if integrated or self._carried else linked_groups(graph, kind):
+                moves = choose_moves(graph, rvs, integrated)
+                # First, so that their refusals are heard.
+                last = [self._in_turn(graph, rv) for rv in integrated if rv not in moves.out]
+                if pools := self._pools(graph, rvs, moves):
+                    updates.append(SegmentMove(pools, self))
+                updates += self._updates_of(graph, moves) + last
+        return updates
+
+    def _pools(
+        self, graph: ModelGraph, rvs: list[Variable], moves: Moves
+    ) -> SegmentConditional | None:
+        """A single change needs none if it jumps, since that search covers all its places."""
+        has_jumps = are_few(graph, self._rvs, [*self._integrated, *self._carried])
+        is_needed = self._carried and (graph.size(self._rvs) > 1 or not has_jumps)
+        return carrying(graph, rvs, moves.out, list(self._carried)) if is_needed else None
+
+    def _rivals(self, graph: ModelGraph, integrated: list[Variable]) -> RivalConditional | None:
+        """None where they are too many, and pools carry them all the same."""
+        is_many = self._carried and not are_few(graph, self._rvs, [*integrated, *self._carried])
+        if is_many and carrying(graph, self._rvs, [], list(self._carried)):
+            return None
+        return super()._rivals(graph, integrated)
+
+    def _updates_of(self, graph: ModelGraph, moves: Moves) -> list[Move]:
+        updates: list[Move] = [SegmentMove(joint, self) for joint in moves.joint]
+        if few := moves.coupled:
+            updates.append(GridMove(moves.marginal, few.rvs, few.candidates, self))
+        if moves.collapsed:
+            discrete = moves.collapsed.discrete
+            self._log_slow_terms(graph, discrete.slow_terms(graph), discrete.rvs)
+            return [*updates, CollapsedMove(graph, moves.collapsed, self)]
+        if single := moves.single:
+            self._log_slow_terms(graph, single.slow_terms(moves.marginal), single.rvs)
+            if order := find_order(moves.marginal, single):
+                updates.append(OrderedMove(moves.marginal, single, order, self))
+            else:
+                updates.append(ColourMove(moves.marginal, single, self))
+        return updates + redraws(moves.marginal, self)
+
+    def _in_turn(self, graph: ModelGraph, rv: Variable) -> Move:
+        """The draw of a variable that does not integrate out together with the others."""
+        with suppress(UnsupportedModelError):
+            return GaussianMove(graph, gaussian_conditional(graph, [rv]), self.stream)
+        try:
+            return ConjugateMove(graph, conjugate_conditional(graph, [rv]), self.stream)
+        except UnsupportedModelError as obstacle:
+            refusal = f"'{rv.name}' cannot be integrated out of {names_of(self._rvs)}"
+            raise UnsupportedModelError(f"{refusal}: {obstacle}") from None
+
+    def _log_slow_terms(
+        self, graph: ModelGraph, terms: list[Term], rvs: Sequence[Variable]
+    ) -> None:
+        owners = [x for x in graph.owners_reading(rvs) if any(x is term.owner for term in terms)]
+        message = (
+            f"ChangePointGibbs takes its slower path for {names_of(rvs)}: the logp of "
+            f"{names_of(owners)} reads it other than by comparisons with fixed times, and is "
+            "evaluated at each candidate. The draws are still exact."
+        )
+        if owners and message not in self._logged:
+            self._logged.add(message)
+            _log.warning(message)

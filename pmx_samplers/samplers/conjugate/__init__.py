@@ -1,0 +1,1 @@
+"""ConjugateGibbs: conjugate priors, by their sufficient statistics."""

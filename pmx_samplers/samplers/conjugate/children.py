@@ -1,0 +1,107 @@
+"""The children of a variable as plain distributions: a value and parameters, all folded."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
+from pytensor.graph.basic import Variable
+
+from pmx_samplers._compat import GATHERS, autoregression_parts, stock_op, walk_parts
+from pmx_samplers.graph import ops
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.normalise.priors import adjacency, car_squares
+from pmx_samplers.graph.normalise.simplex import on_simplexes
+from pmx_samplers.graph.normalise.terms import addends
+from pmx_samplers.samplers.conjugate.pairs import PAIRS, LogFactor
+
+_CHILDREN = tuple(dict.fromkeys(pair.child for pair in PAIRS))
+
+
+@dataclass(frozen=True)
+class Site:
+    """`value` has a `distribution` of the table with these parameters. None if it has another."""
+
+    distribution: type | None
+    value: Variable
+    parameters: list[Variable]
+
+
+def sites_of(
+    graph: ModelGraph, owner: Variable, standins: Mapping[Variable, Variable]
+) -> list[Site]:
+    """The sites of a variable or Potential that read the variables with stand-ins."""
+    varying = ops.Varying(map(graph.fold, standins.values()))
+    if owner in graph.model.potentials:
+        [logp] = graph.expressions([owner], standins)
+        simplexes = [
+            graph.fold(x) for rv, x in standins.items() if isinstance(rv.owner.op, pm.Dirichlet)
+        ]
+        logp = on_simplexes(logp, simplexes, graph.fold)
+        count = graph.model.potentials.count(owner)
+        return [
+            site
+            for x in addends(logp, varying, graph.fold)
+            for site in _log_factors(x, pt.full(ops.shape_of(x), np.float64(count)), varying, graph)
+        ]
+    sites = []
+    for rv, distribution, *parts in _unfold(graph, owner, owner):
+        if distribution is None:
+            if rv is owner or rv in ops.Varying(standins):
+                return [Site(None, owner, [])]
+            continue  # a start of any kind is fine if it does not read the variables
+        value, *parameters = graph.expressions(parts, standins)
+        if any(x in varying for x in (value, *parameters)):
+            sites.append(Site(distribution, value, parameters))
+    return sites
+
+
+def _unfold(graph: ModelGraph, rv: Variable, value: Variable) -> Iterator[tuple[Any, ...]]:
+    """(rv, distribution, value, parameters...); a time series as its start and its innovations."""
+    op = stock_op(rv)
+    if isinstance(op, RandomWalkRV):
+        start, innovation = walk_parts(rv)
+        path = pt.moveaxis(value, -op.ndim_supp, 0)
+        yield from _unfold(graph, start, path[:1])
+        yield from _unfold(graph, innovation, path[1:] - path[:-1])
+    elif isinstance(op, AutoRegressiveRV):
+        mean, slopes, sigma, start = autoregression_parts(rv)
+        order = len(slopes)
+        for lag, slope in enumerate(slopes, start=1):
+            mean += slope * value[..., order - lag : -lag]
+        yield from _unfold(graph, start, value[..., :order])
+        yield rv, pm.Normal, value[..., order:], mean, sigma
+    elif isinstance(op, pm.CAR):
+        edges, tau = adjacency(rv, graph.fold), op.dist_params(rv.owner)[3]
+        if edges is None:
+            yield rv, None, value
+        else:
+            yield rv, pm.CAR, value, car_squares(rv, value, edges), tau
+    else:
+        known = next((child for child in _CHILDREN if isinstance(op, child)), None)
+        yield (rv, known, value, *(op.dist_params(rv.owner) if known else ()))
+
+
+def _log_factors(
+    addend: Variable, weight: Variable, varying: ops.Varying, graph: ModelGraph
+) -> Iterator[Site]:
+    """Read ``weight * addend`` as a sum of weighted logs."""
+    scalar, inputs = ops.scalar_op(addend), addend.owner.inputs if addend.owner else []
+    moving = [x for x in inputs if x in varying]
+    if isinstance(scalar, ps.Add):
+        for x in moving:
+            yield from _log_factors(x, weight, varying, graph)
+    elif isinstance(scalar, ps.Mul) and len(moving) == 1:
+        weight = pt.mul(weight, *(x for x in inputs if x not in varying))
+        yield from _log_factors(moving[0], weight, varying, graph)
+    elif isinstance(scalar, ps.Log):
+        yield Site(LogFactor, graph.fold(weight), list(inputs))
+    elif isinstance(ops.op_of(addend), GATHERS) and isinstance(ops.scalar_op(inputs[0]), ps.Log):
+        chosen = ops.move(addend, inputs[0].owner.inputs)  # log(P)[i] is log(P[i])
+        yield Site(LogFactor, graph.fold(weight), [graph.fold(chosen)])
+    else:
+        yield Site(None, addend, [])

@@ -1,0 +1,45 @@
+"""Which closed form some variables have, if any."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.samplers.conjugate.analysis import (
+    ConjugateConditional,
+    conjugate_conditional,
+    find_prior,
+)
+from pmx_samplers.samplers.conjugate.kernels import families
+from pmx_samplers.samplers.conjugate.wishart import (
+    WishartConditional,
+    is_wishart,
+    wishart_conditional,
+)
+from pmx_samplers.samplers.gaussian.analysis import GaussianConditional, gaussian_conditional
+
+
+def closed_form(graph: ModelGraph, rvs: Sequence[Variable]) -> object:
+    """The conditional of one Wishart variable, or of other conjugate ones; or a refusal."""
+    if len(rvs) == 1 and is_wishart(rvs[0]):
+        return wishart_conditional(graph, rvs[0])
+    return conjugate_conditional(graph, rvs)
+
+
+def independent_runs(
+    graph: ModelGraph, rvs: Sequence[Variable]
+) -> list[ConjugateConditional | GaussianConditional | WishartConditional]:
+    """A conditional for each run of variables that are independent: one program serves a run."""
+    with suppress(UnsupportedModelError):
+        return [conjugate_conditional(graph, rvs)]
+    if len(rvs) > 1:
+        half = len(rvs) // 2
+        return independent_runs(graph, rvs[:half]) + independent_runs(graph, rvs[half:])
+    if is_wishart(rvs[0]):
+        return [wishart_conditional(graph, rvs[0])]
+    if find_prior(graph, rvs[0]).family == families.NORMAL:
+        with suppress(UnsupportedModelError):  # its elements may meet, as in a regression
+            return [gaussian_conditional(graph, rvs)]
+    return [conjugate_conditional(graph, rvs)]

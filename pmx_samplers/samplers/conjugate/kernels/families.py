@@ -1,0 +1,164 @@
+"""Draws from conjugate posteriors, on scales where nothing underflows.
+
+Each element has two statistics (a, b), the sums of the contributions of its prior and children.
+
+| family | posterior                      | drawn as |
+|--------|--------------------------------|----------|
+| GAMMA  | Gamma(shape a, rate b)         | log      |
+| BETA   | Beta(a, b)                     | logit    |
+| NORMAL | Normal(mean b/a, precision a)  | itself   |
+
+Elements of the family DIRICHLET come in runs, each of which is Dirichlet(a).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pmx_samplers.jit.callback import run
+from pmx_samplers.jit.native import generator, kernel
+
+GAMMA, BETA, NORMAL, DIRICHLET = range(4)
+
+# From the scale of the draw to that of PyMC's value variable.
+SAME, NEGATED, EXP, EXP_NEGATED, SIGMOID = range(5)
+
+
+class Contributions(NamedTuple):
+    """A callback that fills three arrays: ``(a[i], b[i])`` goes to ``targets[i]``, unless −1."""
+
+    handle: np.ndarray
+    targets: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+
+
+class Parameters(NamedTuple):
+    """The elements to draw. A row of `kinds` is (family, scale); one of `statistics` is (a, b).
+
+    `limits` holds the value variable's smallest positive number, its largest number, and its
+    largest number below 1: an untransformed draw is rounded into the open support.
+    """
+
+    kinds: np.ndarray
+    statistics: np.ndarray
+    values: np.ndarray
+    limits: np.ndarray
+
+
+@kernel
+def gather_statistics(contributions: Contributions, statistics: np.ndarray) -> None:
+    """Run the callback, and sum its contributions by element."""
+    run(contributions.handle)
+    statistics.fill(0.0)
+    for i, target in enumerate(contributions.targets):
+        if target >= 0:
+            statistics[target, 0] += contributions.a[i]
+            statistics[target, 1] += contributions.b[i]
+
+
+@kernel
+def log_gamma_draw(shape: float, rng: np.random.Generator) -> float:
+    """The log of a Gamma(shape, 1) draw. At shape 0.001 half the draws themselves are 0."""
+    if shape > 1.0:
+        return np.log(rng.standard_gamma(shape))
+    return np.log(rng.standard_gamma(shape + 1.0)) + np.log1p(-rng.random()) / shape
+
+
+@kernel
+def is_proper(family: int, a: float, b: float) -> bool:
+    """Whether these statistics make a distribution."""
+    return 0.0 < a < np.inf and abs(b) < np.inf and (b > 0.0 or family == NORMAL)
+
+
+@kernel
+def log_density(family: int, a: float, b: float, x: float) -> float:
+    """The normalised log density on the scale of the draw."""
+    if family == GAMMA:
+        return a * (x + np.log(b)) - b * np.exp(x) - math.lgamma(a)
+    if family == BETA:
+        log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
+        return a * x - (a + b) * np.logaddexp(0.0, x) - log_beta
+    return 0.5 * (np.log(a / (2 * np.pi)) - a * (x - b / a) ** 2)
+
+
+@kernel
+def rescale(x: float, scale: int, limits: np.ndarray) -> float:
+    """A draw as PyMC's value variable holds it."""
+    if scale in (NEGATED, EXP_NEGATED):
+        x = min(-x, np.log(limits[1]) - 1.0)  # an infinite variance would give NaN in the model
+    if scale in (EXP, EXP_NEGATED):
+        return min(max(np.exp(x), limits[0]), limits[1])
+    if scale == SIGMOID:
+        return min(max(1.0 / (1.0 + np.exp(-x)), limits[0]), limits[2])
+    return x
+
+
+@kernel
+def draw_parameters(
+    contributions: Contributions, parameters: Parameters, stream: np.ndarray
+) -> int:
+    """Draw every element. Return −1, or an element whose posterior is not proper."""
+    rng = generator(stream)
+    gather_statistics(contributions, parameters.statistics)
+    for i in range(parameters.values.size):
+        family, a, b = (
+            parameters.kinds[i, 0],
+            parameters.statistics[i, 0],
+            parameters.statistics[i, 1],
+        )
+        if not is_proper(family, a, b):
+            return i
+        if family == NORMAL:
+            x = b / a + rng.standard_normal() / np.sqrt(a)
+        else:
+            x = log_gamma_draw(a, rng)
+            x -= np.log(b) if family == GAMMA else log_gamma_draw(b, rng)
+        parameters.values[i] = rescale(x, parameters.kinds[i, 1], parameters.limits)
+    return -1
+
+
+@kernel
+def draw_simplexes(
+    contributions: Contributions, parameters: Parameters, length: int, stream: np.ndarray
+) -> int:
+    """Draw Dirichlet(a) for each run of `length` elements; return as `draw_parameters` does.
+
+    With the scale SAME the values are PyMC's simplex transform: the centred logs, but the last.
+    """
+    rng = generator(stream)
+    gather_statistics(contributions, parameters.statistics)
+    logs, transformed = np.empty(length), parameters.kinds[0, 1] == SAME
+    kept = length - 1 if transformed else length
+    for row in range(len(parameters.statistics) // length):
+        mean, total = 0.0, -np.inf
+        for i in range(length):
+            a = parameters.statistics[row * length + i, 0]
+            if not is_proper(GAMMA, a, 1.0):
+                return row * kept
+            logs[i] = log_gamma_draw(a, rng)
+            mean, total = mean + logs[i] / length, np.logaddexp(total, logs[i])
+        for i in range(kept):
+            x = logs[i] - (mean if transformed else total)
+            parameters.values[row * kept + i] = rescale(
+                x, parameters.kinds[0, 1], parameters.limits
+            )
+    return -1
+
+
+@kernel
+def find_centres(contributions: Contributions, parameters: Parameters, centres: np.ndarray) -> int:
+    """Set each element, and `centres`, to its mode as drawn. Return as `draw_parameters` does."""
+    gather_statistics(contributions, parameters.statistics)
+    for i in range(centres.size):
+        family, a, b = (
+            parameters.kinds[i, 0],
+            parameters.statistics[i, 0],
+            parameters.statistics[i, 1],
+        )
+        if not is_proper(family, a, b):
+            return i
+        centres[i] = b / a if family == NORMAL else np.log(a) - np.log(b)
+        parameters.values[i] = rescale(centres[i], parameters.kinds[i, 1], parameters.limits)
+    return -1

@@ -1,0 +1,1 @@
+"""PrecisionGibbs: blocks that are jointly Gaussian given the rest."""

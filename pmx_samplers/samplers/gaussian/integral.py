@@ -1,0 +1,63 @@
+"""A Gaussian block integrated out: p(rest) ∝ p(x*, rest) / p(x* | rest), at its mean x*.
+
+The denominator is det(Ω)^½, but for a constant. The kernel adds the stiff squares, since x* is too
+coarse for them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.distributions.ops import BandedOp
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph, Point, Term
+from pmx_samplers.graph.ops import shaped_as
+from pmx_samplers.linalg import bordered
+from pmx_samplers.samplers.gaussian.analysis import GaussianConditional, gaussian_conditional
+from pmx_samplers.samplers.gaussian.rows import without
+from pmx_samplers.samplers.gaussian.verify import log_density
+
+
+class BorderedMean(BandedOp):
+    """(bands, coupling, corner, α, *rows) → Ω⁻¹α, and log det Ω plus the rows' squares there."""
+
+    kernel = bordered.marginal
+
+    def shapes(self, *input_shapes: tuple) -> list[tuple]:
+        return [input_shapes[3], ()]
+
+
+@dataclass(frozen=True)
+class GaussianIntegral:
+    """An `Integral`."""
+
+    graph: ModelGraph
+    conditional: GaussianConditional
+    terms: list[Term]
+
+    @property
+    def rvs(self) -> Sequence[Variable]:
+        return self.conditional.rvs
+
+    def log_conditional(self, point: Point) -> float:
+        return log_density(self.graph, self.conditional, point)
+
+
+@remembered
+def gaussian_integral(graph: ModelGraph, rvs: Sequence[Variable]) -> GaussianIntegral:
+    """The integral over a jointly Gaussian block, or a refusal."""
+    gaussian = gaussian_conditional(graph, rvs)
+    fold, layout = graph.fold, gaussian.layout
+    mean, rest = BorderedMean()(
+        *layout.split(gaussian.precision), gaussian.location, *gaussian.rows
+    )
+    places, weights = gaussian.basis.slots
+    values = (
+        mean[places[:, 0]] if gaussian.basis.change is None else (mean[places] * weights).sum(1)
+    )
+    at_mean = shaped_as([graph.inputs[rv] for rv in gaussian.rvs], values)
+    terms = graph.addends_of(graph.logps_reading(rvs), list(graph.inputs))
+    terms = [without(graph, term, gaussian.squares) for term in terms]
+    terms = [Term(term.owner, fold.substitute(fold(term.logp), at_mean)) for term in terms]
+    return GaussianIntegral(graph, gaussian, [*terms, Term(rvs[0], fold(-0.5 * rest))])

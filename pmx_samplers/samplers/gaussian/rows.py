@@ -1,0 +1,131 @@
+"""The squares in a Gaussian block's logp whose scale may vanish, as rows for the stiff kernel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+
+from pmx_samplers.distributions.ops import BandedQuadratic
+from pmx_samplers.graph import ops
+from pmx_samplers.graph.algebra.affine import Affine, AffineForms
+from pmx_samplers.graph.algebra.expand import as_scalar
+from pmx_samplers.graph.algebra.quadratic import Product
+from pmx_samplers.graph.model import ModelGraph, Term
+from pmx_samplers.graph.ops import shape_of, size_of
+from pmx_samplers.samplers.gaussian.layout import Layout
+
+LEAST_SCALE = 1e-140
+"""A smaller scale counts as this, whose square has a reciprocal. No datum can tell them apart."""
+
+# What is made of these is 0 on no interval, but for underflow.
+_ANALYTIC = (ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, ps.Neg, ps.Reciprocal, ps.Pow, ps.Sqr, ps.Sqrt)
+_SMOOTH = (*_ANALYTIC, ps.Exp, ps.Log, ps.Abs, ps.Sign, ps.Sigmoid, ps.Softplus, ps.Cast)
+_COPIES = (pt.basic.Alloc, *ops.RESHAPES)
+
+
+@dataclass(frozen=True)
+class Square:
+    """The addends ``-weights * form**2 / 2``, which are `product`, in the logp of `owner`.
+
+    `floor` replaces the scale in `weights`, and must do so in the rest of that logp.
+    """
+
+    product: Product
+    form: Affine
+    weights: Variable
+    owner: Variable
+    floor: dict[Variable, Variable]
+
+
+def stiff_squares(
+    graph: ModelGraph, affine: AffineForms, products: Sequence[tuple[Variable, Product]]
+) -> list[Square]:
+    """The squares among the `products`, each with its owner, that are better kept as rows.
+
+    With more rows than elements a residual is left, so the scale cannot vanish. In running sums
+    it may be the data's weight that vanishes, beside a prior of constant scale.
+    """
+    fold, squares = graph.fold, []
+    for owner, product in products:
+        uses = sum(other.square is product.square for _, other in products)
+        left, factor = product.left, _unmasked_weights(product)
+        if product.square is None or uses > 1 or factor is None or size_of(left) > affine.size:
+            continue
+        residual, scale = left, fold(np.float64(1))
+        if isinstance(ops.scalar_op(left), ps.TrueDiv):
+            residual, scale = left.owner.inputs
+        shape = np.broadcast_shapes(shape_of(left), shape_of(product.weights))
+        form, floor = affine.broadcast(residual, shape), _floor(graph, scale, owner)
+        weights = -2 * product.scale * factor * (form.scale / fold.substitute(scale, floor)) ** 2
+        weights = fold(pt.broadcast_to(weights, shape).ravel())
+        may_dominate = affine.basis is not None or graph.parents([weights, form.weights])
+        if isinstance(form.positions, Constant) and may_dominate:
+            squares.append(Square(product, form, weights, owner, floor))
+    return squares
+
+
+def _unmasked_weights(product: Product) -> Variable | None:
+    """The product's weights, unless a 0 among them may hide a row of NaN."""
+    weights, square = product.weights, product.square
+    is_diagonal = square is not None and isinstance(ops.op_of(square), BandedQuadratic)
+    if is_diagonal or (isinstance(weights, Constant) and weights.data.all()):
+        return weights
+    return as_scalar(weights)
+
+
+def _floor(graph: ModelGraph, scale: Variable, owner: Variable) -> dict[Variable, Variable]:
+    """The scale and its replacement, if that cannot unbalance the square and its normaliser."""
+    scale, logp = _unshaped(scale), graph.folded(owner)
+    makings, others = list(ancestors([scale])), list(ancestors([logp], blockers=[scale]))
+    logs = [_unshaped(x.owner.inputs[0]) for x in others if isinstance(ops.scalar_op(x), ps.Log)]
+    is_smooth = all(
+        isinstance(ops.scalar_op(x), _SMOOTH) or ops.moved_inputs(x.owner)
+        for x in makings
+        if x.owner
+    )
+    is_bypassed = any(
+        x in makings and x in others and x is not scale for x in graph.inputs.values()
+    )
+    if is_smooth and scale in logs and not is_bypassed:
+        return {scale: pt.switch(scale < 0, scale, pt.maximum(scale, LEAST_SCALE))}
+    return {}
+
+
+def _unshaped(x: Variable) -> Variable:
+    return _unshaped(x.owner.inputs[0]) if isinstance(ops.op_of(x), _COPIES) else x
+
+
+def without(graph: ModelGraph, term: Term, squares: Sequence[Square]) -> Term:
+    """The term less these squares, with their scales floored."""
+    own = [square for square in squares if square.owner is term.owner]
+    arrays: list[Variable] = [square.product.square for square in own]
+    after = ops.Varying(arrays)
+    way = [x for x in ancestors([term.logp], blockers=arrays) if x in after]
+    # What is left is mostly one normaliser for all elements, and is then computed once.
+    is_elementwise = all(map(ops.scalar_op, way))
+    new = {x: np.zeros((1,) * x.ndim if is_elementwise else shape_of(x)) for x in arrays}
+    for square in own:
+        new |= square.floor
+    logp = graph.fold.substitute(term.logp, new)
+    return Term(term.owner, logp * (size_of(term.logp) // size_of(logp)) if own else logp)
+
+
+def stacked(graph: ModelGraph, squares: Sequence[Square], layout: Layout) -> tuple[Any, ...]:
+    """The order, ranks, coefficients, offsets and weights of `kernels.gaussian.stiff.Rows`."""
+    slots = max((square.form.slots for square in squares), default=0)
+    parts = [(np.zeros((0, slots), int), np.zeros((0, slots)), np.zeros(0), np.zeros(0))]
+    for square in squares:
+        form, blank = square.form, np.zeros((size_of(square.weights), slots - square.form.slots))
+        positions = np.hstack([form.positions.data, blank - 1]).astype(int)
+        ranks = np.where(positions < 0, -1, np.argsort(layout.order)[positions])
+        ranks = np.where(ranks < 0, ranks.max(axis=1, keepdims=True).clip(0), ranks)
+        parts.append((ranks, pt.concatenate([form.weights, blank], 1), form.offset, square.weights))
+    all_ranks, *arrays = zip(*parts, strict=True)
+    ranks = np.concatenate(all_ranks).T.copy()
+    order = np.argsort(ranks.min(axis=0, initial=layout.order.size), kind="stable")
+    return order, ranks, *(graph.fold(pt.concatenate(x).T) for x in arrays)

@@ -1,0 +1,38 @@
+"""The step for conditionally Gaussian blocks."""
+
+from pmx_samplers.core.move import Move
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.samplers.base import ExactStep
+from pmx_samplers.samplers.gaussian.analysis import gaussian_conditional
+from pmx_samplers.samplers.gaussian.move import GaussianMove
+
+
+class PrecisionGibbs(ExactStep):
+    """Draw a conditionally Gaussian block at once, as N(Ω⁻¹α, Ω⁻¹): the simulation smoother.
+
+    Ω and α are read from the model's logp, which has to be quadratic in the block. A band of b
+    sub-diagonals is kept, at O(Tb²) a draw; a few elements tied to all others, such as regression
+    coefficients beside a path, form a dense border.
+
+    Parameters
+    ----------
+    vars
+        Variables or their names. They make one joint block.
+    model, rng, initial_point, compile_kwargs, blocked
+        As for PyMC's own steps.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If a prior, a child or a Potential is not Gaussian in the block.
+
+    References
+    ----------
+    Chan and Jeliazkov (2009), Efficient simulation and integrated likelihood estimation in state
+    space models.
+    """
+
+    name = "precision_gibbs"
+
+    def _build(self, graph: ModelGraph) -> list[Move]:
+        return [GaussianMove(graph, gaussian_conditional(graph, self._rvs), self._stream)]

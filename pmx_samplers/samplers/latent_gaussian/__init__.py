@@ -1,0 +1,1 @@
+"""LatentGaussian: a Gaussian block under any smooth likelihood."""

@@ -1,0 +1,147 @@
+"""The step for a Gaussian block under any smooth likelihood."""
+
+import warnings
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+
+from pmx_samplers.core.arguments import Variables, checked_target_accept, free_variables
+from pmx_samplers.core.move import Move
+from pmx_samplers.core.requirements import require_elements
+from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import names_of
+from pmx_samplers.samplers.base import ExactStep
+from pmx_samplers.samplers.latent_gaussian.adaptation import Chain
+from pmx_samplers.samplers.latent_gaussian.analysis import latent_conditional
+from pmx_samplers.samplers.latent_gaussian.move import LatentMove
+
+MAX_HYPERPARAMETERS = 30
+
+_POOR, _EVIDENCE = 0.05, 200  # effective draws per draw; the draws before a warning
+_RIVAL = 0.02  # the share of the posterior that is worth one
+
+
+class LatentGaussian(ExactStep):
+    """Draw a block with a Gaussian prior under any smooth likelihood, with its hyperparameters.
+
+    Tuning fits a Gaussian that stands in for the likelihood. With the prior it maps a nearly
+    standard normal u to the block [1]_, at the cost of `PrecisionGibbs`. A few Hamiltonian steps
+    move u [2]_, and the hyperparameters move with the block carried along. The model's own logp
+    accepts each move, so the stand-in affects speed only.
+
+    Parameters
+    ----------
+    vars
+        Variables or their names, which make one block: a path, effects, coefficients. Their priors
+        are jointly Gaussian or flat.
+    hyperparameters : variables or their names, optional
+        Up to 30 continuous values of the prior or the likelihood, with any priors. Those that are
+        left to another step are drawn given the block, which is often slow.
+    target_accept : float, default 0.85
+        The mean acceptance of u that tuning aims at.
+    **options
+        `integrate_out` as for `CompiledNUTS`, and PyMC's usual `model`, `rng`, `initial_point`,
+        `compile_kwargs` and `blocked`.
+
+    Notes
+    -----
+    The sampler stat ``ess_per_draw`` is a running estimate for the slowest element, and the step
+    warns if it is under 0.05. ``accept`` and ``n_steps`` are those of u, and ``hyper_accept`` is
+    that of the hyperparameters. ``failed_evaluations`` counts proposals whose arithmetic failed,
+    and ``diverging`` says that it did so where the density has not faded.
+
+    References
+    ----------
+    .. [1] Osmundsen, Kleppe and Liesenfeld (2021), Importance sampling-based transport map
+       Hamiltonian Monte Carlo for Bayesian hierarchical models, JCGS 30, 906–919.
+    .. [2] Casas, Sanz-Serna and Shaw (2022), Split Hamiltonian Monte Carlo revisited, Statistics
+       and Computing 32, 86.
+    """
+
+    name = "latent_gaussian"
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "accept": (np.float64, []),
+        "n_steps": (np.int64, []),
+        "hyper_accept": (np.float64, []),
+        "failed_evaluations": (np.int64, []),
+        "diverging": (bool, []),
+        "ess_per_draw": (np.float64, []),
+    }
+    _takes_marginals = _needs_gradient = True
+    target_accept = 0.85
+    _warned = False
+
+    def __init__(
+        self,
+        vars: Variables,
+        *,
+        hyperparameters: Variables | None = None,
+        target_accept: float = target_accept,
+        **options: Any,
+    ) -> None:
+        self.target_accept = checked_target_accept(target_accept)
+        model = pm.modelcontext(options.get("model"))
+        self._block = free_variables(vars, model)
+        hyper = [] if hyperparameters is None else free_variables(hyperparameters, model)
+        if both := [rv for rv in hyper if rv in self._block]:
+            raise UnsupportedModelError(f"{names_of(both)} is in both `vars` and `hyperparameters`")
+        super().__init__(self._block + hyper, **options)
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a chain: draw from this generator, and forget what the last chain learned."""
+        super().set_rng(rng)
+        self._warned = False
+
+    def _build(self, graph: ModelGraph) -> list[Move]:
+        hyper = self._rvs[len(self._block) :]
+        require_elements(graph, self._block)
+        if (size := graph.size(hyper)) > MAX_HYPERPARAMETERS:
+            raise UnsupportedModelError(
+                f"the hyperparameters {names_of(hyper)} have {size} values, and the limit is "
+                f"{MAX_HYPERPARAMETERS}; move those with Gaussian priors to `vars`, or give some "
+                "to CompiledNUTS"
+            )
+        return [LatentMove(graph, latent_conditional(graph, self._block, hyper), self)]
+
+    def _warn_of(self, chain: Chain, mixing: float, diverging: bool) -> None:
+        if diverging:
+            trouble = (
+                "the logp loses its digits where the density has not faded, so the draws miss a "
+                "part of the posterior. If a scale comes near 0, write the block as that scale "
+                "times a standard one, or give it a prior that vanishes at 0."
+            )
+        elif chain.elsewhere > _RIVAL and not chain.has_hopped:
+            trouble = (
+                f"about {chain.elsewhere:.0%} of the posterior lies in other modes of the "
+                "hyperparameters, which this chain has never reached. Run more chains, since each "
+                "starts in a mode by its mass, or give the scales priors that choose."
+            )
+        elif mixing < _POOR:
+            trouble = (
+                f"about {mixing:.2g} effective draws per draw. No Gaussian may be near the block's "
+                "conditional, as with few binary observations for each effect or a likelihood with "
+                "several modes; or another step holds it back; or the posterior is improper. Check "
+                "ESS and R-hat; take more draws, or use NUTS."
+            )
+        else:
+            return
+        self._warned = True
+        message = f"LatentGaussian mixes badly for {names_of(self._rvs)}: {trouble}"
+        warnings.warn(message, stacklevel=3)
+
+    def _stats(self) -> dict[str, Any]:
+        update: Any = self._moves[0]
+        (accept, steps, hyper_accept, failures), diverging, mixing = update.last
+        if not (self.tune or self._warned) and update.learned.count > _EVIDENCE:
+            self._warn_of(update.learned, mixing, diverging)
+        return {
+            "accept": accept,
+            "n_steps": steps,
+            "hyper_accept": hyper_accept,
+            "failed_evaluations": failures,
+            "diverging": diverging,
+            "ess_per_draw": mixing,
+        }

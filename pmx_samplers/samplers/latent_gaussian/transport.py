@@ -1,0 +1,104 @@
+"""The compiled density of a block and its hyperparameters, in the forms that the moves take."""
+
+import numpy as np
+
+from pmx_samplers.backend.buffers import Block
+from pmx_samplers.backend.program import Program
+from pmx_samplers.core.kernels.density import Density
+from pmx_samplers.core.move import explained
+from pmx_samplers.core.scales import scale_of
+from pmx_samplers.core.target import density_of
+from pmx_samplers.core.verify import verify_density
+from pmx_samplers.graph.model import ModelGraph, Point
+from pmx_samplers.jit.callback import PythonCallback, attempt
+from pmx_samplers.jit.native import bind, entry
+from pmx_samplers.samplers.latent_gaussian.analysis import LatentConditional
+from pmx_samplers.samplers.latent_gaussian.approximation import Settings, StandIn
+from pmx_samplers.samplers.latent_gaussian.kernels import sweep as kernels
+
+
+class Target:
+    """All programs over one `state`, which is `hyper` and then `block`.
+
+    Attributes
+    ----------
+    joint
+        The density of the state.
+    shifted
+        That of θ alone, with the block carried along at the u that it had at `hold`.
+    """
+
+    def __init__(self, graph: ModelGraph, conditional: LatentConditional) -> None:
+        block, hyperparameters = conditional.block, conditional.hyperparameters
+        rvs, self.basis = [*hyperparameters, *block.rvs], block.basis
+        self.values = Block(graph, rvs)
+        self.state = state = self.values.buffer
+        self.hyper, self.block = np.split(state, [state.size - block.layout.order.size])
+
+        density = Program(graph, [[conditional.logp]], rvs, state, is_gradient=True)
+        force = Program(graph, [conditional.gradient], rvs, state, is_gradient=True)
+        parts = [[block.precision], [block.location]]
+        self._gaussian = Program(graph, parts, hyperparameters, self.hyper)
+        self.stand_in = StandIn(graph, conditional, state)
+        self.programs = [density, force, self._gaussian, self.stand_in.program]
+        self.has_parents = bool(density.parents)
+
+        axes = np.concatenate([scale_of(graph, rv).axes() for rv in rvs])
+        self.joint, self._evaluate = density_of(density, axes), bind(attempt, density.handle)
+        with explained(density):
+            verify_density(graph, rvs, density, self.joint, np.arange(state.size))
+
+        axes, (precision, location) = axes[: self.hyper.size], self._gaussian.outputs
+        positions, weights = block.basis.slots
+        bands, coupling, corner = block.layout.split(precision)
+        self.model = kernels.Model(
+            *(state, self._gaussian.handle, bands, coupling, corner, location),
+            *(density.handle, density.outputs[0], force.handle, force.outputs[0]),
+            *(positions.T.astype(np.uintp, order="C"), weights.T.copy()),
+            np.array([axes["lower"], axes["upper"]]),
+        )
+        self._locate, self._carry = (
+            entry(f, self.model, state) for f in (kernels.locate, kernels.carry)
+        )
+        self._u, self._callback = np.zeros(self.block.size), PythonCallback(self._weigh_shifted)
+        self.shifted = Density(
+            self._callback.handle, self.hyper, np.zeros(1), axes, np.zeros(1, int)
+        )
+
+    def load(self, point: Point) -> None:
+        """Take the state, and all that it depends on, from a point."""
+        for program in self.programs:
+            program.load(point)
+
+    def use(self, settings: Settings) -> None:
+        """Change the stand-in."""
+        self.stand_in.use(settings)
+        self._gaussian.prepare()
+
+    def logp(self) -> float:
+        """Of the state."""
+        return float(self.joint.value[0]) if self._evaluate() else np.nan
+
+    def is_inside(self) -> bool:
+        """Whether θ is within its bounds, as an angle has to be."""
+        lower, upper = self.model.bounds
+        return bool(np.all((lower < self.hyper) & (self.hyper < upper)))
+
+    def locate(self) -> kernels.Place:
+        """The place of the state."""
+        place: kernels.Place = self._locate(self.model, self.basis.coordinates(self.block))
+        return place
+
+    def carry(self, u: np.ndarray | None = None) -> kernels.Place:
+        """Set the block from θ and this u, or the one that is held."""
+        place: kernels.Place = self._carry(self.model, self._u if u is None else u)
+        return place
+
+    def hold(self) -> bool:
+        """Keep the present u. False if there is none."""
+        place = self.locate()
+        self._u = place.u
+        return bool(np.isfinite(place.weight))
+
+    def _weigh_shifted(self) -> None:
+        self.shifted.value[0] = self.carry().weight

@@ -1,0 +1,1 @@
+"""CompiledNUTS: the No-U-Turn sampler as a step of a sweep."""

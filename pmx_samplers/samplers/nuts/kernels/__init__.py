@@ -1,0 +1,1 @@
+"""The dynamics, the tree, and the adaptation of the metric."""

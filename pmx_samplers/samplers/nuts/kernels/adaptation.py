@@ -1,0 +1,89 @@
+"""What tuning learns: a step size by dual averaging, and a metric from draws and their gradients.
+
+The metric is the Σ that brings both closest to a standard normal's (Seyboldt, Carlson and Carpenter
+2026): Σ cov(gradients) Σ = cov(draws). For a normal that is exact from a few draws.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pmx_samplers.samplers.nuts.kernels.dynamics import Metric
+
+MAX_DENSE = 64
+"""The most coordinates whose correlations the metric holds."""
+
+_SETTLED = 30  # draws from which their spread can be trusted
+_LOG_STEPS = (-700.0, 700.0)
+
+
+@dataclass
+class StepSize:
+    """Dual averaging (Hoffman and Gelman 2014, algorithm 5), begun at `now`."""
+
+    now: float
+    settled: float = 0.0
+    count: int = 0
+    shortfall: float = 0.0
+    centre: float = 0.0
+
+    def learn(self, acceptance: float, wanted: float) -> None:
+        """Take in the mean acceptance of a trajectory."""
+        if not self.count:
+            self.settled, self.centre = self.now, math.log(2 * self.now)
+        count = self.count = self.count + 1
+        self.shortfall += (wanted - acceptance - self.shortfall) / (count + 10)
+        log_step = self.centre - 20 * math.sqrt(count) * self.shortfall
+        self.now = math.exp(min(max(log_step, _LOG_STEPS[0]), _LOG_STEPS[1]))
+        weight = count**-0.75
+        self.settled = self.now**weight * self.settled ** (1 - weight)
+
+
+def next_window(end: int) -> int:
+    """The sweep at which the metric is next renewed: 10, 20, 32, 51, … 334, 534, 854, …
+
+    A step is not always told how long tuning lasts, so each window grows with the time so far.
+    """
+    return max(end + 10, round(1.6 * end))
+
+
+def diagonal(scales: np.ndarray) -> Metric:
+    """A metric without correlations."""
+    return Metric(scales, np.zeros((0, 0)))
+
+
+@np.errstate(all="ignore")
+def first_metric(gradient: np.ndarray) -> Metric:
+    """A guess that is right in its units, whatever those are."""
+    scales = 1 / np.abs(gradient)
+    return diagonal(np.where((scales > 0) & (scales < 1e100), scales, 1.0))
+
+
+@np.errstate(all="ignore")
+def fitted_metric(draws: np.ndarray, gradients: np.ndarray, old: Metric) -> Metric:
+    """From a row for each draw. A coordinate that has not moved keeps its `old` scale."""
+    count, size = draws.shape
+    spread, steepness = (np.std(x - x[0], axis=0) for x in (draws, gradients))
+    is_curved = steepness > 1e-8 * np.abs(gradients).mean(axis=0)
+    scales = np.where(is_curved, np.sqrt(spread / steepness), spread)
+    if count >= _SETTLED:  # walls hold the draws in, and no gradient shows them
+        scales = np.minimum(scales, 1.5 * spread)
+    is_known = (scales > 0) & (scales < np.inf)
+    if not (is_known.all() and 1 < size <= MAX_DENSE and count >= 2 * size + 6):
+        return diagonal(np.where(is_known, scales, old.scales))
+
+    of_draws, of_gradients = np.cov((draws / scales).T), np.cov((gradients * scales).T)
+    of_gradients += np.diag(np.maximum(of_draws.diagonal() - of_gradients.diagonal(), 0))
+    ridge = 1e-4 * size / count * np.eye(size)
+    half, inverse_half = _powers(of_gradients + ridge, 0.5, -0.5)
+    [middle] = _powers(half @ (of_draws + ridge) @ half, 0.5)
+    [root] = _powers(inverse_half @ middle @ inverse_half, 0.5)
+    return Metric(scales, (root + root.T) / 2) if np.isfinite(root).all() else diagonal(scales)
+
+
+def _powers(matrix: np.ndarray, *exponents: float) -> list[np.ndarray]:
+    if not np.isfinite(matrix).all():
+        return [matrix] * len(exponents)
+    values, vectors = np.linalg.eigh(matrix)
+    return [(vectors * values**exponent) @ vectors.T for exponent in exponents]

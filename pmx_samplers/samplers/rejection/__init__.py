@@ -1,0 +1,1 @@
+"""RatioOfUniforms and PiecewiseRejection: draws under an envelope."""

@@ -1,0 +1,1 @@
+"""Envelopes of boxes and of bins: finding them, and drawing under them."""

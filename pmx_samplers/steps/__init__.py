@@ -1,1 +1,0 @@
-"""The public step classes, and their base."""

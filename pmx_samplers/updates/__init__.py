@@ -1,1 +1,0 @@
-"""Each update is a conditional bound to a kernel."""

@@ -1,1 +1,0 @@
-"""Updates of labels and change points."""

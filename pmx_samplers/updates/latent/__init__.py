@@ -1,1 +1,0 @@
-"""The update of a Gaussian block under any likelihood."""

@@ -1,1 +1,0 @@
-"""Joint draws of change points, proposed by a recursion over their segments."""
