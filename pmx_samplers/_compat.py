@@ -143,6 +143,14 @@ def model_being_sampled() -> Any:
     return None
 
 
+def tuning_length() -> int | None:
+    """That of the chain which PyMC 5 sets up in this call, or None. It does not tell its steps."""
+    for frame, _ in walk_stack(None):
+        if frame.f_globals.get("__name__", "").startswith("pymc.sampling."):
+            return frame.f_locals.get("tune", getattr(frame.f_locals.get("self"), "_tune", None))
+    return None
+
+
 def left_to_nuts(model: Any, steps: Sequence[Any]) -> list[Any]:
     """The value variables that `pm.sample` would give to NUTS beside these steps."""
     return list(mcmc.assign_step_methods(model, steps)[1].get(NUTS, []))

@@ -31,6 +31,10 @@ class FallbackWarning(UserWarning):
     """An error other than a refusal has made `auto_steps` do without a step."""
 
 
+class ZeroDensityError(ValueError):
+    """A move cannot go on from a point of zero density. The step tries others before it raises."""
+
+
 class OutOfBoundsError(IndexError):
     """An index that is computed from the model's variables has left its array."""
 

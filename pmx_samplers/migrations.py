@@ -20,7 +20,6 @@ _MOVED = {
         f"kernels.rejection.{name}": _ENVELOPES + name
         for name in ("bin_method", "box_search", "piecewise", "pooling", "ratio_of_uniforms")
     },
-    "steps.base": "samplers.base",
     "steps.categorical": "samplers.categorical.step",
     "steps.changepoint": "samplers.changepoint.step",
     "steps.conjugate": "samplers.conjugate.step",
@@ -29,34 +28,150 @@ _MOVED = {
     "steps.piecewise": "samplers.rejection.piecewise",
     "steps.precision": "samplers.gaussian.step",
     "steps.ratio_of_uniforms": "samplers.rejection.ratio_of_uniforms",
-    "kernels.gaussian.latent": "samplers.latent_gaussian.kernels.sweep",
-    "kernels.hamiltonian.adaptation": "samplers.nuts.kernels.adaptation",
-    "kernels.hamiltonian.dynamics": "samplers.nuts.kernels.dynamics",
-    "kernels.hamiltonian.hops": "multimodal.kernels.axis_jumps",
-    "kernels.jumps": "multimodal.kernels.jumps",
-    "updates.hamiltonian": "samplers.nuts.move",
-    "updates.latent.start": "samplers.latent_gaussian.laplace",
-    "updates.latent.tuning": "samplers.latent_gaussian.adaptation",
-    "updates.latent.standin": "samplers.latent_gaussian.approximation",
-    "updates.rivals": "multimodal.move",
-    "updates.segments.pooled": "samplers.changepoint.moves.pooled",
 }
+
+# Classes of tuning state, by module. They load as the tuples or the dicts that they held.
+_TUPLES = {
+    "kernels.gaussian.latent": "Moves",
+    "kernels.hamiltonian.dynamics": "Metric",
+    "kernels.hamiltonian.hops": "Hop",
+    "kernels.jumps": "Rivals",
+    "updates.segments.pooled": "Visit",
+}
+_RECORDS = {
+    "kernels.hamiltonian.adaptation": "StepSize",
+    "updates.hamiltonian": "Tuning",
+    "updates.latent.standin": "Survey",
+    "updates.latent.start": "Mode",
+    "updates.latent.tuning": "Chain",
+    "updates.rivals": "Known",
+}
+_RENAMED = {"steps.base": ("ExactStepState", "core.step", "StepState")}
+
+# Attributes of steps that format 1 or 2 may lack, and those that are needless now.
+_STEP_DEFAULTS: dict[str, Any] = {"at_start": False, "_derived": None, "_tune": 1000}
+_STEP_DEFAULTS |= {"_windows": None, "target_accept": 0.85}
+_STEP_LEFTOVERS = (
+    *("_stream", "_rng", "_ranges", "_integrate_out", "_outcomes", "_proposals", "_sweep_stats"),
+    *("stats_dtypes", "stats_dtypes_shapes"),
+)
+
+
+def step(stored: dict[str, Any]) -> dict[str, Any]:
+    """The attributes of a pickled step."""
+    if "_rng" not in stored:
+        return stored
+    kept = {name: x for name, x in stored.items() if name not in _STEP_LEFTOVERS}
+    return (
+        _STEP_DEFAULTS | kept | {"_random": stored["_rng"], "learned": learned(stored["learned"])}
+    )
+
+
+def saved_state(stored: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a step's `sampling_state`."""
+    return {"at_start": False} | stored | {"learned": learned(stored["learned"])}
+
+
+def learned(stored: Any) -> dict[str, Any]:
+    """What a chain has learned. It was a list with an entry of its own kind for each update."""
+    if isinstance(stored, dict):
+        return stored
+    parts = [part for x in stored if x for part in (x if isinstance(x, list) else [x])]
+    counts = [x.get("clock") or x.get("sweeps") or 0 for x in parts if isinstance(x, dict)]
+    schedule = 1000, max([int(bool(parts)), *counts]), False
+    return {"version": 3, "schedule": schedule, "states": list(map(_move_state, parts))}
+
+
+def _move_state(old: Any) -> tuple[str, dict[str, Any]]:
+    if isinstance(old, tuple):  # in format 1, one box alone
+        old = {"envelope": old}
+    if "metric" in old:
+        kept = _some(old, "metric centre divergences trouble window")
+        fallback = (pair := old["fallback"]) and (pair[0], tuple(pair[1].values()))
+        kept |= {"step": tuple(old["step"].values()), "fallback": fallback, "depth": 30}
+        return "nuts", kept | {"jumps": old["hops"], "has_jumped": old["has_hopped"]}
+    if "settings" in old:
+        kept = _some(old, "settings centre scales count spread path elsewhere mixing")
+        kept |= {"proposal": old["moves"], "moments": old["sums"], "jumps": old["hops"]}
+        kept |= {
+            "modes": [tuple(x.values()) for x in old["modes"]],
+            "has_jumped": old["has_hopped"],
+        }
+        return "latent_gaussian", kept | {"measured": old["survey"] and (*old["survey"].values(),)}
+    if "fits" in old:
+        return "jumps", _some(old, "fits has_searched") | {"modes": old["rivals"]}
+    if "anchors" in old:
+        return "windows", _some(old, "anchors strides seen")
+    if "chances" in old:
+        return "grid", _some(old, "chances totals")
+    if "hints" in old:
+        kept = _some(old, "visits hints tried accepted") | {"chances": None, "seen": old["sweeps"]}
+        if "ranges" in old:
+            return "carried_times", kept | {"ranges": old["ranges"], "period": 2}
+        return "series", kept
+    if "visits" in old:
+        return "carried_indicators", _some(old, "visits")
+    envelope = old["envelope"] if "trouble" in old else _first_envelope(old)
+    return "rejection", {"envelope": envelope, "trouble": old.get("trouble", 0), "is_tuned": False}
+
+
+def _first_envelope(old: dict[str, Any]) -> tuple[Any, ...]:
+    if "envelope" in old:
+        return old["envelope"].boxes
+    if "bins" in old:
+        return old["bins"]
+    history = old["history"].copy()
+    history.sort()
+    return old["grid"], history[:, 5::11], history[:, 5::11][:, 1::3], 0
+
+
+def _some(old: dict[str, Any], names: str) -> dict[str, Any]:
+    return {name: old[name] for name in names.split()}
+
+
+def axes(stored: Any, blank: Any, power_kind: int) -> Any:
+    """Those of a `random` sampler's density. In format 1 they had no kind, and NaN for no power."""
+    if "kind" in stored.dtype.names:
+        return stored
+    new, powered = blank.copy(), stored["power"] == stored["power"]
+    new[["lower", "upper"]], new["kind"][powered] = stored[["lower", "upper"]], power_kind
+    for name in ("power", "origin"):
+        new[name][powered] = stored[name][powered]
+    return new
+
+
+class _Tuple(tuple[Any, ...]):
+    def __new__(cls, *fields: Any) -> Any:
+        return fields
+
+
+class _Record(dict[str, Any]):
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        self.update(fields)
 
 
 class _FormerModules:
     """Lets `pickle` import the modules that are gone, and the packages around them."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        package, _, former = name.partition(".")  # type: ignore[assignment]
-        is_ours = package == __package__ and any(f"{x}.".startswith(f"{former}.") for x in _MOVED)
-        return ModuleSpec(name, self, is_package=True) if is_ours else None  # type: ignore[arg-type]
+        package, former = name.partition(".")[::2]
+        gone = [*_MOVED, *_TUPLES, *_RECORDS, *_RENAMED] if package == __package__ else []
+        if any(f"{x}.".startswith(f"{former}.") for x in gone):
+            return ModuleSpec(name, self, is_package=True)  # type: ignore[arg-type]
+        return None
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        if home := _MOVED.get(module.__name__.partition(".")[2]):
-            vars(module)["__getattr__"] = import_module(f"{__package__}.{home}").__getattribute__
+        former, names = module.__name__.partition(".")[2], vars(module)
+        if former in _MOVED:
+            names["__getattr__"] = import_module(f"{__package__}.{_MOVED[former]}").__getattribute__
+        elif former in _RENAMED:
+            name, home, now = _RENAMED[former]
+            names[name] = getattr(import_module(f"{__package__}.{home}"), now)
+        for table, kind in ((_TUPLES, _Tuple), (_RECORDS, _Record)):
+            names |= {table[former]: kind} if former in table else {}
 
 
 sys.meta_path.append(_FormerModules())

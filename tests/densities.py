@@ -34,3 +34,9 @@ def assert_coagulation(draws):
     for name, quantiles in COAGULATION.items():
         for level, quantile in zip(LEVELS, quantiles, strict=True):
             assert_share(draws[name] < quantile, level)
+
+
+def give_envelope(step, envelope):
+    """As if the chain of a rejection step had learned this one."""
+    state = {"envelope": envelope, "trouble": 0.0, "is_tuned": not step.tune}
+    step.learned = {"schedule": (1000, 1, not step.tune), "states": [("rejection", state)]}

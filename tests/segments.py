@@ -9,6 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from scipy import special, stats
 
+from pmx_samplers.samplers.changepoint.moves.gibbs import GibbsMove
 from tests.helpers import assert_mean
 
 
@@ -62,3 +63,11 @@ def assert_chain(draws, states, probabilities, least_ess=1000):
     assert_mean(np.all(draws[:, None] == states[common], axis=2), probabilities[common], 1e-3)
     assert_mean(draws, probabilities @ states, 1e-3)
     assert_mean(totals**2, probabilities @ states.sum(axis=1) ** 2)
+
+
+def weights_of(step, point):
+    """The log weights that a step gives each value of its one change."""
+    move = step._chain.moves[0]
+    if not isinstance(move, GibbsMove):
+        return move.weights_at(point, 0)
+    return move.log_weights(point, 0, np.arange(move._axes[0].width)[:, None])

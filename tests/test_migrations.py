@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import pmx_samplers as pmxs
+from pmx_samplers import migrations
 from tests.densities import assert_distribution
 from tests.helpers import assert_mean, sample
 
@@ -57,7 +58,8 @@ def test_saved_states_go_on_with_their_generators_and_what_they_have_learned(run
             step.sampling_state = state
             assert step.rng.bit_generator.state == state.rng.bit_generator_state
             assert not (step.tune or step.at_start)
-            assert len(list(filter(None, step.learned))) >= len(list(filter(None, state.learned)))
+            taken = [name for name, own in step.learned["states"] if own]
+            assert taken == [name for name, _ in state.learned["states"]]
 
     options = {
         "initvals": run["point"],
@@ -94,10 +96,12 @@ def test_a_chain_goes_on_under_its_saved_envelope(saved, name, moving):
     with pm.Model() as model:
         pm.Gamma("x", 3, pm.HalfFlat("rate") if moving else 1.0)
         step = getattr(pmxs, name)("x", rng=1)
-    step.learned, point, draws = saved[name, moving], model.initial_point(), []
+    step.learned, point, draws = migrations.learned(saved[name, moving]), model.initial_point(), []
     [[old]] = [x if isinstance(x, list) else [x] for x in saved[name, moving]]
     old = old.get("envelope") or old.get("bins") or [old["grid"]] if isinstance(old, dict) else old
-    np.testing.assert_array_equal(step.learned[0][0]["envelope"][0].ravel(), old[0].ravel())
+    np.testing.assert_array_equal(
+        step.learned["states"][0][1]["envelope"][0].ravel(), old[0].ravel()
+    )
     for _ in range(12_000):
         point, _ = step.step(point)
         draws.append(np.exp(point["x_log__"]))

@@ -6,7 +6,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.backend.program import Program
-from pmx_samplers.core.move import Move, Owner
+from pmx_samplers.core.move import Move, Randomness, State
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.ops import shape_of
 from pmx_samplers.jit.callback import run
@@ -18,9 +18,9 @@ _FEW = 6  # NumPy checks an array of parameters for as long as it takes to draw 
 class DirectMove(Move):
     """Evaluate the parameters, and call the distribution's own sampler with the step's `rng`."""
 
-    def __init__(self, graph: ModelGraph, rv: Variable, step: Owner) -> None:
+    def __init__(self, graph: ModelGraph, rv: Variable, random: Randomness) -> None:
         op, value = rv.owner.op, graph.model.rvs_to_values[rv]
-        self._graph, self._rv, self._step, self._sampler = graph, rv, step, op.rng_fn
+        self._graph, self._rv, self._random, self._sampler = graph, rv, random, op.rng_fn
         self._name, self._dtype = value.name, np.dtype(value.dtype)
         parameters = graph.expressions(op.dist_params(rv.owner))
         self._program = program = Program(graph, [[x] for x in parameters])
@@ -38,10 +38,10 @@ class DirectMove(Move):
             self._drawn = graph.fold.declare(drawn, shape)
             [self._forward] = graph.expressions([transform.forward(drawn, *rv.owner.inputs)])
 
-    def draw(self, point: Point) -> None:
+    def step(self, point: Point, state: State, sweep: int) -> None:
         self._program.load(point)
         self._evaluate()
-        rng, sampler = self._step.rng, self._sampler
+        rng, sampler = self._random.rng, self._sampler
         value: Any
         try:
             if self._rows:

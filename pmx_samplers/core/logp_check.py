@@ -12,14 +12,12 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pmx_samplers.backend.program import Program
 from pmx_samplers.core.marginal import MarginalGraph
 from pmx_samplers.errors import DisagreementError, OutOfBoundsError
 from pmx_samplers.graph.evaluate import evaluate
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import rewritten, shaped_as
-from pmx_samplers.jit.callback import CallbackError, raise_interruption
 
 _REACH = 0.3
 _SHORTER = _REACH * 0.01 ** np.arange(8)  # for a narrow support
@@ -169,22 +167,6 @@ def _as_compiled(check_bounds: bool, node: Apply) -> Sequence[Variable]:
         return node.outputs
     logp, *conditions = node.inputs
     return [pt.switch(pt.all(conditions), logp, -np.inf) if check_bounds else logp]
-
-
-def verify_total(graph: ModelGraph, rvs: Sequence[Variable], program: Program) -> None:
-    """Compare the sum of a program's first output with the model's logp, as `rvs` change."""
-
-    def total(point: Point) -> float:
-        try:
-            return sum(program(point)[0].tolist())
-        except CallbackError:  # as by an index that a constraint keeps in bounds
-            raise_interruption()
-            return np.nan
-
-    check = LogpCheck(graph, rvs)
-    for point in check.points():
-        points = check.around(point)
-        check.compare_where_defined(points, list(map(total, points)))
 
 
 def evaluate_logps(logps: Sequence[Variable], point: Point) -> list[np.ndarray]:

@@ -10,6 +10,7 @@ from typing import Protocol
 
 from pytensor.graph.basic import Variable
 
+from pmx_samplers.core.move import Move, Randomness
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 
@@ -25,6 +26,9 @@ class Integral(Protocol):
 
     def log_conditional(self, point: Point) -> float:
         """The normalised log density of the block's own values, given the others."""
+
+    def move(self, random: Randomness) -> Move:
+        """The draw of the block from that conditional."""
 
 
 class MarginalGraph(ModelGraph):
@@ -46,6 +50,15 @@ class MarginalGraph(ModelGraph):
 
     def log_integrated(self, point: Point) -> float:
         return self.joint.log_integrated(point) + self.integral.log_conditional(point)
+
+
+def redraws(graph: ModelGraph, random: Randomness) -> list[Move]:
+    """One for each block, the last to go first: it is drawn with the earlier ones still out."""
+    moves = []
+    while isinstance(graph, MarginalGraph):
+        moves.append(graph.integral.move(random))
+        graph = graph.joint
+    return moves
 
 
 @remembered

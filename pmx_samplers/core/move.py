@@ -1,75 +1,94 @@
-"""What an update is to the step that makes it."""
+"""The unit that steps are made of: a transition with its adaptation, as in BlackJAX."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.backend.program import Program
+from pmx_samplers.core.schedule import Schedule
+from pmx_samplers.errors import ZeroDensityError
 from pmx_samplers.graph.model import Point
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.jit.callback import CallbackError
+from pmx_samplers.jit.native import stream_of
 
-SEARCHES = 100
-"""How often a sweep is repeated in search of the support, from a start of zero density."""
+State = dict[str, Any]
+"""All that a move remembers of a chain, as plain data: numbers, arrays, tuples, lists and dicts."""
 
 
-def nowhere_possible(name: str, constraints: Iterable[Variable]) -> ValueError:
-    """The error once those have failed."""
-    return ValueError(
+class Randomness:
+    """A chain's only source of it: the generator `rng`, and the same as a kernel's `stream`."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self.rng, self.stream = rng, stream_of(rng)
+
+    def use(self, rng: np.random.Generator) -> None:
+        """Change the generator, also for the kernels that are bound to `stream`."""
+        self.rng, self.stream[:] = rng, stream_of(rng)
+
+
+class Move:
+    """A transition that leaves one conditional invariant, for any fixed `State`.
+
+    A move holds compiled code for fixed shapes, and is never pickled. Its methods may replace
+    entries of the `point`, but never write to the arrays that were in it.
+
+    Attributes
+    ----------
+    name
+        Under which its state is saved, if it has one.
+    programs
+        All that it evaluates, so that they follow the observations and can explain a failure.
+    least_tuning
+        Sweeps. Those that `pm.sample` does not give are made, unseen, before the first draw.
+    """
+
+    name = ""
+    programs: Sequence[Program] = ()
+    least_tuning = 0
+
+    def init(self, point: Point) -> State:
+        """The state of a chain that starts here."""
+        return {}
+
+    def step(self, point: Point, state: State, sweep: int) -> Any:
+        """Make the transition, and return what `adapt` and the sampler stats need to know."""
+        raise NotImplementedError
+
+    def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
+        """Learn from the transition just made, in tuning."""
+
+    def freeze(self, point: Point, state: State) -> None:
+        """Tuning is over."""
+
+    def resume(self, state: State) -> State | None:
+        """Take up a saved state. None if it is for other shapes."""
+        return state
+
+    def refresh(self, state: State | None) -> None:
+        """Follow new observations of the same shape."""
+        for program in self.programs:
+            program.refresh()
+
+
+def nowhere_possible(name: str, constraints: Iterable[Variable]) -> ZeroDensityError:
+    """The error of a move that finds no value to draw."""
+    return ZeroDensityError(
         f"every value of {name} has zero probability: its support and the constraints in "
         f"{names_of(dict.fromkeys(constraints))} cannot all be met, or not from this start. "
         "Loosen them, or pass valid `initvals`"
     )
 
 
-class Owner(Protocol):
-    """The step, as its updates see it. Kernels draw from `rng` through `stream`."""
-
-    tune: bool
-
-    @property
-    def rng(self) -> np.random.Generator: ...
-
-    @property
-    def stream(self) -> np.ndarray: ...
-
-
-class Hamiltonian(Owner, Protocol):
-    """A step that tunes the size of its leapfrog steps."""
-
-    target_accept: float
-
-
-class Move:
-    """One draw from one conditional. It is built for fixed shapes, and never pickled.
-
-    Attributes
-    ----------
-    programs
-        All that it evaluates, so that they follow the observations and can explain a failure.
-    learned
-        What the present chain has learned in tuning. It is saved with the sampling state, and is
-        None when a chain starts.
-    """
-
-    programs: Sequence[Program] = ()
-    learned: Any = None
-
-    def draw(self, point: Point) -> None:
-        """Replace entries of the point. The arrays that were in it are not to be written to."""
-        raise NotImplementedError
-
-    def restore(self, learned: Any) -> None:
-        """Take up a saved `learned`, which an earlier release may have written."""
-        self.learned = learned
-
-    def refresh(self) -> None:
-        """Follow new observations of the same shape."""
-        for program in self.programs:
-            program.refresh()
+def undefined(name: str) -> ValueError:
+    """The error of a move that finds a weight which is no number."""
+    return ValueError(
+        f"the logp is NaN or +inf at some value of {name}; make every value in its support give "
+        "valid parameters, or narrow its prior, and give proper priors to what is integrated out"
+    )
 
 
 @contextmanager

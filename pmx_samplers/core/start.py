@@ -1,15 +1,19 @@
 """How a chain begins: its first point, its first sweep, and its way to positive density."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.possible import Conditions, cause_of
 from pmx_samplers.core.scatter import Scatter
+from pmx_samplers.errors import ZeroDensityError
 from pmx_samplers.graph.model import ModelGraph, Point
 
 _FAR = 15.0
+_SPREADS = np.geomspace(0.1, 10, 300)  # of the search for positive density
 
 
 class Start:
@@ -25,6 +29,7 @@ class Start:
         self._graph, self._conditions = graph, conditions
         self._scatter = Scatter(graph, own, read)
         self._names = [graph.inputs[rv].name for rv in own]
+        self._reals = [graph.inputs[rv].name for rv in own if "float" in rv.dtype]
         self._owners = graph.owners_reading([*own, *graph.unchecked])
         transforms = graph.model.rvs_to_transforms
         self._transformed = {x.name for rv, x in graph.inputs.items() if transforms[rv]}
@@ -60,6 +65,23 @@ class Start:
         if all(point[name] is drawn[name] for name in point) or self._scatter.is_fit(point, start):
             return point
         return sweep(self._scatter(start, rng, others=False))
+
+    def search(
+        self, sweep: Callable[[], Any], point: Point, rng: np.random.Generator, *, jitter: bool
+    ) -> Any:
+        """Repeat a `sweep` of the point that has met zero density, until one does not.
+
+        Each leaves at random the integers that it could not draw. Reals get ever more `jitter`.
+        """
+        start = {name: np.asarray(point[name]) for name in self._reals if jitter}
+        for spread in _SPREADS:
+            share = rng.random()
+            for name, x in start.items():
+                noise = (rng.random(x.shape) < share) * rng.uniform(-spread, spread, x.shape)
+                point[name] = np.asarray(x + noise, x.dtype)
+            with suppress(ZeroDensityError):
+                return sweep()
+        return sweep()
 
     def is_possible(self, point: Point, *, is_due: bool = False) -> bool:
         """Whether the step's logps are finite. At a draw to be kept, it `is_due` that they are."""

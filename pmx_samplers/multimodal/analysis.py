@@ -26,7 +26,7 @@ MAX_CHOICES, MAX_PARAMETERS = 10, 30
 
 
 @dataclass(frozen=True)
-class RivalConditional:
+class JumpConditional:
     """The `rvs` are so many `parameters`, then the choices. `graph` is `joint` with all real.
 
     `prior` has those terms of `logp` that are of the choices alone, and not of the data.
@@ -55,9 +55,9 @@ def _by_kind(
     return [rv for rv in dict.fromkeys([*own, *others]) if rv not in parameters], parameters
 
 
-def rival_conditional(
+def jump_conditional(
     graph: ModelGraph, own: Sequence[Variable], others: Sequence[Variable]
-) -> RivalConditional:
+) -> JumpConditional:
     """The conditional of all of them, or a refusal."""
     if not are_few(graph, own, others):
         raise UnsupportedModelError(
@@ -89,6 +89,4 @@ def rival_conditional(
     logp, prior = (graph.fold.substitute(total(graph, x), floors) for x in (terms, priors))
     is_integer = np.repeat(["float" not in rv.dtype for rv in rvs], list(map(len, axes)))
     size = graph.size(parameters)
-    return RivalConditional(
-        graph, relaxed, rvs, size, logp, prior, np.concatenate(axes), is_integer
-    )
+    return JumpConditional(graph, relaxed, rvs, size, logp, prior, np.concatenate(axes), is_integer)

@@ -24,8 +24,6 @@ from pmx_samplers.samplers.changepoint.analysis import (
     clock_of,
     has_indicators,
 )
-from pmx_samplers.samplers.changepoint.collapsed import collapsed_conditional
-from pmx_samplers.samplers.changepoint.order import find_order
 from pmx_samplers.samplers.changepoint.step import ChangePointGibbs
 from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
 from pmx_samplers.samplers.gaussian.analysis import is_gaussian
@@ -128,8 +126,8 @@ def _collapse_at_once(plan: Plan, rvs: Sequence[Variable]) -> bool:
     graph, neighbours = plan.graph, plan.neighbours(rvs)
     own = [rv for rv in neighbours if graph.size([rv]) >= graph.size(rvs) and "float" in rv.dtype]
     own = [rv for rv in own if plan.attempt(conjugate_conditional, [rv])]
-    found = own and plan.attempt(collapsed_conditional, rvs, own)
-    return bool(found and found.are_apart)
+    found = own and plan.attempt(choose_moves, rvs, own)
+    return bool(found and found.joint and len(found.joint[0].batches) == 1)
 
 
 def _with_marks(plan: Plan, rvs: Sequence[Variable], moves: Moves) -> Choice:
@@ -193,10 +191,7 @@ def _path(moves: Moves) -> str:
         return "cumulative statistics, O(n)"
     if moves.joint:
         return "all changes jointly, by a recursion over the segments"
-    if single is None:
-        return "O(n)" if moves.collapsed and moves.collapsed.are_apart else "O(n) a change point"
+    assert single
     if single.slow_terms(moves.marginal):
         return "the logp at each candidate, O(n²)"
-    if find_order(moves.marginal, single):
-        return "ordered change points jointly, O(nK)"
     return "cumulative sums, O(n)" + (" a change point" if single.colouring.count > 1 else "")

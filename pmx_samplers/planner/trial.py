@@ -43,7 +43,7 @@ def _require_mixing(step: ExactStep, start: Point, least: float) -> None:
     if _run(step, start, 0, _SHORT_RUN)["ess_per_draw"] >= least + _MARGIN:
         return
     mixing = _run(step, start, _LONG_RUN, _LONG_RUN)["ess_per_draw"]
-    if mixing < least and not step.learned[0].elsewhere:
+    if mixing < least and not step.learned["states"][0][1]["elsewhere"]:
         raise UnsupportedModelError(
             f"a trial gave {mixing:.2f} effective draws per draw, too few to beat NUTS"
         )
@@ -51,7 +51,7 @@ def _require_mixing(step: ExactStep, start: Point, least: float) -> None:
 
 def _run(step: ExactStep, point: Point, tune: int, draws: int) -> dict[str, Any]:
     """The last stats of a chain."""
-    step.set_rng(np.random.default_rng(0))
+    step.setup_chain(np.random.default_rng(0), tune, draws)
     for sweep in range(tune + draws):
         if sweep == tune:
             step.stop_tuning()

@@ -9,6 +9,7 @@ import numba
 import numpy as np
 from numba.extending import is_jitted
 
+from pmx_samplers import migrations
 from pmx_samplers.core.kernels.density import POWER, Density, plain_axes, restored
 from pmx_samplers.core.kernels.failure import UndefinedError
 from pmx_samplers.jit.callback import (
@@ -47,14 +48,7 @@ class Logf:
         return type(self), (self.function, self._point.size, self.scalar), self.density.axes
 
     def __setstate__(self, axes: np.ndarray) -> None:
-        own = self.density.axes
-        if "kind" in (axes.dtype.names or ()):
-            own[:] = axes
-        else:  # format 1 had NaN for no power
-            own[["lower", "upper"]], powered = axes[["lower", "upper"]], ~np.isnan(axes["power"])
-            own["kind"][powered] = POWER
-            for name in ("power", "origin"):
-                own[name][powered] = axes[name][powered]
+        self.density.axes[:] = migrations.axes(axes, self.density.axes, POWER)
 
     def __call__(self, point: np.ndarray) -> float:
         """The log density at `point`, a vector, with nothing that the function raises caught."""

@@ -7,10 +7,11 @@ import pytest
 from pytensor.graph.traversal import ancestors
 from scipy import special
 
+from pmx_samplers.backend.program import Program
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.ops import size_of
 from pmx_samplers.samplers.marginals import marginal_graph
-from pmx_samplers.samplers.nuts.analysis import gradient_program, smooth_conditional
+from pmx_samplers.samplers.nuts.analysis import smooth_conditional
 
 ROWS = np.random.default_rng(0).integers(2, size=(3000, 3))
 A, B, Y = ROWS.T
@@ -21,6 +22,10 @@ REPEATED = {
     "sums of rows": lambda x: pm.Normal("y", (ROWS * x[:3]).sum(1), pt.exp(x[3]), observed=Y),
     "a mixture": lambda x: pm.ZeroInflatedPoisson("y", pt.sigmoid(x[A]), x[3] ** 2, observed=Y),
 }
+
+
+def gradient_program(graph, rvs):
+    return Program(graph, smooth_conditional(graph, rvs), rvs, is_gradient=True)
 
 
 def assert_like_pymc(model, x):

@@ -8,7 +8,7 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 
-from pmx_samplers.core.target import block_density
+from pmx_samplers.core.target import Target
 from pmx_samplers.graph.model import ModelGraph
 from tests.helpers import logp_function
 
@@ -51,7 +51,7 @@ def test_the_compiled_logp_is_the_models(children, floats, caplog):
         points = [start | {"x": np.array(value, floats)} for value in (-0.7, 0.1, 0.9)]
         truth = [logp(point) for point in points]
         caplog.clear()
-        program = block_density(ModelGraph(model), [x])
+        program = Target(ModelGraph(model), [x]).program
         compiled = [program(point)[0].item() for point in points]
     tolerance = 1e-4 if floats == "float32" else 1e-10
     np.testing.assert_allclose(np.diff(compiled), np.diff(truth), tolerance)
@@ -63,7 +63,7 @@ def test_more_logps_than_python_mode_can_add_at_once():
         x = pm.Normal("x")
         for i in range(40):
             pm.Normal(f"y{i}", x, 1 + i, observed=1.0)
-    density = block_density(ModelGraph(model, compile_kwargs={"mode": "FAST_COMPILE"}), [x])
+    density = Target(ModelGraph(model, compile_kwargs={"mode": "FAST_COMPILE"}), [x]).program
     precisions = 1 / np.arange(1, 41) ** 2
     rise = density({"x": 1.0})[0][0] - density({"x": 0.0})[0][0]
     assert rise == pytest.approx((precisions.sum() - 1) / 2)

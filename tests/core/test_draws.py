@@ -9,7 +9,7 @@ from scipy import sparse, special
 
 from pmx_samplers.core.kernels.categorical import IMPOSSIBLE, draw_index
 from pmx_samplers.graph.dependence.colouring import colour
-from pmx_samplers.samplers.changepoint.kernels.ordered import draw_ordered
+from pmx_samplers.samplers.changepoint.kernels.linear import draw_ordered
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=100)
 seeds, uniforms = st.integers(0, 2**32), st.floats(0, 1, exclude_max=True)

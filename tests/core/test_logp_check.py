@@ -11,7 +11,7 @@ from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.multimodal.move import JumpMove
 from pmx_samplers.samplers.base import ExactStep
 from pmx_samplers.samplers.categorical.moves.tuples import TupleMove
-from pmx_samplers.samplers.changepoint.moves.collapsed import CollapsedMove
+from pmx_samplers.samplers.changepoint.moves.gibbs import GibbsMove
 from pmx_samplers.samplers.changepoint.moves.grid import GridMove
 from tests.helpers import run_steps
 from tests.samplers.test_contract import CASES, Y, build
@@ -67,8 +67,8 @@ def test_each_move_checks_for_itself(move, monkeypatch):
 
 
 def test_the_marginal_of_a_change_point_is_checked(monkeypatch):
-    marginal_at = CollapsedMove.marginal_at
-    monkeypatch.setattr(CollapsedMove, "marginal_at", lambda *x: 1.1 * marginal_at(*x))
+    log_weights = GibbsMove.log_weights
+    monkeypatch.setattr(GibbsMove, "log_weights", lambda *x: 1.1 * log_weights(*x))
     with pytest.raises(pmxs.UnsupportedModelError, match="disagrees"):
         build(CASES["collapsed"])
 

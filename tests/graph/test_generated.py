@@ -18,15 +18,16 @@ from scipy import special
 
 import pmx_samplers as pmxs
 from pmx_samplers.backend import code_motion
-from pmx_samplers.core.target import block_density
+from pmx_samplers.core.target import Target
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.samplers.categorical.moves.tuples import TupleMove
+from pmx_samplers.samplers.changepoint.moves.gibbs import GibbsMove
 from pmx_samplers.samplers.changepoint.moves.grid import GridMove
-from pmx_samplers.samplers.changepoint.moves.segments import SegmentMove
+from pmx_samplers.samplers.changepoint.moves.series import SeriesMove
 from pmx_samplers.samplers.conjugate.kernels import families as conjugate
 from pmx_samplers.samplers.gaussian.move import GaussianMove
 from pmx_samplers.samplers.marginals import marginal_graph
-from pmx_samplers.samplers.nuts.analysis import gradient_program
+from tests.backend.test_gradient import gradient_program
 from tests.helpers import PLAIN, dense_precision, logp_function, run_steps
 
 TAKEN = (5, 10, 11, 21, 23)  # seeds that a Gibbs step has to take, lest all be refused
@@ -191,7 +192,7 @@ def scattered(point, names, rng, values=N):
 def built(step, *arguments, **options):
     """The step's updates. There are none if it refuses, which must not be for a wrong proof."""
     try:
-        return step("x", *arguments, **options)._moves
+        return step("x", *arguments, **options)._chain.moves
     except pmxs.UnsupportedModelError as refusal:
         assert "disagrees" not in str(refusal), "a proof was wrong"
     except ValueError as error:  # right only where pm.sample could not start either
@@ -219,19 +220,26 @@ def check_discrete(update, logp, point, rng, values):
     def weight_at(state):
         if isinstance(update, GridMove):
             return update.programs[0](point | {"x": state.reshape(point["x"].shape)})[0][0]
-        update._target.load(dict(point))
+        update._target.enter(dict(point))
         return update._target.weight_at(state)
 
     if isinstance(update, TupleMove):
         for _ in range(3):
-            update.draw(drawn := dict(point))
+            update.step(drawn := dict(point), {}, 1)
             assert logp(drawn) > -np.inf
         return
-    if isinstance(update, SegmentMove | GridMove):
+    if isinstance(update, SeriesMove | GridMove):
         states = rng.integers(values, size=(6, point["x"].size))
         truth = [moved(dict(enumerate(state))) for state in states]
         if not np.isnan(truth).any():
             assert_same_differences(list(map(weight_at, states)), truth)
+        return
+    if isinstance(update, GibbsMove):
+        for series, axis in enumerate(update._axes):
+            places = np.sort(rng.integers(axis.width, size=(6, axis.elements.size)))
+            states = axis.edges[places] + axis.shifts
+            truth = [moved(dict(zip(axis.elements, state, strict=True))) for state in states]
+            assert_same_differences(update.log_weights(point, series, places), truth)
         return
     for element in range(point["x"].size):
         truth = [moved({element: v}) for v in range(values)]
@@ -252,14 +260,16 @@ def check_continuous(update, logp, point, rng):
         precision, location = dense_precision(update._layout, *update.programs[0](point)[:2])
         ours = [location @ x - x @ precision @ x / 2 for x in values]
     else:
-        update.program.load(point)
-        conjugate.gather_statistics(update.contributions, update.parameters.statistics)
-        (family, scale), statistics = update.parameters.kinds[0], update.parameters.statistics
-        sign = -1 if scale == conjugate.NEGATED else 1
-        ours = [
-            sum(map(conjugate.log_density, itertools.repeat(family), *statistics.T, sign * x))
-            for x in values
-        ]
+        update.programs[0].load(point)
+        contributions, parameters, _ = update._draw.args
+        conjugate.gather_statistics(contributions, parameters.statistics)
+        (family, scale), (a, b) = parameters.kinds[0], parameters.statistics.T
+        x = np.array(values) * (-1 if scale == conjugate.NEGATED else 1)
+        ours = {
+            conjugate.GAMMA: lambda: a * x - b * np.exp(x),
+            conjugate.BETA: lambda: a * x - (a + b) * np.logaddexp(0, x),
+            conjugate.NORMAL: lambda: b * x - a * x**2 / 2,
+        }[family]().sum(axis=1)
     assert_same_differences(ours, [logp(p) for p in points])
 
 
@@ -291,7 +301,7 @@ def check_latent(update, logp, point, rng):
     name = next(name for name in point if name.startswith("x"))
     target, ours, truth = update._target, [], []
     for moved in (scattered(point, [name, "a_log__"], rng) for _ in range(3)):
-        target.load(moved)
+        target.load_all(moved)
         if np.isfinite((place := target.locate()).weight):
             images = []
             for u in place.u + np.eye(place.u.size + 1, place.u.size, -1):
@@ -324,7 +334,7 @@ def try_model(seed):
     if is_discrete:  # the steps check their own marginals
         built(pick(steps, rng), integrate_out="a", **options)
     else:
-        density = block_density(ModelGraph(model, start, mode), [x])  # of the rejection steps
+        density = Target(ModelGraph(model, start, mode), [x]).program  # of the rejection steps
         moved = [scattered(points[0], [model.rvs_to_values[x].name], rng) for _ in range(4)]
         assert_same_differences([density(p)[0][0] for p in moved], [logp(p) for p in moved])
         check_nuts(model, logp, points[0], x, [], rng, mode)

@@ -107,13 +107,13 @@ def test_jumps_are_exact_on_their_own():
     with pm.Model() as model:
         step, _ = by_a_mask()
     run_steps([step], model, 1, tune=100)
-    rng, jumps = np.random.default_rng(0), step._moves[-1]
+    rng, jumps = np.random.default_rng(0), step._chain.moves[-1]
     starts = rng.choice(T[1:], 10_000, p=CHANCES)
     shapes, rates = rates_given(starts)
     logs = np.log(rng.gamma(shapes) / rates)
     points = [{"k": k, "rates_log__": x} for k, x in zip(starts, logs, strict=True)]
     for point in points:
-        jumps.draw(point)
+        jumps.step(point, step._chain.states[-1], 1)
     ends, logs = (np.array([point[name] for point in points]) for name in ("k", "rates_log__"))
     assert np.mean((starts >= 45) != (ends >= 45)) > 0.2
     assert_frequencies(ends, T[1:, None], CHANCES)

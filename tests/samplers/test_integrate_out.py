@@ -12,7 +12,7 @@ from scipy import special, stats
 import pmx_samplers as pmxs
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.samplers.marginals import marginal_graph
-from pmx_samplers.samplers.nuts.analysis import gradient_program
+from tests.backend.test_gradient import gradient_program
 from tests.helpers import assert_geweke, assert_mean, logp_function, run_steps, sample
 
 T = np.arange(5)

@@ -8,6 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
+from pmx_samplers._compat import stock_op
 from pmx_samplers.core.integers.limits import narrowed
 from pmx_samplers.core.requirements import require_elements
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
@@ -132,3 +133,14 @@ def weighing_terms(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:
             logp = graph.fold(pt.switch(pt.isnan(logp), -np.inf, logp))
         terms.append(Term(term.owner, logp))
     return terms
+
+
+def is_flat(graph: ModelGraph, rv: Variable, moving: Sequence[Variable]) -> bool:
+    """Whether this is a uniform prior, between bounds that stay as these variables move."""
+    is_uniform = isinstance(stock_op(rv), pm.DiscreteUniform)
+    return is_uniform and set(moving).isdisjoint(graph.parents(graph.expressions(bounds_of(rv))))
+
+
+def may_have_spans(support: Support) -> bool:
+    """`z == 2` is a window too, but labels are many and have few values."""
+    return support.width > 8 and support.lower.size <= 64 and not support.moving

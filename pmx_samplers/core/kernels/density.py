@@ -27,7 +27,7 @@ AXIS = np.dtype([("kind", int), *((name, float) for name in _NUMBERS)])
 """The density is zero outside ``lower < x < upper``. Beyond ±`limit` its arithmetic overflows."""
 
 
-State = tuple[np.ndarray, np.ndarray]
+Evaluated = tuple[np.ndarray, np.ndarray]
 """A point, and its log density in each lane."""
 
 

@@ -9,7 +9,7 @@ random, since under one that is far too small few would cross the origin.
 
 import numpy as np
 
-from pmx_samplers.core.kernels.density import Density, State, borrowed, evaluate_along
+from pmx_samplers.core.kernels.density import Density, Evaluated, borrowed, evaluate_along
 from pmx_samplers.core.kernels.failure import vetted
 from pmx_samplers.jit.native import generator, kernel
 
@@ -27,7 +27,7 @@ def _stretch(u: float) -> float:
 
 
 @kernel
-def slide(density: Density, state: State, line: Line, stream: np.ndarray) -> State:
+def slice_update(density: Density, state: Evaluated, line: Line, stream: np.ndarray) -> Evaluated:
     """A new state, with each lane moved along its line."""
     rng, density = generator(stream), borrowed(density)
     (x, values), (direction, position, peaks) = state, line

@@ -87,12 +87,18 @@ class Folder:
 
     def substitute(self, variable: Variable, replacements: Mapping[Variable, Any]) -> Variable:
         """A folded graph with some of its variables replaced by others of the same shape."""
+        return self.substitute_in([variable], replacements)[0]
+
+    def substitute_in(
+        self, variables: Sequence[Variable], replacements: Mapping[Variable, Any]
+    ) -> list[Variable]:
+        """`substitute` in each, with the replacements folded once."""
         new = {old: self(value) for old, value in replacements.items()}
-        for node in toposort([variable], blockers=new):
+        for node in toposort(variables, blockers=new):
             if node.outputs[0] not in new and any(x in new for x in node.inputs):
                 results = self._node(node, [new.get(x, x) for x in node.inputs])
                 new.update(zip(node.outputs, results, strict=True))
-        return new.get(variable, variable)
+        return [new.get(variable, variable) for variable in variables]
 
     def _leaf(self, variable: Variable) -> Variable:
         if variable not in self._folded:

@@ -1,11 +1,12 @@
-"""Hops between the hills along an axis, which no trajectory crosses.
+"""Jumps between the modes along an axis, which no trajectory crosses.
 
-A scan finds the hills, and a hop is a Metropolis move by the distance between two of them. Each
-distance is as likely as its opposite, so the move is exact wherever the hills have gone since.
+A search finds the modes, and a jump is a Metropolis move by the distance between two of them. Each
+distance is as likely as its opposite, so the move is exact wherever the modes have gone since.
+
+Tjelmeland and Hegstad (2001), Mode jumping proposals in MCMC, Scand. J. Statist. 28, 205–223.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,43 +19,42 @@ MAX_AXES = 12
 
 _NODES, _LEAST_NODES = 600, 64  # of all scans together, and of each
 _REACH = 1e7  # in the chain's own scale
-_MOST_HILLS, _ZOOMS = 8, 16
-_TRIES, _MOST_TRIES = 3, 24  # in a sweep: for each hop, and in all
+_MOST_MODES, _ZOOMS = 8, 16
+_TRIES, _MOST_TRIES = 3, 24  # in a sweep: for each jump, and in all
+
+AxisJump = tuple[int, float]
+"""A coordinate, and the distance by which it moves."""
 
 Profile = Callable[[np.ndarray], np.ndarray]
 
 
-class Hop(NamedTuple):
-    """A move of one coordinate."""
-
-    axis: int
-    distance: float
-
-
-def find_hops(
+def find_axis_jumps(
     density: Density,
     x: np.ndarray,
     scales: np.ndarray,
     rng: np.random.Generator,
     is_costly: bool = False,
-) -> list[Hop]:
-    """Those between hills that are not far below the density at `x`."""
+) -> list[AxisJump]:
+    """Those between modes that are not far below the density at `x`."""
     axes, found = rng.permutation(x.size)[:MAX_AXES].tolist(), []
     count = _LEAST_NODES if is_costly else max(_NODES // len(axes), _LEAST_NODES)
     for axis in axes:
         unit = np.where(np.arange(x.size) == axis, scales, 0.0)
-        places = _hills(density, x, unit, count, rng)
+        places = _modes(density, x, unit, count, rng)
         distances = scales[axis] * np.subtract.outer(places, places)
-        found += [Hop(axis, distance) for distance in distances[distances != 0].tolist()]
+        found += [(axis, distance) for distance in distances[distances != 0].tolist()]
     return found
 
 
-def hop(density: Density, x: np.ndarray, hops: list[Hop], rng: np.random.Generator) -> np.ndarray:
+def jump_along_axes(
+    density: Density, x: np.ndarray, jumps: list[AxisJump], rng: np.random.Generator
+) -> np.ndarray:
     """The state after a few tries: `x` itself if none is accepted."""
-    chosen = rng.integers(len(hops), size=min(_TRIES * len(hops), _MOST_TRIES)).tolist()
+    chosen = rng.integers(len(jumps), size=min(_TRIES * len(jumps), _MOST_TRIES)).tolist()
     moves, y = np.zeros((len(chosen), x.size)), x.copy()
     for move, index in zip(moves, chosen, strict=True):
-        move[hops[index].axis] = hops[index].distance
+        axis, distance = jumps[index]
+        move[axis] = distance
     return y if _try_in_turn(density, y, moves, rng.standard_exponential(len(chosen))) else x
 
 
@@ -70,10 +70,10 @@ def _try_in_turn(density: Density, x: np.ndarray, moves: np.ndarray, slacks: np.
     return has_moved
 
 
-def _hills(
+def _modes(
     density: Density, x: np.ndarray, unit: np.ndarray, count: int, rng: np.random.Generator
 ) -> list[float]:
-    """The t of each hilltop on the line ``x + t * unit``, if there are several."""
+    """The t of each mode on the line ``x + t * unit``, if there are several."""
 
     def profile(t: np.ndarray) -> np.ndarray:
         return sought_rows(density, x + t[:, None] * unit)[:, 0]
@@ -91,7 +91,7 @@ def _hills(
 def _tops(profile: Profile, nodes: np.ndarray, level: float) -> list[float]:
     values = profile(nodes)
     [peaks] = np.nonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
-    highest = peaks[np.argsort(-values[peaks + 1])[: _MOST_HILLS if peaks.size > 1 else 0]]
+    highest = peaks[np.argsort(-values[peaks + 1])[: _MOST_MODES if peaks.size > 1 else 0]]
     zoomed = [_zoomed(profile, nodes[i], nodes[i + 2]) for i in highest]
     return [t for t, value in zoomed if value > level - FADED]
 

@@ -26,7 +26,7 @@ Fit = tuple[np.ndarray, np.ndarray]
 """The center and the lower triangular columns of ``center + z @ columns``."""
 
 
-class Rivals(NamedTuple):
+class Modes(NamedTuple):
     """Several fits."""
 
     centers: np.ndarray
@@ -39,14 +39,14 @@ def log_masses(density: Density, fits: Sequence[Fit]) -> np.ndarray:
     return sought_rows(density, centers)[:, 0] + np.linalg.slogdet(columns)[1]
 
 
-def weighty_rivals(density: Density, fits: Sequence[Fit], own: Fit | None) -> Rivals | None:
+def weighty_modes(density: Density, fits: Sequence[Fit], own: Fit | None) -> Modes | None:
     """Those that matter and differ, if they are several. A chain needs its `own` to leave it."""
     masses, kept = log_masses(density, fits) if fits else np.zeros(1), list[Fit]()
     for k in np.argsort(-masses[: len(fits)]):
         if len(kept) < _MOST and masses[k] > masses.max() - _NEGLIGIBLE:
             kept += [fits[k]] * _is_new(fits[k], kept)
     kept += [own] if own and _is_new(own, kept) else []
-    return Rivals(*map(np.array, zip(*kept, strict=True))) if kept[1:] else None
+    return Modes(*map(np.array, zip(*kept, strict=True))) if kept[1:] else None
 
 
 def _is_new(fit: Fit, others: Sequence[Fit]) -> bool:
@@ -60,7 +60,7 @@ def _is_new(fit: Fit, others: Sequence[Fit]) -> bool:
 
 
 @kernel
-def jump(density: Density, rivals: Rivals, x: np.ndarray, stream: np.ndarray) -> np.ndarray:
+def jump(density: Density, rivals: Modes, x: np.ndarray, stream: np.ndarray) -> np.ndarray:
     """The state after a few tries."""
     rng, (centers, columns) = generator(stream), rivals
     now, weights = sought(evaluate(density, x)[0]), np.empty(len(centers))
@@ -81,7 +81,7 @@ def jump(density: Density, rivals: Rivals, x: np.ndarray, stream: np.ndarray) ->
 
 
 @kernel
-def _log_mixture(rivals: Rivals, x: np.ndarray, each: np.ndarray) -> float:
+def _log_mixture(rivals: Modes, x: np.ndarray, each: np.ndarray) -> float:
     total = -np.inf
     for k in range(each.size):
         z, squares, each[k] = standardize(rivals.centers[k], rivals.columns[k], x), 0.0, 0.0

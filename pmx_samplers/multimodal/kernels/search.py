@@ -19,7 +19,7 @@ _FAR = 2.0 ** np.arange(-20, 50)
 _PLAUSIBLE = 8.0  # how far a log prior falls within its range
 
 
-class RivalSearch:
+class ModeSearch:
     """Both densities are of one point: so many `parameters`, and then the choices."""
 
     def __init__(

@@ -5,16 +5,16 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pymc as pm
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pmx_samplers._compat import stock_op
 from pmx_samplers.core.integers.support import (
     MAX_WEIGHTS,
     Support,
     check_table_size,
     find_support,
+    is_flat,
+    may_have_spans,
     weighing_terms,
 )
 from pmx_samplers.errors import UnsupportedModelError
@@ -24,7 +24,6 @@ from pmx_samplers.graph.dependence.thresholds import Breaks, find_breaks, join_b
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.ops import NoRule, size_of
-from pmx_samplers.graph.support import bounds_of
 from pmx_samplers.samplers.categorical.chains import Chains, find_chains
 from pmx_samplers.samplers.categorical.kernels.windows import TILE
 
@@ -178,12 +177,10 @@ def with_breaks(
 ) -> list[tuple[Term, Breaks | None]]:
     """The terms with their breaks. One with several in a row gives way to others that have not."""
     space = [graph.inputs[rv] for rv in rvs], candidates.lower, candidates.upper, graph.fold
-    # `z == 2` is a window too, but labels are many and have few values.
-    may_be_times = candidates.width > 8 and candidates.lower.size <= 64 and not candidates.moving
     found: list[tuple[Term, Breaks | None]] = []
     for term, breaks in zip(terms, find_breaks([t.logp for t in terms], *space), strict=True):
         parts = [(term, breaks)]
-        if breaks is None and term.owner not in rvs and may_be_times:
+        if breaks is None and term.owner not in rvs and may_have_spans(candidates):
             with suppress(NoRule):
                 *outer, inner = Spans([term.logp], *space).addends()
                 pairs = zip(outer, find_breaks(outer, *space), strict=True)
@@ -195,12 +192,7 @@ def with_breaks(
 
 def _terms(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:
     """The terms, but for uniform priors that are flat on all the candidates."""
-    flat = [
-        rv
-        for rv in rvs
-        if isinstance(stock_op(rv), pm.DiscreteUniform)
-        and set(rvs).isdisjoint(graph.parents(graph.expressions(bounds_of(rv))))
-    ]
+    flat = [rv for rv in rvs if is_flat(graph, rv, rvs)]
     return [term for term in weighing_terms(graph, rvs) if term.owner not in flat]
 
 

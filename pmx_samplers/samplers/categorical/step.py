@@ -13,9 +13,9 @@ from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.samplers.base import ExactStep
 from pmx_samplers.samplers.categorical.analysis import label_blocks
+from pmx_samplers.samplers.categorical.moves.tables import table_move
 from pmx_samplers.samplers.categorical.moves.tuples import TupleMove
 from pmx_samplers.samplers.categorical.tuples import tuple_conditional
-from pmx_samplers.samplers.redraws import table_move
 
 
 class CategoricalGibbs(ExactStep):
@@ -54,7 +54,6 @@ class CategoricalGibbs(ExactStep):
 
     name = "categorical_gibbs"
     _takes_marginals = True
-    _windows: bool | None = None
 
     def __init__(
         self,
@@ -83,14 +82,14 @@ class CategoricalGibbs(ExactStep):
         )
 
     def _build(self, graph: ModelGraph) -> list[Move]:
-        updates: list[Move] = []
+        moves: list[Move] = []
         for group in linked_groups(graph, self._rvs):
             blocks = label_blocks(graph, group, self._windows)
             if tuples := tuple_conditional(graph, group):
-                updates.append(TupleMove(graph, tuples, self))
+                moves.append(TupleMove(graph, tuples, self._random))
             for block in blocks:
                 if block.tiles and childless_among(graph, block.rvs) == block.rvs:
-                    updates.append(DirectMove(graph, block.rvs[0], self))
+                    moves.append(DirectMove(graph, block.rvs[0], self._random))
                 else:
-                    updates.append(table_move(graph, block, self))
-        return updates
+                    moves.append(table_move(graph, block, self._random))
+        return moves

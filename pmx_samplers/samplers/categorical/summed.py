@@ -13,6 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.integers.support import weighing_terms
+from pmx_samplers.core.move import Move, Randomness
 from pmx_samplers.core.totals import log_product
 from pmx_samplers.distributions.ops import KernelOp
 from pmx_samplers.errors import OutOfBoundsError, UnsupportedModelError
@@ -31,6 +32,7 @@ from pmx_samplers.samplers.categorical.analysis import (
 from pmx_samplers.samplers.categorical.chains import Chains, find_chains, last_read
 from pmx_samplers.samplers.categorical.kernels import chains as kernels
 from pmx_samplers.samplers.categorical.kernels.windows import TILE
+from pmx_samplers.samplers.categorical.moves.tables import table_move
 
 MAX_CELLS = 20_000_000
 """The most values times addends in one sum. Its gradient keeps some dozens of such arrays."""
@@ -63,6 +65,9 @@ class DiscreteSum:
 
     def log_conditional(self, point: Point) -> float:
         return float(self.graph.evaluate([self.density], point)[0])
+
+    def move(self, random: Randomness) -> Move:
+        return table_move(self.graph, self.conditional, random)
 
 
 @remembered

@@ -14,12 +14,10 @@ from pmx_samplers.samplers.categorical.analysis import (
     DiscreteConditional,
     changepoint_conditional,
 )
-from pmx_samplers.samplers.changepoint.collapsed import CollapsedConditional, collapsed_conditional
 from pmx_samplers.samplers.changepoint.indicators import Indicators
-from pmx_samplers.samplers.changepoint.order import find_order
 from pmx_samplers.samplers.changepoint.segment_index import Clock
 from pmx_samplers.samplers.changepoint.statistics import Statistics
-from pmx_samplers.samplers.changepoint.times import TimeAxis, Times
+from pmx_samplers.samplers.changepoint.times import Times
 from pmx_samplers.samplers.gaussian.analysis import is_gaussian
 from pmx_samplers.samplers.marginals import light_marginal, marginal_graph
 
@@ -40,6 +38,22 @@ class SegmentConditional:
     statistics: Statistics
     marks: dict[Variable, int]
 
+    @property
+    def is_gibbs(self) -> bool:
+        """Whether the tables are proved to be the conditional, and a draw takes linear time."""
+        clock = self.clock
+        is_linear = (clock.labels == 2 and self.statistics.has_fixed_groups) or not self.out
+        return isinstance(clock, Times) and is_linear and not self.marks and clock.is_proved
+
+    @property
+    def batches(self) -> list[Sequence[int]]:
+        """The series that one pass over the data serves together."""
+        axes = self.clock.axes
+        is_alike = len({axis.elements.size for axis in axes}) == 1
+        if self.is_gibbs and is_alike and self.statistics.are_apart:
+            return [range(len(axes))]
+        return [[number] for number in range(len(axes))]
+
 
 @dataclass(frozen=True)
 class Moves:
@@ -49,24 +63,22 @@ class Moves:
     ----------
     joint
         Draws of all changes of a series at once.
-    collapsed, single
-        Draws of one change at a time: from cumulative statistics, or from `marginal` as it is.
+    single
+        Draws of one change at a time, from the `marginal` at each of its values.
     """
 
     out: list[Variable]
     marginal: ModelGraph
     joint: list[SegmentConditional] = field(default_factory=list)
-    collapsed: CollapsedConditional | None = None
     single: DiscreteConditional | None = None
 
     @property
     def coupled(self) -> DiscreteConditional | None:
         """That of a few changes which share terms, if no move draws them jointly."""
-        found = self.collapsed.discrete if self.collapsed else self.single
+        found = self.single
         if self.joint or not found or found.colouring.count == 1 or found.size > _FEW:
             return None
-        is_ordered = self.single and find_order(self.marginal, found)
-        return None if is_ordered or found.candidates.width > _WIDEST else found
+        return None if found.candidates.width > _WIDEST else found
 
 
 def kinds_of_changes(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:
@@ -116,32 +128,25 @@ def choose_moves(
             marginal = marginal_graph(graph, rvs, heavy)
             return Moves(heavy, marginal, single=changepoint_conditional(marginal, rvs))
     marginal = light_marginal(graph, out)
-    own = _most(light_marginal, graph, [rv for rv in out if rv in local])
-    joint = clock and (_segments if is_real else partial(attempt, _segments))(graph, clock, own)
-    if joint and isinstance(clock, Indicators):
-        return Moves(out, marginal, [joint])
-
-    collapsed = None if is_real or not out else attempt(collapsed_conditional, graph, rvs, out)
-    single = (
-        None if is_real or collapsed or (joint and out) else changepoint_conditional(marginal, rvs)
-    )
+    is_one = isinstance(clock, Times) and clock.labels == 2
+    if is_one and (whole := attempt(_segments, graph, clock, out)):
+        joint = whole
+    else:
+        own = _most(light_marginal, graph, [rv for rv in out if rv in local])
+        joint = clock and (_segments if is_real else partial(attempt, _segments))(graph, clock, own)
     if not (joint and clock):
-        return Moves(out, marginal, [], collapsed, single)
-    is_one = clock.labels == 2
-    if single and not single.slow_terms(graph) and (is_one or find_order(graph, single)):
-        return Moves(out, marginal, single=single)
-    if collapsed and is_one:
-        return Moves(out, marginal, collapsed=collapsed)
-
-    # Where the recursion can only be roughly right, moves that are exact follow it.
-    shared = [rv for rv in out if clock.is_shared(rv)]
-    is_ordered = all(isinstance(axis, TimeAxis) and axis.gaps is not None for axis in clock.axes)
-    if is_ordered and not (clock.ties.others or shared):
+        return Moves(out, marginal, single=changepoint_conditional(marginal, rvs))
+    shared = [rv for rv in out if rv not in joint.out and clock.is_shared(rv)]
+    if isinstance(clock, Indicators) or is_one or (joint.is_gibbs and not shared):
         return Moves(out, marginal, [joint])
-    wider = [*own, *(rv for rv in shared if is_gaussian(rv) and rv not in own)]
-    second = None if collapsed or wider == own else attempt(_segments, graph, clock, wider)
+
+    # Where the recursion can only be roughly right, other moves follow it.
+    wider = [*joint.out, *filter(is_gaussian, shared)]
+    second = attempt(_segments, graph, clock, wider) if wider != joint.out else None
+    has_table = not (out or any(axis.is_coarse for axis in clock.axes))
+    single = changepoint_conditional(graph, rvs) if has_table else None
     single = single if single and not single.slow_terms(graph) else None
-    return Moves(out, marginal, [joint, second] if second else [joint], collapsed, single)
+    return Moves(out, marginal, [joint, second] if second else [joint], single)
 
 
 @remembered
@@ -149,10 +154,10 @@ def carrying(
     graph: ModelGraph, rvs: Sequence[Variable], out: Sequence[Variable], others: Sequence[Variable]
 ) -> SegmentConditional | None:
     """For the recursion over pools of those `others` that belong to single segments, if any do."""
-    if not (clock := attempt(_times, graph, rvs)):
+    if not (clock := attempt(_times, graph, rvs)) or clock.has_spans:
         return None
     marks = [rv for rv in others if rv not in out and "float" in rv.dtype and clock.is_local(rv)]
-    if not (marks and any(clock.owners(marks, axis).max() >= 0 for axis in clock.axes)):
+    if not (marks and any(clock.owners(marks, i).max() >= 0 for i in range(len(clock.axes)))):
         return None
     own = _most(light_marginal, graph, [rv for rv in out if clock.is_local(rv)])
     found = attempt(_segments, graph, clock, own)
@@ -164,7 +169,7 @@ def _segments(graph: ModelGraph, clock: Clock, out: Sequence[Variable]) -> Segme
     for rv in clock.parameters if isinstance(clock, Indicators) and len(clock.axes) == 1 else []:
         if rv not in out and (axis := clock.label_axis(rv)) is not None:
             marks[rv] = axis
-    return SegmentConditional(clock, out, marginal, Statistics(clock, marginal), marks)
+    return SegmentConditional(clock, list(out), marginal, Statistics(clock, marginal), marks)
 
 
 def _most(integrate: Callable[..., Any], graph: ModelGraph, rvs: list[Variable]) -> list[Variable]:

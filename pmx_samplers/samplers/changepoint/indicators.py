@@ -36,7 +36,7 @@ class Indicators(Clock):
         for axis, skipped in product(reversed(range(x.ndim)), range(2)):
             rows = np.moveaxis(ops.positions(x), axis, -1).reshape(-1, ops.shape_of(x)[axis])
             self.idle, rows = rows[:, :skipped].ravel(), rows[:, skipped:]
-            self.axes = [Axis(row, row.size) for row in rows]
+            self.axes = [Axis(row, row.size, False) for row in rows]
             found = self.cells([term.logp for term in terms]) if rows.size else []
             self.data = [t for t, cells in zip(terms, found, strict=False) if cells and _is_data(t)]
             others = [term for term in terms if term not in self.data]
@@ -64,8 +64,8 @@ class Indicators(Clock):
             found.append(Cells(series, cells))
         return found
 
-    def probe(self, state: np.ndarray, axis: Axis, label: int) -> None:
-        state[axis.elements[:label]], state[axis.elements[label:]] = 1, 0
+    def probe(self, axis: Axis, label: int) -> np.ndarray:
+        return 1 * (np.arange(axis.elements.size) < label)
 
     def _codes(self, counts: list[Variable]) -> dict[Variable, Reads]:
         """For the running counts along the axes: the series and the cell of each element."""

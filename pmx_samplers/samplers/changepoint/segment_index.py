@@ -1,6 +1,6 @@
 """What change times and change indicators have in common: they put each addend into a cell."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -18,10 +18,14 @@ _COMPARED = 4  # labels whose parameters are compared
 
 @dataclass(frozen=True)
 class Axis:
-    """One series: its elements in their usual order, and its number of places."""
+    """One series: its elements in their usual order, and its number of places.
+
+    If it `is_coarse`, a place has more than one value.
+    """
 
     elements: np.ndarray
     width: int
+    is_coarse: bool
 
 
 class Cells(NamedTuple):
@@ -33,8 +37,6 @@ class Cells(NamedTuple):
 
 class Clock:
     """Variables that say where series change. A subclass sets the attributes, or refuses.
-
-    Its findings only shape a proposal, so a wrong guess costs time, and never mass.
 
     Attributes
     ----------
@@ -64,44 +66,47 @@ class Clock:
         """None for an array that reads the changes in any other way."""
         raise NotImplementedError
 
-    def probe(self, state: np.ndarray, axis: Axis, label: int) -> None:
-        """Move the changes of one series so that all its cells have this label, where they can."""
+    def probe(self, axis: Axis, label: int) -> np.ndarray:
+        """Values of one series' elements that give all its cells this label, where they can."""
         raise NotImplementedError
+
+    def probed(self, numbers: Iterable[int], label: int) -> dict[Variable, np.ndarray]:
+        """The values of `inputs`, with these series at that probe and the others at their start."""
+        state = self.start.copy()
+        for axis in map(self.axes.__getitem__, numbers):
+            state[axis.elements] = self.probe(axis, label)
+        return shaped_as(self.inputs, state)
 
     @cached_property
     def parameters(self) -> dict[Variable, np.ndarray]:
         """For each variable that the data read, which of its elements they read at each label."""
-        counts = self._read(min(self.labels, _COMPARED), self.axes)
+        counts = self._read(min(self.labels, _COMPARED), range(len(self.axes)))
         return {rv: x > 0 for rv, x in counts.items()}
 
-    def owners(self, rvs: Sequence[Variable], axis: Axis) -> np.ndarray:
+    def owners(self, rvs: Sequence[Variable], number: int) -> np.ndarray:
         """For their elements, laid end to end: the series' one label that reads it, or −1.
 
         It is the one that does so by far the most, since a prior may keep a probe from the ends.
         """
-        found = self._read(axis.elements.size + 1, [axis])
+        found = self._read(self.axes[number].elements.size + 1, [number])
         counts = np.hstack([found[rv].reshape(len(found[rv]), -1) for rv in rvs])
         second, most = np.sort(counts, axis=0)[-2:]
         return np.where(most > 2 * second, counts.argmax(axis=0), -1)
 
-    def _read(self, labels: int, axes: Sequence[Axis]) -> dict[Variable, np.ndarray]:
+    def _read(self, labels: int, numbers: Sequence[int]) -> dict[Variable, np.ndarray]:
         """By label: how many addends read each element."""
         graph, logps = self.graph, [term.logp for term in self.data]
         rvs = [rv for rv in graph.parents(logps) if rv not in self.rvs]
         inputs = [graph.inputs[rv] for rv in rvs]
-        size, state = sum(map(size_of, inputs)), self.start.copy()
-        cells = [found for found in self.cells(logps) if found]
-        numbers = [i for i, axis in enumerate(self.axes) if any(axis is x for x in axes)]
+        size, cells = sum(map(size_of, inputs)), self.cells(logps)
         read = np.zeros((labels, size), dtype=int)
         for label, row in enumerate(read if rvs else []):
-            for axis in axes:
-                self.probe(state, axis, min(label, axis.elements.size))
-            fixed = shaped_as(self.inputs, state.copy())
-            probed = [graph.fold.substitute(logp, fixed) for logp in logps]
+            probed = graph.fold.substitute_in(logps, self.probed(numbers, label))
             found = find_reads(probed, own_elements(inputs), size, graph.fold)
             for reads, own in zip(found, cells, strict=True):
-                rows = np.flatnonzero((own.cells >= max(label, 1)) & np.isin(own.series, numbers))
-                row += 1 if reads is None else np.bincount(reads[rows].indices, minlength=size)
+                if own and reads is not None:
+                    reads = reads[(own.cells >= max(label, 1)) & np.isin(own.series, numbers)]
+                row += 1 if reads is None else np.bincount(reads.indices, minlength=size)
         parts = shaped_as(inputs, np.arange(size))
         return {rv: read[:, parts[x]] for rv, x in zip(rvs, inputs, strict=True)}
 

@@ -1,11 +1,13 @@
 """What each addend adds to the statistics of its segment, and where those go in a table.
 
-Statistics are taken about the parameters' centre at a probe, where all data have one label. So
-they keep their digits, however far the data are from zero.
+Statistics are taken about the parameters' centre, so they keep their digits however far the data
+are from zero. That is the centre at a probe, where all data have one label; or with one change,
+whose two segments may share parameters, the same one for both.
 """
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,16 +20,16 @@ from pmx_samplers.core.marginal import MarginalGraph
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
-from pmx_samplers.graph.ops import shape_of, shaped_as, size_of
+from pmx_samplers.graph.ops import NoRule, Varying, shape_of, shaped_as, size_of
 from pmx_samplers.samplers.changepoint.kernels.evidence import NO_SCALAR, TOTAL
+from pmx_samplers.samplers.changepoint.kernels.tables import ADDEND, LOCATION, A, B, Layout
 from pmx_samplers.samplers.changepoint.segment_index import Cells, Clock
+from pmx_samplers.samplers.changepoint.times import Times
 from pmx_samplers.samplers.conjugate.analysis import Contribution, find_prior
+from pmx_samplers.samplers.conjugate.densities import sufficient_statistics
 from pmx_samplers.samplers.conjugate.integral import ConjugateIntegral
-from pmx_samplers.samplers.conjugate.kernels.families import BETA, DIRICHLET, GAMMA, NORMAL
+from pmx_samplers.samplers.conjugate.kernels.families import DIRICHLET, NORMAL
 from pmx_samplers.samplers.conjugate.regression import RegressionIntegral, Rows
-
-# In place of a second parameter: a scalar's two statistics, a coefficient's α, or a bare addend.
-A, B, LOCATION, ADDEND = -1, -2, -3, -4
 
 
 class _Entries(NamedTuple):
@@ -39,15 +41,6 @@ class _Entries(NamedTuple):
     values: Any
 
 
-class Layout(NamedTuple):
-    """``values[kept]`` go to these `positions` of a table with `columns` for these `groups`."""
-
-    kept: np.ndarray
-    positions: np.ndarray
-    columns: int
-    groups: np.ndarray
-
-
 class Statistics:
     """Of the blocks that are integrated out of `marginal`, or a refusal.
 
@@ -55,8 +48,12 @@ class Statistics:
 
     Attributes
     ----------
-    values
+    first, second, values
         Arrays in the changes' own scale, to be evaluated at a probe and laid end to end.
+    cells
+        Of their elements.
+    lookups
+        What addends with spans leave over, to be evaluated at each place.
     """
 
     def __init__(self, clock: Clock, marginal: ModelGraph) -> None:
@@ -69,63 +66,126 @@ class Statistics:
             self._add(marginal.integral)
             marginal = marginal.joint
 
+        self.lookups: list[Variable] = []
         entries = list(self._entries())
-        sources = list(dict.fromkeys(entry.source for entry in entries))
-        cells = dict(zip(sources, clock.cells(sources), strict=True))
-        self.values, self._keys, placed = [], list[Variable](), []
-        for source, *parts in entries:
-            if (found := cells[source]) is None:
-                raise UnsupportedModelError(
-                    f"no recursion fits the segments of {names_of(clock.rvs)}"
-                )
-            first, second, values = (self._fold(x.ravel()) for x in pt.broadcast_arrays(*parts))
-            self.values.append(self._fold(pt.cast(values, "float64")))
-            self._keys += [first, second]
-            placed.append([np.repeat(x, size_of(values) // max(x.size, 1)) for x in found])
-        self._cells = Cells(*map(np.concatenate, zip(*placed, strict=True)))
+        clock.cells([entry.source for entry in entries])  # in one pass
+        entries = [part for entry in entries for part in self._with_one_break(entry)]
+        self.first, self.second, self.values = ([x[i] for x in entries] for i in (1, 2, 3))
+        placed = [
+            [np.repeat(x, size_of(entry.values) // max(x.size, 1)) for x in found or ()]
+            for entry, found in zip(entries, clock.cells([x.source for x in entries]), strict=True)
+        ]
+        self.cells = Cells(*map(np.concatenate, zip(*placed, strict=True)))
+        self._keys = lru_cache(maxsize=2)(self._keys_at)
 
-    def layout(self, series: int, label: int) -> Layout:
-        """The parameters that the data of this series read at this label, in independent groups."""
-        clock, axis, state = self._clock, self._clock.axes[series], self._clock.start.copy()
-        clock.probe(state, axis, label)
-        keys = clock.graph.evaluate(self._keys, clock.graph.point, shaped_as(clock.inputs, state))
-        first, second = (np.concatenate(keys[side::2]).astype(np.int64) for side in range(2))
-        is_mine = (self._cells.series == series) | (self._cells.cells == 0)
-        cells = np.where(is_mine, self._cells.cells, axis.width + 1)
-        is_addend, size, scalars = second == ADDEND, self._size + 1, self._families.size
+    @cached_property
+    def has_fixed_keys(self) -> bool:
+        """Whether the changes alone say which parameters an entry concerns."""
+        graph, keys = self._clock.graph, self.first + self.second
+        observed = Varying(graph.observations.values())
+        return set(graph.parents(keys)) <= set(self._clock.rvs) and not any(
+            x in observed for x in keys
+        )
 
-        tied = (first >= 0) & (second >= 0)
-        ties = sparse.coo_array((np.ones(tied.sum()), (first[tied], second[tied])), (size, size))
-        components = connected_components(ties, directed=False)[1]
-        is_reached = is_mine & (cells >= np.clip(label, 1, axis.width))
-        active = np.unique(components[first[(first >= 0) & is_reached]])
-        members = np.flatnonzero(np.isin(components, active))
-        group = np.full(size, -1)
-        group[members] = np.searchsorted(active, components[members])
+    @property
+    def has_fixed_groups(self) -> bool:
+        """Whether the same parameters always meet."""
+        return self.has_fixed_keys or not self._regression
 
+    @cached_property
+    def are_apart(self) -> bool:
+        """Whether no two series share a parameter."""
+        numbers, labels = (
+            range(len(self._clock.axes)),
+            range(self._clock.labels if self._size else 0),
+        )
+        components, series = self._reached(numbers, labels)[1]
+        return self.has_fixed_keys and np.unique(components).size == series.size
+
+    def layout(
+        self, numbers: Sequence[int], labels: Sequence[int]
+    ) -> tuple[Layout, np.ndarray, int]:
+        """For the parameters that these series read at these labels: their places in a table for
+        each series, the `groups` of each, and the number of columns."""
+        slots, scalars = np.full(len(self._clock.axes) + 1, -1), self._families.size
+        slots[list(numbers)] = range(len(numbers))
+        components, (active, series) = self._reached(numbers, labels if self._size else [])
+        group = np.full(self._size + 1, -1)
+        group[active] = range(active.size)
+        group, tables = group[components], slots[series]
+        members = np.flatnonzero(group >= 0)
         own, coefficients = members[members < scalars], members[members >= scalars]
-        families = np.full(active.size + 1, NO_SCALAR)
+        families = np.full(active.size, NO_SCALAR)
         families[group[own]] = self._families[own]
-        sizes = np.bincount(group[coefficients], minlength=active.size + 1)
-        coefficients = coefficients[np.argsort(group[coefficients], kind="stable")]
-        rank = np.zeros(size, dtype=np.int64)
-        rank[coefficients] = (
-            np.arange(coefficients.size) - (sizes.cumsum() - sizes)[group[coefficients]]
-        )
+        sizes = np.bincount(group[coefficients], minlength=active.size)
         heads = 2 * (families != NO_SCALAR)
-        ends = 1 + np.cumsum(heads + sizes * (sizes + 3) // 2)
+        widths = heads + sizes * (sizes + 3) // 2
+        starts, numbered = 1 + _sums_before(widths, tables), _sums_before(1 + 0 * sizes, tables)
 
-        is_square = (second >= scalars) & (rank[second.clip(0)] <= rank[first])
-        kept = np.flatnonzero(
-            np.where(is_addend, is_mine, (group[first] >= 0) & ((second < 0) | is_square))
-        )
-        first, second, mine = first[kept], second[kept], group[first[kept]]
-        alpha = ends[mine] - (sizes * (sizes + 3) // 2)[mine]
-        square = alpha + sizes[mine] + rank[first] * (rank[first] + 1) // 2 + rank[second.clip(0)]
-        kinds = [second == kind for kind in (ADDEND, A, B, LOCATION)]
-        columns = np.select(kinds, [0, alpha - 2, alpha - 1, alpha + rank[first]], square)
-        groups = np.column_stack([families, sizes])[:-1]
-        return Layout(kept, cells[kept] * ends[-1] + columns, int(ends[-1]), groups)
+        places = np.tile([-1, 0, 0, 0], (self._size + 1, 1))
+        places[members, 0], places[own, 1] = tables[group[members]], starts[group[own]]
+        mine = group[coefficients]
+        ranks, alpha = _sums_before(1 + 0 * mine, mine), (starts + heads)[mine]
+        places[coefficients, 1:] = np.c_[
+            alpha + ranks, alpha + sizes[mine] + ranks * (ranks + 1) // 2, ranks
+        ]
+        groups = np.full((len(numbers), numbered.max(initial=-1) + 1, 2), [NO_SCALAR, 0])
+        groups[tables, numbered] = np.c_[families, sizes]
+        return Layout(slots, places), groups, int((starts + widths).max(initial=1))
+
+    def _reached(
+        self, numbers: Sequence[int], labels: Sequence[int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each parameter's component; and the pairs of a component and a series that reads it."""
+        size, (series, cells), count = self._size + 1, self.cells, len(self._clock.axes)
+        widths = np.array([axis.width for axis in self._clock.axes])[series]
+        is_mine, ties, reached = np.isin(series, numbers), [np.zeros((2, 0), int)], []
+        for label in labels:
+            first, second = self._keys(label)
+            ties.append(np.array([first, second])[:, (first >= 0) & (second >= 0)])
+            is_reached = is_mine & (first >= 0) & (cells >= np.clip(label, 1, widths))
+            reached.append((first[is_reached], series[is_reached]))
+        if not self.has_fixed_keys and self._clock.labels == 2:  # it may come to read any
+            reached = [(np.arange(size - 1), np.full(size - 1, numbers[0]))]
+        pairs = np.hstack(ties)
+        meetings = sparse.coo_array((np.ones(pairs.shape[1]), pairs), (size, size))
+        components = connected_components(meetings, directed=False)[1].astype(np.int64)
+        codes = np.concatenate([np.zeros(0, int), *(components[x] * count + y for x, y in reached)])
+        return components, np.array(np.divmod(np.unique(codes), count))
+
+    def _keys_at(self, label: int) -> list[np.ndarray]:
+        graph, probed = self._clock.graph, self._clock.probed(range(len(self._clock.axes)), label)
+        sides = self.first, self.second
+        return [np.concatenate(graph.evaluate(x, graph.point, probed)) for x in sides]
+
+    def _with_one_break(self, entry: _Entries) -> list[_Entries]:
+        """Flat entries with the same sums."""
+        clock, (source, *parts) = self._clock, entry
+        types = zip(pt.broadcast_arrays(*parts), ("int64", "int64", "float64"), strict=True)
+        flat = [self._fold(pt.cast(x.ravel(), dtype)) for x, dtype in types]
+        if clock.cells([source])[0] is not None:
+            return [_Entries(source, *flat)]
+        with suppress(NoRule):
+            if isinstance(clock, Times) and clock.has_spans:
+                return list(self._by_spans(clock, entry.second is ADDEND, *flat))
+        raise UnsupportedModelError(f"no recursion fits the segments of {names_of(clock.rvs)}")
+
+    def _by_spans(self, clock: Times, is_addend: bool, *arrays: Variable) -> Iterator[_Entries]:
+        if is_addend:
+            *outer, inner = clock.spans(arrays[2:]).addends()
+            self.lookups.append(inner)
+            yield from (_Entries(x, arrays[0], arrays[1], x) for x in outer)
+            return
+        # Statistics are finite, so a span may be added at its start and taken off at its end.
+        spans = clock.spans(arrays)
+        first, *inner, last = spans.pieces
+        parts = [(first, spans.k < first.ends, 1.0), (last, spans.k >= last.starts, 1.0)]
+        for piece in inner:
+            parts += [(piece, spans.k >= piece.starts, 1.0), (piece, spans.k >= piece.ends, -1.0)]
+        for ((one, other, values), _, _), holds, sign in parts:
+            yield _Entries(
+                self._fold(holds), one, other, self._fold(pt.switch(holds, sign * values, 0.0))
+            )
 
     def _add(self, integral: object) -> None:
         centres = {}
@@ -141,11 +201,17 @@ class Statistics:
             self._regression, centres = integral, shaped_as(inputs, integral.solution)
             self._size += size_of(integral.solution)
         # Under a flat prior, the parameters of the other labels have no centre.
-        self._centres |= {x: self._own(pt.switch(pt.isnan(y), 0.0, y)) for x, y in centres.items()}
+        own = [self._own(pt.switch(pt.isnan(y), 0.0, y)) for y in centres.values()]
+        if isinstance(self._clock, Times) and self._clock.labels == 2:
+            own = self._fold.substitute_in(own, self._clock.middle)
+        self._centres.update(zip(centres, own, strict=True))
 
     def _entries(self) -> Iterator[_Entries]:
-        for term in self._clock.data:
-            yield _Entries(term.logp, -1, ADDEND, self._fold.substitute(term.logp, self._centres))
+        logps = [term.logp for term in self._clock.data]
+        for logp, centred in zip(
+            logps, self._fold.substitute_in(logps, self._centres), strict=True
+        ):
+            yield _Entries(logp, -1, ADDEND, centred)
         scalars = self._conjugate.conditional if self._conjugate else None
         if self._regression:
             scalars = self._regression.scales
@@ -169,7 +235,9 @@ class Statistics:
         else:
             yield _Entries(source, targets, B, b - a * mean if is_normal.any() else b)
         if not is_normal.all():
-            yield _Entries(source, -1, ADDEND, -(a * first + b * second))
+            yield _Entries(
+                source, -1, ADDEND, pt.switch(targets < 0, 0.0, -(a * first + b * second))
+            )
 
     def _of_rows(self, rows: Rows, centre: Variable) -> Iterator[_Entries]:
         source = self._fold(
@@ -188,20 +256,22 @@ class Statistics:
 
     @cached_property
     def _natural(self) -> list[Variable]:
-        """At the centres: a normal's value, and what multiplies a and b in another's logp."""
-        graph, parts = self._clock.graph, []
-        for rv in self._conjugate.rvs if self._conjugate else []:
-            prior, [value] = find_prior(graph, rv), graph.expressions([rv])
-            x = self._fold.substitute(value, self._centres).ravel() ** prior.power
-            zero = pt.zeros(size_of(value), "float64")
-            by_family = {
-                NORMAL: (x, zero, zero),
-                GAMMA: (zero, pt.log(x), -x),
-                BETA: (zero, pt.log(x), pt.log1p(-x)),
-                DIRICHLET: (zero, pt.log(x), zero),
-            }
-            parts.append(by_family[prior.family])
+        """The sufficient statistics of all scalars, at their centres."""
+        graph, rvs = self._clock.graph, self._conjugate.rvs if self._conjugate else []
+        values = self._fold.substitute_in(graph.expressions(rvs), self._centres)
+        parts = [
+            sufficient_statistics(find_prior(graph, rv), self._fold(x.ravel()))
+            for rv, x in zip(rvs, values, strict=True)
+        ]
         return [pt.concatenate([*column, np.zeros(1)]) for column in zip(*parts, strict=True)]
 
     def _own(self, expression: Variable) -> Variable:
         return self._clock.on_own_scale(self._fold(expression))
+
+
+def _sums_before(values: np.ndarray, keys: np.ndarray) -> np.ndarray:
+    """For each value, the sum of the earlier ones with its key."""
+    order, sums = np.argsort(keys, kind="stable"), np.zeros(values.size, np.int64)
+    running = values[order].cumsum() - values[order]
+    sums[order] = running - running[keys[order].searchsorted(keys[order])]
+    return sums

@@ -9,12 +9,13 @@ import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.arguments import Variables, free_variables
+from pmx_samplers.core.marginal import redraws
 from pmx_samplers.core.move import Move
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.naming import names_of
-from pmx_samplers.multimodal.analysis import RivalConditional, are_few
+from pmx_samplers.multimodal.analysis import JumpConditional, are_few
 from pmx_samplers.samplers.base import ExactStep
 from pmx_samplers.samplers.categorical.moves.tables import ColourMove
 from pmx_samplers.samplers.changepoint.analysis import (
@@ -24,16 +25,12 @@ from pmx_samplers.samplers.changepoint.analysis import (
     choose_moves,
     kinds_of_changes,
 )
-from pmx_samplers.samplers.changepoint.moves.collapsed import CollapsedMove
 from pmx_samplers.samplers.changepoint.moves.grid import GridMove
-from pmx_samplers.samplers.changepoint.moves.ordered import OrderedMove
-from pmx_samplers.samplers.changepoint.moves.segments import SegmentMove
-from pmx_samplers.samplers.changepoint.order import find_order
+from pmx_samplers.samplers.changepoint.moves.segments import segment_moves
 from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
 from pmx_samplers.samplers.conjugate.move import ConjugateMove
 from pmx_samplers.samplers.gaussian.analysis import gaussian_conditional
 from pmx_samplers.samplers.gaussian.move import GaussianMove
-from pmx_samplers.samplers.redraws import redraws
 
 _log = logging.getLogger("pmx_samplers")
 
@@ -88,16 +85,16 @@ class ChangePointGibbs(ExactStep):
         super().__init__(vars, integrate_out=integrate_out, **options)
 
     def _build_without(self, graph: ModelGraph, integrated: list[Variable]) -> list[Move]:
-        updates: list[Move] = []
+        built: list[Move] = []
         for kind in kinds_of_changes(graph, self._rvs):
             for rvs in [kind] if integrated or self._carried else linked_groups(graph, kind):
                 moves = choose_moves(graph, rvs, integrated)
                 # First, so that their refusals are heard.
                 last = [self._in_turn(graph, rv) for rv in integrated if rv not in moves.out]
                 if pools := self._pools(graph, rvs, moves):
-                    updates.append(SegmentMove(pools, self))
-                updates += self._updates_of(graph, moves) + last
-        return updates
+                    built += segment_moves(pools, self._random)
+                built += self._built(graph, moves) + last
+        return built
 
     def _pools(
         self, graph: ModelGraph, rvs: list[Variable], moves: Moves
@@ -107,35 +104,28 @@ class ChangePointGibbs(ExactStep):
         is_needed = self._carried and (graph.size(self._rvs) > 1 or not has_jumps)
         return carrying(graph, rvs, moves.out, list(self._carried)) if is_needed else None
 
-    def _rivals(self, graph: ModelGraph, integrated: list[Variable]) -> RivalConditional | None:
+    def _modes(self, graph: ModelGraph, integrated: list[Variable]) -> JumpConditional | None:
         """None where they are too many, and pools carry them all the same."""
         is_many = self._carried and not are_few(graph, self._rvs, [*integrated, *self._carried])
         if is_many and carrying(graph, self._rvs, [], list(self._carried)):
             return None
-        return super()._rivals(graph, integrated)
+        return super()._modes(graph, integrated)
 
-    def _updates_of(self, graph: ModelGraph, moves: Moves) -> list[Move]:
-        updates: list[Move] = [SegmentMove(joint, self) for joint in moves.joint]
+    def _built(self, graph: ModelGraph, moves: Moves) -> list[Move]:
+        built = [move for joint in moves.joint for move in segment_moves(joint, self._random)]
         if few := moves.coupled:
-            updates.append(GridMove(moves.marginal, few.rvs, few.candidates, self))
-        if moves.collapsed:
-            discrete = moves.collapsed.discrete
-            self._log_slow_terms(graph, discrete.slow_terms(graph), discrete.rvs)
-            return [*updates, CollapsedMove(graph, moves.collapsed, self)]
+            built.append(GridMove(moves.marginal, few.rvs, few.candidates, self._random))
         if single := moves.single:
             self._log_slow_terms(graph, single.slow_terms(moves.marginal), single.rvs)
-            if order := find_order(moves.marginal, single):
-                updates.append(OrderedMove(moves.marginal, single, order, self))
-            else:
-                updates.append(ColourMove(moves.marginal, single, self))
-        return updates + redraws(moves.marginal, self)
+            built.append(ColourMove(moves.marginal, single, self._random))
+        return built + redraws(moves.marginal, self._random)
 
     def _in_turn(self, graph: ModelGraph, rv: Variable) -> Move:
         """The draw of a variable that does not integrate out together with the others."""
         with suppress(UnsupportedModelError):
-            return GaussianMove(graph, gaussian_conditional(graph, [rv]), self.stream)
+            return GaussianMove(graph, gaussian_conditional(graph, [rv]), self._random)
         try:
-            return ConjugateMove(graph, conjugate_conditional(graph, [rv]), self.stream)
+            return ConjugateMove(graph, conjugate_conditional(graph, [rv]), self._random)
         except UnsupportedModelError as obstacle:
             refusal = f"'{rv.name}' cannot be integrated out of {names_of(self._rvs)}"
             raise UnsupportedModelError(f"{refusal}: {obstacle}") from None

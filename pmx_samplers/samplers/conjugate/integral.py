@@ -10,6 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
+from pmx_samplers.core.move import Move, Randomness
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.graph.ops import shape_of, size_of
@@ -18,8 +19,9 @@ from pmx_samplers.samplers.conjugate.analysis import (
     conjugate_conditional,
     find_prior,
 )
-from pmx_samplers.samplers.conjugate.kernels.families import BETA, GAMMA, NORMAL
-from pmx_samplers.samplers.conjugate.pairs import Prior
+from pmx_samplers.samplers.conjugate.densities import centre, log_constant, log_kernel
+from pmx_samplers.samplers.conjugate.kernels.families import DIRICHLET
+from pmx_samplers.samplers.conjugate.move import ConjugateMove
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,9 @@ class ConjugateIntegral:
     def log_conditional(self, point: Point) -> float:
         return float(sum(map(np.sum, self.graph.evaluate(self.densities, point))))
 
+    def move(self, random: Randomness) -> Move:
+        return ConjugateMove(self.graph, self.conditional, random)
+
 
 @remembered
 def conjugate_integral(graph: ModelGraph, rvs: Sequence[Variable]) -> ConjugateIntegral:
@@ -57,28 +62,18 @@ def integral_of(graph: ModelGraph, conditional: ConjugateConditional) -> Conjuga
     for rv in rvs:
         x, log_jacobian = graph.untransformed(rv)
         a, b = (fold(total[start : start + size_of(x)].reshape(shape_of(x))) for total in sums)
-        centre, density = _centre_and_density(find_prior(graph, rv), a, b, x)
+        prior = find_prior(graph, rv)
+        middle, density = (
+            centre(prior, a, b),
+            log_kernel(prior, a, b, x) - log_constant(prior, a, b),
+        )
+        density = density.sum(axis=-1) if prior.family == DIRICHLET else density
         if transform := graph.model.rvs_to_transforms[rv]:
-            [centre] = graph.expressions([transform.forward(centre, *rv.owner.inputs)])
-        centres[graph.inputs[rv]] = pt.specify_shape(centre, shape_of(graph.inputs[rv]))
+            [middle] = graph.expressions([transform.forward(middle, *rv.owner.inputs)])
+        centres[graph.inputs[rv]] = pt.specify_shape(middle, shape_of(graph.inputs[rv]))
         densities.append(fold(density + log_jacobian))
         start += size_of(x)
     terms = graph.logps_reading(rvs)
     terms += [Term(rv, fold(-density)) for rv, density in zip(rvs, densities, strict=True)]
     terms = [Term(term.owner, fold.substitute(term.logp, centres)) for term in terms]
     return ConjugateIntegral(graph, conditional, terms, densities, centres)
-
-
-def _centre_and_density(
-    prior: Prior, a: Variable, b: Variable, x: Variable
-) -> tuple[Variable, Variable]:
-    """Of the distribution with the statistics (a, b); the log density is at x."""
-    if prior.family == NORMAL:
-        return b / a, 0.5 * (pt.log(a / (2 * np.pi)) - a * (x - b / a) ** 2)
-    if prior.family == GAMMA:
-        kernel = (prior.power * a - 1) * pt.log(x) - b * x**prior.power
-        return (a / b) ** prior.power, kernel + a * pt.log(b) - pt.gammaln(a)
-    kernel = (a - 1) * pt.log(x) - pt.gammaln(a)
-    if prior.family == BETA:
-        return a / (a + b), kernel + (b - 1) * pt.log1p(-x) - pt.gammaln(b) + pt.gammaln(a + b)
-    return a / a.sum(axis=-1, keepdims=True), kernel.sum(axis=-1) + pt.gammaln(a.sum(axis=-1))

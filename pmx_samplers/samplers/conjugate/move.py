@@ -1,67 +1,74 @@
 """The update of variables with conjugate priors."""
 
-from collections.abc import Sequence
-
 import numpy as np
-from pytensor.graph.basic import Variable
+import pytensor.tensor as pt
 
 from pmx_samplers.backend.buffers import Block
 from pmx_samplers.backend.program import Program
-from pmx_samplers.core.move import Move, explained
+from pmx_samplers.core.logp_check import LogpCheck
+from pmx_samplers.core.move import Move, Randomness, State, explained
 from pmx_samplers.graph.model import ModelGraph, Point
+from pmx_samplers.graph.ops import shape_of, size_of
 from pmx_samplers.jit.native import bind
-from pmx_samplers.samplers.conjugate.analysis import ConjugateConditional
-from pmx_samplers.samplers.conjugate.kernels import families
-from pmx_samplers.samplers.conjugate.verify import verify_conjugate
+from pmx_samplers.samplers.conjugate.analysis import ConjugateConditional, find_prior
+from pmx_samplers.samplers.conjugate.densities import log_kernel
+from pmx_samplers.samplers.conjugate.kernels.families import (
+    Contributions,
+    Parameters,
+    draw_parameters,
+    draw_simplexes,
+)
 
 
 class ConjugateMove(Move):
-    """Sum the contributions by element, and draw every element.
-
-    `varying` and `state` are passed to its `Program`, for kernels that move change points in it.
-    """
+    """Sum the contributions by element, and draw every element."""
 
     def __init__(
-        self,
-        graph: ModelGraph,
-        conditional: ConjugateConditional,
-        stream: np.ndarray,
-        varying: Sequence[Variable] = (),
-        state: np.ndarray | None = None,
+        self, graph: ModelGraph, conditional: ConjugateConditional, random: Randomness
     ) -> None:
-        self.block = Block(graph, conditional.rvs)
-        self.program = Program(
-            graph, list(zip(*conditional.contributions, strict=True)), varying, state
-        )
-        self.programs = [self.program]
-        self.contributions = families.Contributions(self.program.handle, *self.program.outputs)
+        self._block = Block(graph, conditional.rvs)
+        self._program = program = Program(graph, list(zip(*conditional.contributions, strict=True)))
+        self.programs, contributions = [program], Contributions(program.handle, *program.outputs)
         single = any(rv.dtype == "float32" for rv in conditional.rvs)
         floats = np.finfo(np.float32 if single else np.float64)
         limits = np.array([floats.tiny, floats.max, 1 - floats.epsneg], dtype=float)
         statistics = np.zeros((len(conditional.kinds), 2))
-        self.parameters = families.Parameters(
-            conditional.kinds, statistics, self.block.buffer, limits
-        )
+        parameters = Parameters(conditional.kinds, statistics, self._block.buffer, limits)
         if conditional.is_dirichlet:
             length = graph.evaluate(graph.expressions(conditional.rvs), graph.point)[0].shape[-1]
-            self._draw = bind(
-                families.draw_simplexes, self.contributions, self.parameters, length, stream
-            )
+            self._draw = bind(draw_simplexes, contributions, parameters, length, random.stream)
         else:
-            self._draw = bind(families.draw_parameters, self.contributions, self.parameters, stream)
-        with explained(*self.programs):
-            verify_conjugate(graph, conditional, self.program)
+            self._draw = bind(draw_parameters, contributions, parameters, random.stream)
+        with explained(program):
+            _check(graph, conditional, program)
 
-    def draw(self, point: Point) -> None:
-        self.program.load(point)
-        self.store(self._draw(), point)
-
-    def store(self, failure: int, point: Point) -> None:
-        """Put a kernel's values into the point, unless it names an element that failed."""
-        if failure >= 0:
+    def step(self, point: Point, state: State, sweep: int) -> None:
+        self._program.load(point)
+        if (failure := self._draw()) >= 0:
             raise ValueError(
-                f"the conditional of {self.block.element_name(failure)} is improper or not finite: "
-                "a flat prior has no data, or a parameter of its prior or of a child is invalid, "
-                "0 or infinite. Give it, and the scales around it, proper priors"
+                f"the conditional of {self._block.element_name(failure)} is improper or not "
+                "finite: a flat prior has no data, or a parameter of its prior or of a child is "
+                "invalid, 0 or infinite. Give it, and the scales around it, proper priors"
             )
-        self.block.store(point)
+        self._block.store(point)
+
+
+def _check(graph: ModelGraph, conditional: ConjugateConditional, program: Program) -> None:
+    """Compare the density under the compiled statistics with the model's logp."""
+    size, start, densities = len(conditional.kinds), 0, []
+    sums = [graph.fold.declare(pt.dvector(), (size,)) for _ in "ab"]
+    for rv in conditional.rvs:
+        x, log_jacobian = graph.untransformed(rv)
+        a, b = (y[start : start + size_of(x)].reshape(shape_of(x)) for y in sums)
+        densities += [log_kernel(find_prior(graph, rv), a, b, x), log_jacobian]
+        start += size_of(x)
+    check = LogpCheck(graph, conditional.rvs)
+    for point in check.points():
+        targets, *parts = program(point)
+        used, points = targets >= 0, check.around(point)
+        given = {
+            y: np.bincount(targets[used], x[used], size) for y, x in zip(sums, parts, strict=True)
+        }
+        check.compare(
+            points, [sum(map(np.sum, graph.evaluate(densities, p, given))) for p in points]
+        )

@@ -16,7 +16,10 @@ from pytensor.graph.basic import Constant, Variable
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from pmx_samplers.backend.buffers import Block
+from pmx_samplers.backend.program import Program
 from pmx_samplers.core.marginal import Integral, MarginalGraph
+from pmx_samplers.core.move import Move, Randomness, State
 from pmx_samplers.distributions.ops import KernelOp
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.algebra.affine import AffineForms
@@ -24,6 +27,8 @@ from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import NoRule, Varying, shape_of, shaped_as, size_of
+from pmx_samplers.jit.callback import run
+from pmx_samplers.jit.native import bind
 from pmx_samplers.linalg import least_squares
 from pmx_samplers.samplers.conjugate.analysis import ConjugateBlock, ConjugateConditional
 from pmx_samplers.samplers.conjugate.children import Site, sites_of
@@ -87,6 +92,9 @@ class RegressionIntegral:
 
     def log_conditional(self, point: Point) -> float:
         return float(self.graph.evaluate([self.density], point)[0])
+
+    def move(self, random: Randomness) -> Move:
+        return RegressionMove(self, random)
 
     @property
     def is_moving(self) -> bool:
@@ -215,3 +223,28 @@ def _check_blocks(
     )
     if np.bincount(connected_components(meetings, directed=False)[1]).max() > SMALL_BLOCK:
         raise UnsupportedModelError(f"over {SMALL_BLOCK} elements of {names_of(rvs)} are tied")
+
+
+class RegressionMove(Move):
+    """Draw all blocks at once. The step that integrates them out checks their conditional."""
+
+    def __init__(self, integral: RegressionIntegral, random: Randomness) -> None:
+        graph, self._rvs, self._random = integral.graph, integral.rvs, random
+        self._noise, self._program = (
+            graph.settings[integral.noise],
+            Program(graph, [[integral.drawn]]),
+        )
+        self.programs, self._solve = [self._program], bind(run, self._program.handle)
+        self._block = Block(graph, integral.rvs, self._program.outputs[0])
+
+    def step(self, point: Point, state: State, sweep: int) -> None:
+        self._random.rng.standard_normal(out=self._noise)
+        self._program.load(point)
+        self._solve()
+        if not np.isfinite(self._block.buffer).all():
+            raise ValueError(
+                f"the conditional of {names_of(self._rvs)} is improper or not finite: a flat prior "
+                "has too few data, or covariates are all but collinear. Give it a proper prior, "
+                "and centre the covariates"
+            )
+        self._block.store(point)

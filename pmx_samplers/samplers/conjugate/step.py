@@ -5,8 +5,7 @@ from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.samplers.base import ExactStep
 from pmx_samplers.samplers.conjugate.choice import independent_runs
 from pmx_samplers.samplers.conjugate.move import ConjugateMove
-from pmx_samplers.samplers.conjugate.wishart import WishartConditional
-from pmx_samplers.samplers.conjugate.wishart_move import WishartMove
+from pmx_samplers.samplers.conjugate.wishart import WishartConditional, WishartMove
 from pmx_samplers.samplers.gaussian.analysis import GaussianConditional
 from pmx_samplers.samplers.gaussian.move import GaussianMove
 
@@ -44,12 +43,12 @@ class ConjugateGibbs(ExactStep):
     name = "conjugate_gibbs"
 
     def _build(self, graph: ModelGraph) -> list[Move]:
-        updates: list[Move] = []
+        moves: list[Move] = []
         for conditional in independent_runs(graph, self._rvs):
             if isinstance(conditional, GaussianConditional):
-                updates.append(GaussianMove(graph, conditional, self._stream))
+                moves.append(GaussianMove(graph, conditional, self._random))
             elif isinstance(conditional, WishartConditional):
-                updates.append(WishartMove(graph, conditional, self._stream))
+                moves.append(WishartMove(graph, conditional, self._random))
             else:
-                updates.append(ConjugateMove(graph, conditional, self._stream))
-        return updates
+                moves.append(ConjugateMove(graph, conditional, self._random))
+        return moves

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 
 from pytensor.graph.basic import Variable
 
+from pmx_samplers.core.move import Move, Randomness
 from pmx_samplers.distributions.ops import BandedOp
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.graph.ops import shaped_as
 from pmx_samplers.linalg import bordered
 from pmx_samplers.samplers.gaussian.analysis import GaussianConditional, gaussian_conditional
+from pmx_samplers.samplers.gaussian.move import GaussianMove
 from pmx_samplers.samplers.gaussian.rows import without
 from pmx_samplers.samplers.gaussian.verify import log_density
 
@@ -42,6 +44,9 @@ class GaussianIntegral:
 
     def log_conditional(self, point: Point) -> float:
         return log_density(self.graph, self.conditional, point)
+
+    def move(self, random: Randomness) -> Move:
+        return GaussianMove(self.graph, self.conditional, random)
 
 
 @remembered

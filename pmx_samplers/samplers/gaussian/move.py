@@ -4,7 +4,7 @@ import numpy as np
 
 from pmx_samplers.backend.buffers import Block
 from pmx_samplers.backend.program import Program
-from pmx_samplers.core.move import Move, explained
+from pmx_samplers.core.move import Move, Randomness, State, explained
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.jit.callback import run
 from pmx_samplers.jit.native import bind
@@ -17,7 +17,7 @@ from pmx_samplers.samplers.gaussian.verify import verify_gaussian
 class GaussianMove(Move):
     """Evaluate Ω and α, factor, and draw."""
 
-    def __init__(self, graph: ModelGraph, conditional: GaussianConditional, stream: np.ndarray):
+    def __init__(self, graph: ModelGraph, conditional: GaussianConditional, random: Randomness):
         self._block = Block(graph, conditional.rvs)
         order, ranks, *parts = conditional.rows
         expressions = (conditional.precision, conditional.location, *parts)
@@ -28,7 +28,7 @@ class GaussianMove(Move):
         precision, location, coefficients, *others = self.program.outputs
         rows = Rows(order, ranks, coefficients.reshape(ranks.shape), *others)
         self._has_rows = bool(conditional.squares)
-        target = (layout.order, self._block.buffer, stream)
+        target = (layout.order, self._block.buffer, random.stream)
         self._evaluate = bind(run, self.program.handle)
         self._draw = bind(
             bordered.draw, *layout.split(precision), location, self._has_rows, *target
@@ -37,7 +37,7 @@ class GaussianMove(Move):
         with explained(*self.programs):
             verify_gaussian(graph, conditional, self.program)
 
-    def draw(self, point: Point) -> None:
+    def step(self, point: Point, state: State, sweep: int) -> None:
         self.program.load(point)
         self._evaluate()
         failure = self._draw()

@@ -35,4 +35,4 @@ class PrecisionGibbs(ExactStep):
     name = "precision_gibbs"
 
     def _build(self, graph: ModelGraph) -> list[Move]:
-        return [GaussianMove(graph, gaussian_conditional(graph, self._rvs), self._stream)]
+        return [GaussianMove(graph, gaussian_conditional(graph, self._rvs), self._random)]

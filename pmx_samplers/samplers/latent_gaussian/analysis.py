@@ -19,7 +19,7 @@ from pmx_samplers.samplers.gaussian.analysis import not_gaussian
 from pmx_samplers.samplers.gaussian.assembly import Assembly, Owned
 from pmx_samplers.samplers.gaussian.basis import Basis
 from pmx_samplers.samplers.gaussian.layout import Layout
-from pmx_samplers.samplers.latent_gaussian.predictors import Sites
+from pmx_samplers.samplers.latent_gaussian.predictors import Predictors
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class LatentBlock:
     basis: Basis
     precision: Variable
     location: Variable
-    sites: Sites
+    sites: Predictors
 
 
 @dataclass(frozen=True)
@@ -66,8 +66,8 @@ def latent_block(
                 if term.owner in rvs:
                     raise not_gaussian(graph, rvs, term.owner, obstacle) from None
                 likelihood.append(term)
-        found.append(Sites(graph, likelihood, forms.affine, varying, hyperparameters))
-        return products + [(rvs[0], product) for product in found[-1].stand_in()]
+        found.append(Predictors(graph, likelihood, forms.affine, varying, hyperparameters))
+        return products + [(rvs[0], product) for product in found[-1].approximation()]
 
     assembly = Assembly(graph, rvs, products_of)
     gaussian = assembly.summed([product for _, product in assembly.products])

@@ -1,7 +1,7 @@
 """Fit the stand-in: W = E[−ℓ″] without its negative part, and a = E[ℓ′] + W·E[s]."""
 
-from dataclasses import dataclass
 from operator import add
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pmx_samplers.jit.native import bind
 from pmx_samplers.samplers.latent_gaussian.analysis import LatentConditional
 
 Settings = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""`linear`, `diagonal` and `crossed` of `Sites`."""
+"""`linear`, `diagonal` and `crossed` of `Predictors`."""
 
 Spread = tuple[np.ndarray, np.ndarray]
 
@@ -20,8 +20,7 @@ _SECANT = 0.3  # in standard deviations: so long a difference sees the curvature
 _NARROWEST = 5.0  # the most that W may be, over the precision of the draws of its site
 
 
-@dataclass
-class Survey:
+class Measurements(NamedTuple):
     """The `sites` and `hyper` of some states, and the sums over those of what was measured.
 
     That is ℓ′; the columns of −ℓ″, by colour; and how s and ℓ′ change with each hyperparameter.
@@ -33,8 +32,9 @@ class Survey:
     curvatures: np.ndarray
     changes: np.ndarray
 
-    def __add__(self, other: "Survey") -> "Survey":
-        return Survey(*map(add, vars(self).values(), vars(other).values()))
+    def joined(self, other: "Measurements") -> "Measurements":
+        """With the states of both."""
+        return Measurements(*map(add, self, other))
 
     @property
     def spread(self) -> Spread:
@@ -42,7 +42,7 @@ class Survey:
         return np.std(self.sites, axis=0), np.std(self.hyper, axis=0)
 
 
-class StandIn:
+class Approximation:
     """Measures the likelihood at the `state` that it shares, and makes settings from that."""
 
     def __init__(self, graph: ModelGraph, conditional: LatentConditional, state: np.ndarray):
@@ -65,7 +65,7 @@ class StandIn:
         """Let the Gaussian's program find these, when it is next loaded."""
         self._sites.linear[:], self._sites.diagonal[:], self._sites.crossed[:] = settings
 
-    def survey(self, rng: np.random.Generator, spread: Spread | None = None) -> Survey:
+    def measure(self, rng: np.random.Generator, spread: Spread | None = None) -> Measurements:
         """Of the present state. Without a `spread`, the hyperparameters are taken as fixed."""
         state, shifting = self.program.state, self._sites.shifting
         here = sites, slopes = self._measured(0.0)
@@ -84,23 +84,23 @@ class StandIn:
             if step and (moved := self._measured(0.0)).any():
                 changes[i] = (moved - here) / step
             state[shifting] = hyper
-        return Survey([sites], [hyper], slopes, curvatures / divisors, changes)
+        return Measurements([sites], [hyper], slopes, curvatures / divisors, changes)
 
-    def fitted(self, survey: Survey, floor: np.ndarray | None = None) -> Settings:
-        """The settings for a survey's averages.
+    def fitted(self, measured: Measurements, floor: np.ndarray | None = None) -> Settings:
+        """The settings for a measured's averages.
 
         With a `floor` they are for a Newton step: curvatures lose their sign, and that is added.
         """
-        count, colours = len(survey.sites), self._sites.colours
-        curvatures, changes = survey.curvatures / count, survey.changes / count
-        sites = np.vstack([np.mean(survey.sites, axis=0), changes[:, 0]])
+        count, colours = len(measured.sites), self._sites.colours
+        curvatures, changes = measured.curvatures / count, measured.changes / count
+        sites = np.vstack([np.mean(measured.sites, axis=0), changes[:, 0]])
 
         def positive(x: np.ndarray) -> np.ndarray:
             return np.maximum(x, 0.0) if floor is None else np.abs(x)
 
         diagonal = positive(curvatures[colours, np.arange(colours.size)])
         # A site gets a variance of 1/W at most, so one draw at a steep wall could pin it down.
-        shares = 1.0 / np.maximum(diagonal * survey.spread[0] ** 2 / _NARROWEST, 1.0)
+        shares = 1.0 / np.maximum(diagonal * measured.spread[0] ** 2 / _NARROWEST, 1.0)
         diagonal *= shares
         linear, crossed = diagonal * sites, [np.zeros(0)]
         for group in self._sites.groups:
@@ -113,8 +113,8 @@ class StandIn:
             linear[:, group] = (matrices @ sites[:, group, None])[..., 0]
             crossed.append(matrices[:, *np.tril_indices(size, -1)].ravel())
         added = 0.0 if floor is None else floor
-        linear += added * sites + shares * np.vstack([survey.slopes / count, changes[:, 1]])
-        linear[0] -= np.mean(survey.hyper, axis=0) @ linear[1:]
+        linear += added * sites + shares * np.vstack([measured.slopes / count, changes[:, 1]])
+        linear[0] -= np.mean(measured.hyper, axis=0) @ linear[1:]
         return linear, diagonal + added, np.hstack(crossed)
 
     def _measured(self, nudges: np.ndarray | float) -> np.ndarray:

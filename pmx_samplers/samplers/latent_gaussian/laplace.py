@@ -5,21 +5,20 @@ a time. This is a part of tuning: no draw that is kept comes from here.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from pmx_samplers.samplers.latent_gaussian.approximation import Settings
-from pmx_samplers.samplers.latent_gaussian.transport import Target
+from pmx_samplers.samplers.latent_gaussian.transport import Transport
 
-_JITTERS, _ROUNDS = 300, 30
+_ROUNDS = 30
 _NEWTON_STEPS, _SHORTENINGS = 100, 30
 _NEGLIGIBLE = 0.5  # a gain in logp
 _GROWTHS, _HALVINGS, _BISECTIONS = 5, 60, 2  # in the search for one edge
 
 
-@dataclass(frozen=True)
-class Mode:
+class Mode(NamedTuple):
     """A state with its stand-in, the rough scales of θ, and a rough log mass."""
 
     state: np.ndarray
@@ -36,7 +35,7 @@ class Mode:
         """Whether the usual moves lead from one to the other."""
         return bool(np.all(np.abs(self.hyper - other.hyper) < 2 * (self.scales + other.scales)))
 
-    def enter(self, target: Target) -> None:
+    def enter(self, target: Transport) -> None:
         """Make it the present state and stand-in."""
         target.state[:] = self.state
         target.use(self.settings)
@@ -48,7 +47,7 @@ class Laplace:
     Where the likelihood reads θ, as it does a dispersion, the stand-in is fitted anew each time.
     """
 
-    def __init__(self, target: Target, settings: Settings, rng: np.random.Generator) -> None:
+    def __init__(self, target: Transport, settings: Settings, rng: np.random.Generator) -> None:
         self.target, self.settings, self._rng = target, settings, rng
         self._zeros, self._last = np.zeros(target.block.size), settings
         target.use(settings)
@@ -56,7 +55,7 @@ class Laplace:
     def __call__(self) -> float:
         """At the present θ. The block is left at its mode."""
         target = self.target
-        if target.stand_in.is_shifting:
+        if target.approximation.is_shifting:
             target.use(self.settings)
             if np.isfinite(target.carry(self._zeros).weight):
                 self._last = _climb(target, self._rng) or self.settings
@@ -70,19 +69,7 @@ class Laplace:
         return level
 
 
-def find_possible(target: Target, rng: np.random.Generator) -> bool:
-    """Move the state, if need be and if that is found, to where the logp is finite."""
-    start = target.state.copy()
-    for spread in np.geomspace(0.1, 10, _JITTERS):
-        if np.isfinite(target.logp()):
-            return True
-        is_moved = rng.random(start.size) < rng.random()
-        target.state[:] = start + spread * is_moved * rng.uniform(-1, 1, start.size)
-    target.state[:] = start
-    return False
-
-
-def warm_up(target: Target, rng: np.random.Generator) -> Mode | None:
+def warm_up(target: Transport, rng: np.random.Generator) -> Mode | None:
     """Move the state to the nearest mode. None if Ω is singular."""
     settings, hyper = _climb(target, rng), target.hyper
     scales = 0.1 * (1.0 + np.abs(hyper))
@@ -104,7 +91,7 @@ def warm_up(target: Target, rng: np.random.Generator) -> Mode | None:
     return settings and Mode(target.state.copy(), settings, scales, mass)
 
 
-def widths(target: Target, guesses: np.ndarray) -> np.ndarray:
+def widths(target: Transport, guesses: np.ndarray) -> np.ndarray:
     """Of the density of θ at the present u: about 3 standard deviations, and more in a tail."""
     state, found = target.state.copy(), np.zeros(guesses.size)
     for axis in range(guesses.size if target.hold() else 0):
@@ -145,13 +132,21 @@ def _span(
     return low, high
 
 
-def _climb(target: Target, rng: np.random.Generator) -> Settings | None:
+def _climb(target: Transport, rng: np.random.Generator) -> Settings | None:
     """Damped Newton steps. The damping is the squared slope, whose mean is the curvature's."""
     block, damping, found = target.block, 1e-6, None
     for _ in range(_NEWTON_STEPS):
-        start, level, survey = block.copy(), target.logp(), target.stand_in.survey(rng)
-        for floor in (damping * survey.slopes**2, survey.slopes**2, np.ones(survey.slopes.size)):
-            target.use(settings := target.stand_in.fitted(survey, floor))
+        start, level, measured = (
+            block.copy(),
+            target.log_density(),
+            target.approximation.measure(rng),
+        )
+        for floor in (
+            damping * measured.slopes**2,
+            measured.slopes**2,
+            np.ones(measured.slopes.size),
+        ):
+            target.use(settings := target.approximation.fitted(measured, floor))
             if np.isfinite(target.carry(np.zeros(block.size)).frame.log_determinant):
                 break
         else:
@@ -159,7 +154,7 @@ def _climb(target: Target, rng: np.random.Generator) -> Settings | None:
         found, step = settings, block - start
         for shortenings in range(_SHORTENINGS):
             block[:] = start + 0.25**shortenings * step
-            if (gain := target.logp() - level) > -1e-9 and gain < np.inf:
+            if (gain := target.log_density() - level) > -1e-9 and gain < np.inf:
                 break
         else:
             block[:] = start

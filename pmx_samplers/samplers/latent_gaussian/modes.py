@@ -11,14 +11,17 @@ import numpy as np
 
 from pmx_samplers.multimodal.kernels.axis_jumps import MAX_AXES
 from pmx_samplers.samplers.latent_gaussian.laplace import Laplace, Mode, warm_up
-from pmx_samplers.samplers.latent_gaussian.transport import Target
+from pmx_samplers.samplers.latent_gaussian.transport import Transport
 
 _NODES = 10  # each way
 _FARTHEST = 20.0  # on a log scale; beyond that a precision loses its digits
 _NEGLIGIBLE = 8.0  # in log mass
 
 
-def find_modes(target: Target, rng: np.random.Generator, known: Sequence[Mode] = ()) -> list[Mode]:
+@np.errstate(all="ignore")
+def find_modes(
+    target: Transport, rng: np.random.Generator, known: Sequence[Mode] = ()
+) -> list[Mode]:
     """Those that matter, from the present state and the `known` ones. None if Ω is singular."""
     if not (first := warm_up(target, rng)):
         return []
@@ -35,7 +38,7 @@ def find_modes(target: Target, rng: np.random.Generator, known: Sequence[Mode] =
     return [mode for mode in modes if not mode.mass < highest - _NEGLIGIBLE]
 
 
-def leap(target: Target, modes: Sequence[Mode], rng: np.random.Generator) -> bool:
+def jump_between_modes(target: Transport, modes: Sequence[Mode], rng: np.random.Generator) -> bool:
     """A Metropolis move from the nearest mode to another, which keeps u under each one's stand-in.
 
     Returns whether it was made. The stand-in is left changed.

@@ -1,121 +1,90 @@
-"""How a chain of LatentGaussian starts and tunes, and the moves that rest on neither.
+"""A sweep of LatentGaussian, and its adaptation.
 
-Those are the slice moves and hops of NUTS: of θ with the block carried along, and of single
-elements with all others held.
+Beside the moves through the Gaussian approximation it has the slice updates and the jumps of NUTS:
+of θ with the block carried along, and of single elements with all others held.
+
+Osmundsen, Kleppe and Liesenfeld (2021), Importance sampling-based transport map Hamiltonian Monte
+Carlo for Bayesian hierarchical models, JCGS 30, 906–919.
 """
 
-import copy
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from pmx_samplers.core.kernels.density import from_original
-from pmx_samplers.core.move import Hamiltonian, Move
-from pmx_samplers.core.slicing import REVIEW_AT, SCAN_AT, SLIDE_EVERY, Slider
+from pmx_samplers.core.kernels.density import Density, from_original
+from pmx_samplers.core.move import Move, Randomness, State
+from pmx_samplers.core.schedule import Schedule
+from pmx_samplers.core.slicing import SLICE_EVERY, AxisSlices
+from pmx_samplers.errors import ZeroDensityError
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.jit.native import entry
-from pmx_samplers.multimodal.kernels.axis_jumps import find_hops, hop
-from pmx_samplers.samplers.latent_gaussian.adaptation import SMALL_STATE, Chain, first_moves
+from pmx_samplers.multimodal.kernels.axis_jumps import AxisJump, find_axis_jumps, jump_along_axes
+from pmx_samplers.samplers.latent_gaussian import adaptation
 from pmx_samplers.samplers.latent_gaussian.analysis import LatentConditional
+from pmx_samplers.samplers.latent_gaussian.approximation import Measurements
 from pmx_samplers.samplers.latent_gaussian.kernels import moments
 from pmx_samplers.samplers.latent_gaussian.kernels import sweep as kernels
-from pmx_samplers.samplers.latent_gaussian.laplace import Mode, find_possible, widths
-from pmx_samplers.samplers.latent_gaussian.modes import find_modes, leap
-from pmx_samplers.samplers.latent_gaussian.transport import Target
-
-LEAST_TUNING = 160
-"""Sweeps. What `pm.sample` does not give of them is made up for, unseen, before the first draw."""
+from pmx_samplers.samplers.latent_gaussian.laplace import Mode, widths
+from pmx_samplers.samplers.latent_gaussian.modes import find_modes, jump_between_modes
+from pmx_samplers.samplers.latent_gaussian.transport import Transport
 
 _EVIDENCE = 50  # the draws of a window that tell how well it mixes
+_FEWEST_MEASURED, _MOST_MEASURED = 4, 32  # sweeps of a window
 
 
 class LatentMove(Move):
     """One move of u and a few of θ.
 
-    `last` has their `Report`, whether arithmetic failed at a density that had not faded, and the
-    least effective draws per draw.
+    Its info is their `Report`, whether arithmetic failed where the density is not negligible, and
+    the least effective draws per draw.
+
+    Its state has the approximation's ``settings`` and the ``proposal``; the ``moments`` of the
+    ``count`` states in this window, or since tuning ended, and the ``centre`` and ``scales`` of
+    the last one; and the ``modes``, of whose mass a share seemed to lie ``elsewhere``.
     """
 
-    learned: Chain | None
+    name, least_tuning = "latent_gaussian", 160
 
     def __init__(
-        self, graph: ModelGraph, conditional: LatentConditional, step: Hamiltonian
+        self,
+        graph: ModelGraph,
+        conditional: LatentConditional,
+        random: Randomness,
+        target_accept: float,
     ) -> None:
-        self._step, self._names = step, names_of(conditional.block.rvs)
-        self._target = target = Target(graph, conditional)
-        self.programs, state = target.programs, target.state
-        self._slide = Slider(target.joint, step.stream)
-        self._shift = Slider(target.shifted, step.stream) if target.hyper.size else None
-        self._origin = graph.point
-        self._known: list[Mode] | None = None
-        target.load(graph.point)
-        self._place, self._is_stale, self._is_loaded = target.locate(), True, False
-        arguments = self._place, True, state, first_moves(target.hyper, target.hyper), step.stream
-        self._sweep = entry(kernels.sweep, target.model, *arguments)
-        self._record = entry(moments.record, moments.begun(state), 1, state)
-
-    def refresh(self) -> None:
-        super().refresh()
-        self._is_loaded, self._known = False, None
-
-    def restore(self, learned: Chain | None) -> None:
-        target, self.learned, self._is_loaded = self._target, None, False
-        is_alike = learned and learned.centre.size == target.state.size
-        if learned and is_alike and target.stand_in.fits(learned.settings):
-            self.learned = copy.deepcopy(learned)
-            target.stand_in.use(learned.settings)
-
-    def draw(self, point: Point) -> None:
-        target = self._target
-        if target.has_parents or not self._is_loaded:
-            target.load(point)
-            self._is_loaded = self._is_stale = True
-        else:
-            target.values.load(point)
-        chain = self.learned or self._start()
-        if not (self._step.tune or chain.is_tuned):
-            self._end_tuning(chain)
-        self._advance(chain)
-        target.values.store(point)
-
-    def _advance(self, chain: Chain) -> None:
-        target = self._target
-        chain.sweeps += 1
-        is_sound = True
-        if chain.is_troubled or chain.sweeps % SLIDE_EVERY == 0:
-            is_sound = self._slid(chain)
-        if chain.modes[1:]:
-            chain.has_hopped |= leap(target, chain.modes, self._step.rng)
-            target.use(chain.settings)
-        if any(chain.hops):
-            self._hop(chain)
-        y = target.basis.coordinates(target.block)
-        self._place, report = self._sweep(
-            target.model, self._place, self._is_stale, y, chain.moves, self._step.stream
+        self._random, self._target_accept = random, target_accept
+        self._target = target = Transport(graph, conditional)
+        self.programs, self._names, x = (
+            target.programs,
+            names_of(conditional.block.rvs),
+            target.state,
         )
-        self._is_stale = False
-        chain.count += 1
-        mixing = self._record(chain.sums, chain.count, target.state)
-        self.last = report, not (is_sound and report[1]), mixing
-        if not chain.is_tuned:
-            chain.mixing = mixing if chain.count > _EVIDENCE else chain.mixing
-            self._learn(chain, report)
+        self._slice = AxisSlices(target.density, random.stream)
+        self._shift = AxisSlices(target.shifted, random.stream) if target.hyper.size else None
+        self._known: list[Mode] | None = None
+        target.load_all(graph.point)
+        self._place, self._is_stale, self._is_loaded = target.locate(), True, False
+        arguments = self._place, True, x, adaptation.first_proposal(target.hyper, target.hyper)
+        self._sweep = entry(kernels.sweep, target.model, *arguments, random.stream)
+        self._record = entry(moments.record, moments.begun(x), 1, x)
 
-    def _start(self) -> Chain:
-        """In a mode that is drawn by its mass, with leaps to the others."""
-        target, rng = self._target, self._step.rng
-        target.state[:] = from_original(target.joint.axes, target.state)
-        if not find_possible(target, rng):
-            target.programs[0].raise_cause()
-            raise ValueError(
+    def init(self, point: Point) -> State:
+        """In a mode that is drawn by its mass, with jumps to the others."""
+        target, rng, self._is_loaded = self._target, self._random.rng, False
+        if self._known is None:  # all chains share those of the step's own point
+            is_fixed = not target.program.parents and self._enter(target.graph.point)
+            self._known = find_modes(target, np.random.default_rng(0)) if is_fixed else []
+        if not self._enter(point):
+            target.program.raise_cause()
+            raise ZeroDensityError(
                 f"LatentGaussian cannot start from the logp of {self._names}: it is not finite at "
                 "or near the present point. Pass `initvals` of positive density"
             )
-        with np.errstate(all="ignore"):
-            modes = find_modes(target, rng, self._usual_modes())
-        if not modes:
+        if not (modes := find_modes(target, rng, self._known)):
             raise np.linalg.LinAlgError(
                 f"the precision of {self._names} is not finite and positive definite: the "
                 "posterior is improper, or a scale is 0 or infinite. Give the block and its "
@@ -124,100 +93,137 @@ class LatentMove(Move):
         shares = special.softmax(np.nan_to_num([mode.mass for mode in modes]))
         mode = modes[chosen := rng.choice(len(modes), p=shares)]
         mode.enter(target)
-        scales = np.r_[mode.scales, np.ones(target.block.size)]
-        moves, sums = first_moves(mode.hyper, mode.scales), moments.begun(mode.state)
-        self.learned = chain = Chain(mode.settings, moves, mode.state, scales, sums)
-        if not target.has_parents:  # or else the masses move with those
-            chain.elsewhere = 1.0 - shares[chosen]
-        chain.modes = modes
-        return chain
+        target.store(point)
+        return {
+            "settings": mode.settings,
+            "proposal": adaptation.first_proposal(mode.hyper, mode.scales),
+            "centre": mode.state,
+            "scales": np.r_[mode.scales, np.ones(target.block.size)],
+            "moments": moments.begun(mode.state),
+            "modes": modes,
+            "elsewhere": 0.0 if target.program.parents else 1.0 - shares[chosen],
+            **{"count": 1, "mixing": 1.0, "jumps": ([], []), "has_jumped": False},
+            **{"measured": None, "spread": None, "path": []},
+        }
 
-    def _usual_modes(self) -> list[Mode]:
-        """Those found from the step's own point. All chains share them, if nothing else moves."""
-        target, rng = self._target, np.random.default_rng(0)
-        if self._known is None and not target.has_parents:
-            state = target.state.copy()
-            target.values.load(self._origin)
-            target.state[:] = from_original(target.joint.axes, target.state)
-            self._known = find_modes(target, rng) if find_possible(target, rng) else []
-            target.state[:] = state
-        return self._known or []
-
-    def _learn(self, chain: Chain, report: kernels.Report) -> None:
-        target = self._target
-        chain.learn(report, self._step.target_accept)
-        chain.path.append(target.hyper.copy())
-        if chain.is_surveying:
-            with np.errstate(all="ignore"):
-                survey = target.stand_in.survey(self._step.rng, chain.spread)
-                chain.survey = chain.survey + survey if chain.survey else survey
-        if chain.sweeps == chain.window_end:
-            self._end_window(chain)
-        if chain.sweeps == SCAN_AT:
-            self._scan(chain)
-        elif chain.sweeps == REVIEW_AT and not chain.has_hopped:
-            chain.hops = [], []
-
-    def _end_window(self, chain: Chain) -> None:
-        target, survey = self._target, chain.survey
-        assert survey
-        with np.errstate(all="ignore"):
-            target.use(settings := target.stand_in.fitted(survey))
-        if target.hold():
-            chain.settings = settings
+    def step(self, point: Point, state: State, sweep: int) -> tuple[kernels.Report, bool, float]:
+        target, is_sound = self._target, True
+        if target.program.parents or not self._is_loaded:
+            target.load_all(point)
+            self._is_loaded = self._is_stale = True
         else:
-            target.use(chain.settings)
-        chain.centre, scales = moments.mean_and_scale(chain.sums, chain.count)
-        chain.scales = np.where(scales > 0, scales, chain.scales)
+            target.values.load(point)
+        is_poor = adaptation.is_poor(state["proposal"], state["mixing"], target.state.size)
+        if is_poor or sweep % SLICE_EVERY == 0:
+            is_sound = self._slice_along_an_axis(state["centre"], state["scales"])
+        if state["modes"][1:]:
+            state["has_jumped"] |= jump_between_modes(target, state["modes"], self._random.rng)
+            target.use(state["settings"])
+        if state["jumps"][0]:
+            self._carrying(partial(self._jump, target.shifted, state, state["jumps"][0]))
+        if state["jumps"][1]:
+            self._jump(target.density, state, state["jumps"][1])
+        arguments = self._is_stale, target.basis.coordinates(target.block), state["proposal"]
+        self._place, report = self._sweep(
+            target.model, self._place, *arguments, self._random.stream
+        )
+        self._is_stale = False
+        state["count"] += 1
+        target.store(point)
+        mixing = self._record(state["moments"], state["count"], target.state)
+        return report, not (is_sound and report[1]), mixing
+
+    def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
+        target, count = self._target, state["count"]
+        state["mixing"] = info[2] if count > _EVIDENCE else state["mixing"]
+        state["proposal"] = adaptation.steered(
+            state["proposal"], info[0], count, self._target_accept
+        )
+        state["path"].append(target.hyper.copy())
+        if schedule.is_among(min(max(schedule.sweep // 16, _FEWEST_MEASURED), _MOST_MEASURED)):
+            with np.errstate(all="ignore"):
+                new = target.approximation.measure(self._random.rng, state["spread"])
+                state["measured"] = state["measured"].joined(new) if state["measured"] else new
+        if schedule.ends_window:
+            self._end_window(state, schedule.sweep < self.least_tuning)
+        if schedule.is_search:
+            self._find_jumps(state)
+        elif schedule.is_review and not state["has_jumped"]:
+            state["jumps"] = [], []
+
+    def freeze(self, point: Point, state: State) -> None:
+        if state["path"]:
+            state["proposal"] = adaptation.fitted(state["proposal"], state["path"], 0.0)
+            state.update(path=[], measured=None, spread=None, count=1)
+            self._target.values.load(point)
+            state["moments"] = moments.begun(self._target.state)
+
+    def resume(self, state: State) -> State | None:
+        target, self._is_loaded = self._target, False
+        fits = target.approximation.fits(state["settings"])
+        if not (fits and state["centre"].size == target.state.size):
+            return None
+        target.approximation.use(state["settings"])
+        return state | {
+            "proposal": kernels.Proposal(*state["proposal"]),
+            "modes": [Mode(*mode) for mode in state["modes"]],
+            "measured": state["measured"] and Measurements(*state["measured"]),
+        }
+
+    def refresh(self, state: State | None) -> None:
+        super().refresh(state)
+        self._is_loaded, self._known = False, None
+
+    def _enter(self, point: Point) -> bool:
+        """Whether the density is positive there."""
+        target = self._target
+        target.load_all(point)
+        target.state[:] = from_original(target.density.axes, target.state)
+        return bool(np.isfinite(target.log_density()))
+
+    @np.errstate(all="ignore")
+    def _end_window(self, state: State, is_early: bool) -> None:
+        target, proposal = self._target, state["proposal"]
+        target.use(settings := target.approximation.fitted(state["measured"]))
+        if target.hold():
+            state["settings"] = settings
+        else:
+            target.use(state["settings"])
+        state["centre"], scales = moments.mean_and_scale(state["moments"], state["count"])
+        state["scales"] = np.where(scales > 0, scales, state["scales"])
         # A few draws from a narrow proposal would only confirm it.
-        is_early = chain.sweeps < LEAST_TUNING
-        with np.errstate(all="ignore"):
-            chain.fit_proposal(widths(target, chain.proposal_scales) / 4 if is_early else 0.0)
-        chain.spread, chain.survey = survey.spread, None
-        chain.sums, chain.count = moments.begun(target.state), 1
-        chain.window_end, self._is_stale = 2 * chain.window_end, True
+        least = widths(target, adaptation.scales_of(proposal)) / 4 if is_early else 0.0
+        state["proposal"] = adaptation.fitted(proposal, state["path"], least)
+        state.update(spread=state["measured"].spread, measured=None)
+        state.update(moments=moments.begun(target.state), count=1)
+        self._is_stale = True
 
-    def _end_tuning(self, chain: Chain) -> None:
-        while chain.sweeps < LEAST_TUNING:
-            self._advance(chain)
-        chain.fit_proposal(0.0)
-        chain.is_tuned, chain.path, chain.survey, chain.spread = True, [], None, None
-        chain.sums, chain.count = moments.begun(self._target.state), 1
-
-    def _slid(self, chain: Chain) -> bool:
-        """Move along a random axis. False if the logp failed where the density has not faded."""
-        target, rng, shift = self._target, self._step.rng, self._shift
+    def _slice_along_an_axis(self, centre: np.ndarray, scales: np.ndarray) -> bool:
+        """False if the logp failed where the density is not negligible."""
+        target, rng, shift = self._target, self._random.rng, self._shift
         if shift and rng.random() < 0.5:
             axis = int(rng.random() * target.hyper.size)
-            return self._carrying(lambda: shift(axis, chain.centre[axis], chain.scales[axis]))
+            return self._carrying(lambda: shift(axis, centre[axis], scales[axis]))
         axis = int(rng.random() * target.state.size)
-        return self._slide(axis, chain.centre[axis], chain.scales[axis])
+        return self._slice(axis, centre[axis], scales[axis])
 
-    def _scan(self, chain: Chain) -> None:
-        target, rng = self._target, self._step.rng
-        state, hyper, size = target.state.copy(), target.hyper.copy(), target.hyper.size
-        is_large = state.size > SMALL_STATE
-        if size and target.hold():
-            hops = find_hops(target.shifted, hyper, chain.scales[:size], rng, is_costly=is_large)
-            chain.hops[0].extend(hops)
-        if not is_large:
-            chain.hops[1].extend(find_hops(target.joint, state, chain.scales, rng))
-        target.state[:] = state
+    def _find_jumps(self, state: State) -> None:
+        target, rng, scales = self._target, self._random.rng, state["scales"]
+        x, hyper = target.state.copy(), target.hyper.copy()
+        is_large, of_hyper = x.size > adaptation.SMALL_STATE, []
+        if hyper.size and target.hold():
+            of_hyper = find_axis_jumps(target.shifted, hyper, scales[: hyper.size], rng, is_large)
+        state["jumps"] = (
+            of_hyper,
+            [] if is_large else find_axis_jumps(target.density, x, scales, rng),
+        )
+        target.state[:] = x
 
-    def _hop(self, chain: Chain) -> None:
-        target = self._target
-
-        def hopped(kind: int) -> bool:
-            density = (target.shifted, target.joint)[kind]
-            start = density.point.copy()
-            density.point[:] = end = hop(density, start, chain.hops[kind], self._step.rng)
-            chain.has_hopped |= end is not start
-            return True
-
-        if chain.hops[0]:
-            self._carrying(lambda: hopped(0))
-        if chain.hops[1]:
-            hopped(1)
+    def _jump(self, density: Density, state: State, jumps: list[AxisJump]) -> bool:
+        start = density.point.copy()
+        density.point[:] = end = jump_along_axes(density, start, jumps, self._random.rng)
+        state["has_jumped"] |= end is not start
+        return True
 
     def _carrying(self, move: Callable[[], bool]) -> bool:
         """Make a move of θ at the present u."""

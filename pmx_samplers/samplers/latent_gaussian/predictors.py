@@ -27,18 +27,18 @@ from pmx_samplers.graph.ops import NoRule, Varying, shaped_as, size_of
 _LARGEST_GROUP = 24
 
 
-class Sites:
+class Predictors:
     """The `arrays` of sites in some terms, and the settings of their stand-in.
 
     W is diagonal but for small groups of sites that meet in an addend, as a mean and a log scale
-    do. Sites that meet too many others stand alone.
+    do. Predictors that meet too many others stand alone.
 
     Attributes
     ----------
     groups
         For each size above one, a row for each group, with the numbers of its sites.
     colours
-        Sites of one colour are in different groups, so one difference gives a column of each W.
+        Those of one colour are in different groups, so one difference gives a column of each W.
     shifting
         The places among the hyperparameters of those in which a is linear.
     linear, diagonal, crossed
@@ -70,7 +70,7 @@ class Sites:
         self.linear = np.zeros((1 + self.shifting.size, self.size))
         self.diagonal, self.crossed = np.ones(self.size), np.zeros(self._pairs.shape[1])
 
-    def stand_in(self) -> list[Product]:
+    def approximation(self) -> list[Product]:
         """a′s − ½ s′Ws."""
         fold, products = self._graph.fold, []
         one, half = fold(np.float64(1)), fold(np.float64(-0.5))

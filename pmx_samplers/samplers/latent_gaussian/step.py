@@ -7,20 +7,19 @@ import numpy as np
 import pymc as pm
 
 from pmx_samplers.core.arguments import Variables, checked_target_accept, free_variables
-from pmx_samplers.core.move import Move
+from pmx_samplers.core.move import Move, State
 from pmx_samplers.core.requirements import require_elements
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.samplers.base import ExactStep
-from pmx_samplers.samplers.latent_gaussian.adaptation import Chain
 from pmx_samplers.samplers.latent_gaussian.analysis import latent_conditional
 from pmx_samplers.samplers.latent_gaussian.move import LatentMove
 
 MAX_HYPERPARAMETERS = 30
 
 _POOR, _EVIDENCE = 0.05, 200  # effective draws per draw; the draws before a warning
-_RIVAL = 0.02  # the share of the posterior that is worth one
+_ELSEWHERE = 0.02  # the share of the posterior that is worth one
 
 
 class LatentGaussian(ExactStep):
@@ -71,7 +70,6 @@ class LatentGaussian(ExactStep):
         "ess_per_draw": (np.float64, []),
     }
     _takes_marginals = _needs_gradient = True
-    target_accept = 0.85
     _warned = False
 
     def __init__(
@@ -79,7 +77,7 @@ class LatentGaussian(ExactStep):
         vars: Variables,
         *,
         hyperparameters: Variables | None = None,
-        target_accept: float = target_accept,
+        target_accept: float = 0.85,
         **options: Any,
     ) -> None:
         self.target_accept = checked_target_accept(target_accept)
@@ -90,9 +88,8 @@ class LatentGaussian(ExactStep):
             raise UnsupportedModelError(f"{names_of(both)} is in both `vars` and `hyperparameters`")
         super().__init__(self._block + hyper, **options)
 
-    def set_rng(self, rng: Any) -> None:
-        """Start a chain: draw from this generator, and forget what the last chain learned."""
-        super().set_rng(rng)
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        super().setup_chain(rng, tune, draws)
         self._warned = False
 
     def _build(self, graph: ModelGraph) -> list[Move]:
@@ -104,18 +101,19 @@ class LatentGaussian(ExactStep):
                 f"{MAX_HYPERPARAMETERS}; move those with Gaussian priors to `vars`, or give some "
                 "to CompiledNUTS"
             )
-        return [LatentMove(graph, latent_conditional(graph, self._block, hyper), self)]
+        conditional = latent_conditional(graph, self._block, hyper)
+        return [LatentMove(graph, conditional, self._random, self.target_accept)]
 
-    def _warn_of(self, chain: Chain, mixing: float, diverging: bool) -> None:
+    def _warn_of(self, state: State, mixing: float, diverging: bool) -> None:
         if diverging:
             trouble = (
                 "the logp loses its digits where the density has not faded, so the draws miss a "
                 "part of the posterior. If a scale comes near 0, write the block as that scale "
                 "times a standard one, or give it a prior that vanishes at 0."
             )
-        elif chain.elsewhere > _RIVAL and not chain.has_hopped:
+        elif state["elsewhere"] > _ELSEWHERE and not state["has_jumped"]:
             trouble = (
-                f"about {chain.elsewhere:.0%} of the posterior lies in other modes of the "
+                f"about {state['elsewhere']:.0%} of the posterior lies in other modes of the "
                 "hyperparameters, which this chain has never reached. Run more chains, since each "
                 "starts in a mode by its mass, or give the scales priors that choose."
             )
@@ -132,11 +130,10 @@ class LatentGaussian(ExactStep):
         message = f"LatentGaussian mixes badly for {names_of(self._rvs)}: {trouble}"
         warnings.warn(message, stacklevel=3)
 
-    def _stats(self) -> dict[str, Any]:
-        update: Any = self._moves[0]
-        (accept, steps, hyper_accept, failures), diverging, mixing = update.last
-        if not (self.tune or self._warned) and update.learned.count > _EVIDENCE:
-            self._warn_of(update.learned, mixing, diverging)
+    def _stats(self, infos: list[Any]) -> dict[str, Any]:
+        (accept, steps, hyper_accept, failures), diverging, mixing = infos[0]
+        if not (self.tune or self._warned) and self._chain.states[0]["count"] > _EVIDENCE:
+            self._warn_of(self._chain.states[0], mixing, diverging)
         return {
             "accept": accept,
             "n_steps": steps,

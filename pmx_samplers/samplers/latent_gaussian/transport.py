@@ -2,51 +2,34 @@
 
 import numpy as np
 
-from pmx_samplers.backend.buffers import Block
 from pmx_samplers.backend.program import Program
 from pmx_samplers.core.kernels.density import Density
-from pmx_samplers.core.move import explained
-from pmx_samplers.core.scales import scale_of
-from pmx_samplers.core.target import density_of
-from pmx_samplers.core.verify import verify_density
+from pmx_samplers.core.target import Target
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.jit.callback import PythonCallback, attempt
 from pmx_samplers.jit.native import bind, entry
 from pmx_samplers.samplers.latent_gaussian.analysis import LatentConditional
-from pmx_samplers.samplers.latent_gaussian.approximation import Settings, StandIn
+from pmx_samplers.samplers.latent_gaussian.approximation import Approximation, Settings
 from pmx_samplers.samplers.latent_gaussian.kernels import sweep as kernels
 
 
-class Target:
-    """All programs over one `state`, which is `hyper` and then `block`.
+class Transport(Target):
+    """The target of θ and then x, whose parts of the `state` are `hyper` and `block`.
 
-    Attributes
-    ----------
-    joint
-        The density of the state.
-    shifted
-        That of θ alone, with the block carried along at the u that it had at `hold`.
+    `shifted` is the density of θ alone, with the block carried along at the u of the last `hold`.
     """
 
     def __init__(self, graph: ModelGraph, conditional: LatentConditional) -> None:
         block, hyperparameters = conditional.block, conditional.hyperparameters
-        rvs, self.basis = [*hyperparameters, *block.rvs], block.basis
-        self.values = Block(graph, rvs)
-        self.state = state = self.values.buffer
+        super().__init__(graph, [*hyperparameters, *block.rvs], [[conditional.logp]], True)
+        state, density, axes, self.basis = self.state, self.program, self.density.axes, block.basis
         self.hyper, self.block = np.split(state, [state.size - block.layout.order.size])
-
-        density = Program(graph, [[conditional.logp]], rvs, state, is_gradient=True)
-        force = Program(graph, [conditional.gradient], rvs, state, is_gradient=True)
+        force = Program(graph, [conditional.gradient], self.rvs, state, is_gradient=True)
         parts = [[block.precision], [block.location]]
         self._gaussian = Program(graph, parts, hyperparameters, self.hyper)
-        self.stand_in = StandIn(graph, conditional, state)
-        self.programs = [density, force, self._gaussian, self.stand_in.program]
-        self.has_parents = bool(density.parents)
-
-        axes = np.concatenate([scale_of(graph, rv).axes() for rv in rvs])
-        self.joint, self._evaluate = density_of(density, axes), bind(attempt, density.handle)
-        with explained(density):
-            verify_density(graph, rvs, density, self.joint, np.arange(state.size))
+        self.approximation = Approximation(graph, conditional, state)
+        self.programs = [density, force, self._gaussian, self.approximation.program]
+        self._evaluate = bind(attempt, density.handle)
 
         axes, (precision, location) = axes[: self.hyper.size], self._gaussian.outputs
         positions, weights = block.basis.slots
@@ -65,19 +48,19 @@ class Target:
             self._callback.handle, self.hyper, np.zeros(1), axes, np.zeros(1, int)
         )
 
-    def load(self, point: Point) -> None:
+    def load_all(self, point: Point) -> None:
         """Take the state, and all that it depends on, from a point."""
         for program in self.programs:
             program.load(point)
 
     def use(self, settings: Settings) -> None:
         """Change the stand-in."""
-        self.stand_in.use(settings)
+        self.approximation.use(settings)
         self._gaussian.prepare()
 
-    def logp(self) -> float:
+    def log_density(self) -> float:
         """Of the state."""
-        return float(self.joint.value[0]) if self._evaluate() else np.nan
+        return float(self.logp[0]) if self._evaluate() else np.nan
 
     def is_inside(self) -> bool:
         """Whether θ is within its bounds, as an angle has to be."""

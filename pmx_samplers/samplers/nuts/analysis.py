@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.backend.gradient import with_gradient
-from pmx_samplers.backend.program import Program
 from pmx_samplers.core.totals import strict, total
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.findings import remembered
@@ -16,7 +15,10 @@ from pmx_samplers.graph.ops import NoRule
 
 @remembered
 def smooth_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:
-    """All logps that read these variables in sum, and its gradient in each; or a refusal."""
+    """All logps that read these variables in sum, and its gradient in each; or a refusal.
+
+    The gradient is never checked: leapfrog steps along any field leave the chain exact.
+    """
     logp = total(graph, strict(graph, rvs, graph.logps_reading(rvs)))
     try:
         logp, gradient = with_gradient(logp, [graph.inputs[rv] for rv in rvs], graph.fold)
@@ -26,11 +28,3 @@ def smooth_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[
             "RatioOfUniforms or PiecewiseRejection, which need none"
         ) from None
     return [[logp], gradient]
-
-
-def gradient_program(graph: ModelGraph, rvs: Sequence[Variable]) -> Program:
-    """A program from its `state` to the log density and the gradient.
-
-    The gradient is not checked: leapfrog steps along any field leave the chain exact.
-    """
-    return Program(graph, smooth_conditional(graph, rvs), rvs, is_gradient=True)

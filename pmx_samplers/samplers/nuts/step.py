@@ -66,6 +66,7 @@ class CompiledNUTS(ExactStep):
     _make_progressbar_update_functions = staticmethod(pm.NUTS._make_progressbar_update_functions)
     _takes_marginals = _needs_gradient = True
     _has_logp: bool | None = None
+    max_treedepth: int
 
     def __init__(
         self,
@@ -87,46 +88,45 @@ class CompiledNUTS(ExactStep):
     def _build(self, graph: ModelGraph) -> list[Move]:
         require_continuous(self._rvs, "CompiledNUTS")
         require_elements(graph, self._rvs)
-        return [NUTSMove(graph, self._rvs, self)]
+        return [NUTSMove(graph, self._rvs, self._random, self.target_accept, self.max_treedepth)]
 
-    def _build_all(self, graph: ModelGraph) -> list[Move]:
+    def _build_moves(self, graph: ModelGraph) -> list[Move]:
         if self._has_logp is None:  # once, since PyMC lists the stats before it sets up a chain
             self._has_logp = len(self.vars) == len(graph.inputs)
         stats = type(self).stats_dtypes_shapes.items()
         kept = {name: kind for name, kind in stats if self._has_logp or name != "model_logp"}
         dtypes = {name: dtype for name, (dtype, _) in kept.items()}
         self.__dict__.update(stats_dtypes_shapes=kept, stats_dtypes=[dtypes])
-        return super()._build_all(graph) + ([LogpMove(graph)] if self._has_logp else [])
+        return super()._build_moves(graph) + ([LogpMove(graph)] if self._has_logp else [])
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Draw this step's variables given the rest of the point, which is left unchanged."""
         started, used = time.perf_counter(), time.process_time()
         point, [stats] = super().step(point)
-        if isinstance(last := self._moves[-1], LogpMove):
-            stats = _Stats(stats, model_logp=last.logp.item())
         stats["perf_counter_start"] = started
         stats["perf_counter_diff"] = time.perf_counter() - started
         stats["process_time_diff"] = time.process_time() - used
         return point, [stats]
 
-    def _stats(self) -> dict[str, Any]:
-        update: Any = self._moves[0]
-        (ending, depth, steps, index, accept, energy, error, worst), size, settled = update.last
-        update.learned.divergences += ending == DIVERGED and not self.tune
-        return {
+    def _stats(self, infos: list[Any]) -> dict[str, Any]:
+        (ending, depth, steps, index, accept, energy, error, worst), step = infos[0]
+        state = self._chain.states[0]
+        state["divergences"] += ending == DIVERGED and not self.tune
+        stats = {
             "depth": depth,
             "tree_size": steps,
             "index_in_trajectory": index,
             "reached_max_treedepth": ending == DEEPEST and not self.tune,
             "diverging": ending == DIVERGED,
-            "divergences": update.learned.divergences,
-            "step_size": size,
-            "step_size_bar": settled,
+            "divergences": state["divergences"],
+            "step_size": step.now,
+            "step_size_bar": step.settled,
             "mean_tree_accept": accept,
             "energy": energy,
             "energy_error": error,
             "max_energy_error": worst,
         }
+        return _Stats(stats, model_logp=infos[-1]) if self._has_logp else stats
 
 
 class _Stats(dict[str, Any]):

@@ -1,5 +1,6 @@
 """Draws of scalars of any shape of density, by rejection under a step function."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -7,14 +8,12 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.arguments import Variables
 from pmx_samplers.core.kernels.density import checked_bounds
-from pmx_samplers.core.move import Move, explained
+from pmx_samplers.core.move import Move
 from pmx_samplers.core.requirements import require_continuous
 from pmx_samplers.core.scales import CIRCULAR, Scale, scale_of
-from pmx_samplers.core.target import density_of, element_densities
-from pmx_samplers.core.verify import verify_density
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.samplers.rejection.kernels.batch import lanes_of
+from pmx_samplers.samplers.rejection.analysis import ElementwiseTarget
 from pmx_samplers.samplers.rejection.kernels.bin_method import BinMethod
 from pmx_samplers.samplers.rejection.kernels.piecewise import checked_bins
 from pmx_samplers.samplers.rejection.move import RejectionMove
@@ -24,7 +23,6 @@ _MAX_CELLS = 20_000_000  # elements × bins of a variable: under 2 GB in all
 _EXTRA_BINS = 400  # an element's tuning history, and the bins that learning and refinement add
 _SCAN_NODES_PER_BIN = 20
 _SCAN_NODES_IN_ALL = 500_000  # shared by the elements of a long vector
-_COLOURS_CHECKED = 3
 
 
 class PiecewiseRejection(RejectionStep):
@@ -74,7 +72,7 @@ class PiecewiseRejection(RejectionStep):
 
     def _build(self, graph: ModelGraph) -> list[Move]:
         require_continuous(self._rvs, "PiecewiseRejection")
-        updates: list[Move] = []
+        moves: list[Move] = []
         for rv in self._rvs:
             size = graph.size([rv])
             if size * (self._bins + _EXTRA_BINS) > _MAX_CELLS:
@@ -84,26 +82,19 @@ class PiecewiseRejection(RejectionStep):
                     "CompiledNUTS"
                 )
             if size:
-                updates.append(self._update(graph, rv, size))
-        return updates
+                moves += self._by_colour(graph, rv, size)
+        return moves
 
-    def _update(self, graph: ModelGraph, rv: Variable, size: int) -> Move:
-        """One variable, drawn a colour at a time."""
+    def _by_colour(self, graph: ModelGraph, rv: Variable, size: int) -> Iterator[Move]:
         scale = scale_of(graph, rv)
         even, bounded = self._even_nodes(rv, scale)
-        program, colouring = element_densities(graph, rv)
-        moving = bool(program.parents) or colouring.count > 1
+        target = ElementwiseTarget(graph, rv)
+        moving = bool(target.program.parents) or len(target.batches) > 1
         count = max(min(_SCAN_NODES_PER_BIN * self._bins, _SCAN_NODES_IN_ALL // size), 100)
         scan = (20.0 if scale.logarithmic else 1e8, count)
-        whole, reads, parts = density_of(program, scale.axes()), colouring.reads.tocsc(), []
-        for colour in range(colouring.count):
-            own = np.flatnonzero(colouring.colours == colour)
-            lanes = lanes_of(whole, reads, own)
-            if colour < _COLOURS_CHECKED:
-                with explained(program):
-                    verify_density(graph, [rv], program, lanes, own)
-            parts.append((BinMethod(lanes, moving, even[own], bounded[own], *scan), own))
-        return RejectionMove(self, graph, [rv], program, parts, self._stream)
+        for own, density in target.batches:
+            method = BinMethod(density, moving, even[own], bounded[own], *scan)
+            yield RejectionMove(target, method, own, self._random, "PiecewiseRejection")
 
     def _even_nodes(self, rv: Variable, scale: Scale) -> tuple[np.ndarray, np.ndarray]:
         """For each element the edges of equal bins, unconstrained, and whether it has any."""

@@ -12,11 +12,10 @@ from pmx_samplers.core.arguments import Variables
 from pmx_samplers.core.childless import childless_among
 from pmx_samplers.core.kernels.density import PLAIN, POWER, POWER_OF_EXP
 from pmx_samplers.core.marginal import without_leaves
-from pmx_samplers.core.move import Move, explained
+from pmx_samplers.core.move import Move
 from pmx_samplers.core.requirements import require_continuous
-from pmx_samplers.core.scales import is_positive, scale_of
-from pmx_samplers.core.target import block_density, density_of
-from pmx_samplers.core.verify import verify_density
+from pmx_samplers.core.scales import is_positive
+from pmx_samplers.core.target import Target
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
@@ -100,16 +99,16 @@ class RatioOfUniforms(RejectionStep):
         require_continuous(self._rvs, "RatioOfUniforms")
         sizes = [graph.size([rv]) for rv in self._rvs]
         _check_dimension(sum(sizes), self._rvs)
-        program, elements = block_density(graph, self._rvs), np.arange(sum(sizes))
-        density = density_of(program, self._axes(graph, sizes))
-        with explained(program):
-            verify_density(graph, self._rvs, program, density, elements)
-        chooses = isinstance(self._box_cox, str)
-        method = BoxMethod(density, bool(program.parents), self._r, self._rotate, chooses)
-        parts = [(method, elements)]
-        return [RejectionMove(self, graph, self._rvs, program, parts, self._stream)]
+        target, chooses = Target(graph, self._rvs), isinstance(self._box_cox, str)
+        if self._box_cox is not None:
+            self._set_powers(graph, target.density.axes, sizes)
+        is_moving = bool(target.program.parents)
+        method = BoxMethod(target.density, is_moving, self._r, self._rotate, chooses)
+        return [
+            RejectionMove(target, method, np.arange(sum(sizes)), self._random, "RatioOfUniforms")
+        ]
 
-    def _build_all(self, graph: ModelGraph) -> list[Move]:
+    def _build_moves(self, graph: ModelGraph) -> list[Move]:
         """Leaves that extend a Gaussian block are drawn by its kernel, sooner than by NumPy."""
         leaves = childless_among(graph, self._integrated)
         block = [rv for rv in self._integrated if rv not in leaves]
@@ -117,19 +116,17 @@ class RatioOfUniforms(RejectionStep):
         with suppress(UnsupportedModelError):
             whole = gaussian_conditional(graph, self._integrated) if leaves and block else None
         if whole is None:
-            return super()._build_all(graph)
+            return super()._build_moves(graph)
         marginal = marginal_graph(without_leaves(graph, leaves), self._rvs, block, False)
-        return [*self._build(marginal), GaussianMove(graph, whole, self._stream)]
+        return [*self._build(marginal), GaussianMove(graph, whole, self._random)]
 
-    def _axes(self, graph: ModelGraph, sizes: list[int]) -> np.ndarray:
-        axes = np.concatenate([scale_of(graph, rv).axes() for rv in self._rvs])
-        if self._box_cox is not None:
-            positive = np.repeat([is_positive(graph, rv) for rv in self._rvs], sizes)
-            bare = np.repeat([graph.model.rvs_to_transforms[rv] is None for rv in self._rvs], sizes)
-            axes["lower"][positive & bare] = 0.0
-            kinds = np.where(positive, np.where(bare, POWER, POWER_OF_EXP), PLAIN)
-            set_powers(axes, self._box_cox, kinds)
-        return axes
+    def _set_powers(self, graph: ModelGraph, axes: np.ndarray, sizes: list[int]) -> None:
+        positive = np.repeat([is_positive(graph, rv) for rv in self._rvs], sizes)
+        bare = np.repeat([graph.model.rvs_to_transforms[rv] is None for rv in self._rvs], sizes)
+        axes["lower"][positive & bare] = 0.0
+        set_powers(
+            axes, self._box_cox, np.where(positive, np.where(bare, POWER, POWER_OF_EXP), PLAIN)
+        )
 
 
 def _check_dimension(dimension: int, rvs: Sequence[Variable]) -> None:

@@ -1,28 +1,19 @@
 """What the rejection steps share: their sampler stats, and a warning when they mix badly."""
 
 import warnings
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
-from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.samplers.base import ExactStep
-from pmx_samplers.samplers.rejection.kernels.correction import Report
 
 _FREQUENT = 0.1  # the share of draws after tuning that may need the correction or stall
 _EVIDENCE = 50  # such draws before a warning
-_UNEVENTFUL = {
-    "proposals": 0,
-    "envelope_exceeded": False,
-    "stalled": False,
-    "failed_evaluations": 0,
-}
 
 
 class RejectionStep(ExactStep):
-    """A step whose updates draw by rejection, and `report` how each draw went."""
+    """A step whose moves draw by rejection."""
 
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
         "proposals": (np.int64, []),
@@ -32,38 +23,30 @@ class RejectionStep(ExactStep):
     }
     _advice: str  # what to do about an envelope that fits badly
 
-    _sweep_stats: dict[str, Any]
     _draws = _troubled = 0  # in this chain, since tuning
     _warned = False
 
-    def set_rng(self, rng: Any) -> None:
-        """Start a chain: draw from this generator, and forget what the last chain learned."""
-        super().set_rng(rng)
-        self._draws = self._troubled = 0
-        self._warned = False
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        super().setup_chain(rng, tune, draws)
+        self._draws, self._troubled, self._warned = 0, 0, False
 
-    def report(self, draws: int, report: Report, failures: np.ndarray) -> None:
-        """Count an update's `draws`, and what they took. The counter of `failures` is cleared."""
-        _, proposals, exceeded, stalled = report
-        stats = self._sweep_stats
-        stats["proposals"] += proposals
-        if not self.tune:
-            self._draws += draws
-        if exceeded or stalled or failures[0]:
-            stats["envelope_exceeded"] |= exceeded > 0
-            stats["stalled"] |= stalled > 0
-            stats["failed_evaluations"] += int(failures[0])
-            failures[0] = 0
-            self._troubled += 0 if self.tune else exceeded + stalled
+    def _stats(self, infos: list[Any]) -> dict[str, Any]:
+        proposals = exceeded = stalled = failures = 0
+        for move, info in zip(self._chain.moves, infos, strict=True):
+            if info:  # the moves of what is integrated out have none
+                report = info[0]
+                proposals, failures = proposals + report[1], failures + info[1]
+                exceeded, stalled = exceeded + report[2], stalled + report[3]
+                self._draws += 0 if self.tune else move.draws  # type: ignore[attr-defined]
+        if (exceeded or stalled) and not self.tune:
+            self._troubled += exceeded + stalled
             self._warn_if_frequent()
-
-    def _stats(self) -> dict[str, Any]:
-        stats, self._sweep_stats = self._sweep_stats, _UNEVENTFUL.copy()
-        return stats
-
-    def _assemble(self, point: Mapping[str, Any] | None) -> ModelGraph:
-        self._sweep_stats = _UNEVENTFUL.copy()
-        return super()._assemble(point)
+        return {
+            "proposals": proposals,
+            "envelope_exceeded": exceeded > 0,
+            "stalled": stalled > 0,
+            "failed_evaluations": failures,
+        }
 
     def _warn_if_frequent(self) -> None:
         if self._warned or self._troubled < max(_EVIDENCE, _FREQUENT * self._draws):

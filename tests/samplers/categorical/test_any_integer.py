@@ -104,7 +104,7 @@ def test_a_heavy_tail_is_not_cut_off():
         pm.CustomDist(
             "n", logp=lambda n: -1.5 * pt.log(n) + pt.log(n > 0), dtype="int64", initval=1
         )
-    draws = run_steps([pmxs.CategoricalGibbs("n", model=model)], model, 100_000, tune=500)["n"]
+    draws = run_steps([pmxs.CategoricalGibbs("n", model=model)], model, 400_000, tune=500)["n"]
     ends = np.array([1, 10, 1000])
     assert_mean(draws[:, None] > ends, special.zeta(1.5, ends + 1) / special.zeta(1.5))
 

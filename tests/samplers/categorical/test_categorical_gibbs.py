@@ -156,7 +156,7 @@ MODELS = [
 def test_every_conditional_and_the_colouring(build, values, colours):
     with pm.Model() as model:
         build()
-        update = pmxs.CategoricalGibbs("z", compile_kwargs=PLAIN)._moves[-1]
+        update = pmxs.CategoricalGibbs("z", compile_kwargs=PLAIN)._chain.moves[-1]
     assert update._conditional.colouring.count == colours
     logp, point = logp_function(model), model.initial_point()
     point["z"] = np.sort(np.arange(point["z"].size) % values).reshape(point["z"].shape)
@@ -247,7 +247,7 @@ def test_imputed_labels_that_index_a_vector():
         known = np.ma.masked_array([0, 9, 2, 9, 1, 1], mask=[0, 1, 0, 1, 0, 0])
         pm.Normal("y", pt.as_tensor(MU)[pm.Categorical("z", P[1], observed=known)], observed=Y)
         step = pmxs.CategoricalGibbs("z_unobserved")
-    assert step._moves[0]._conditional.colouring.count == 1
+    assert step._chain.moves[0]._conditional.colouring.count == 1
     truth = enumerate_posterior(model, {"z_unobserved": range(3)})
     assert_frequencies(run_steps([step], model, 30_000)["z_unobserved"], *truth)
 

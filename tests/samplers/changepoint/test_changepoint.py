@@ -11,7 +11,7 @@ import pytest
 from scipy import special
 
 import pmx_samplers as pmxs
-from pmx_samplers.samplers.changepoint.moves.ordered import OrderedMove
+from pmx_samplers.samplers.changepoint.moves.gibbs import GibbsMove
 from tests.helpers import (
     PLAIN,
     assert_frequencies,
@@ -20,6 +20,7 @@ from tests.helpers import (
     enumerate_posterior,
     run_steps,
 )
+from tests.segments import weights_of
 
 T = np.arange(12)
 COUNTS = np.array([3, 4, 2, 5, 1, 2, 0, 1, 3, 0, 1, 2])
@@ -34,14 +35,14 @@ def assert_exact(model, support, caplog, slow=False, **options):
         step = pmxs.ChangePointGibbs("k", model=model, **options)
     assert ("slower path" in caplog.text) == slow
     _, truth = enumerate_posterior(model, {"k": support})
-    weights = step._moves[0].weights_at(model.initial_point(), 0)
+    weights = weights_of(step, model.initial_point())
     np.testing.assert_allclose(special.softmax(weights), truth, rtol=1e-6, atol=1e-14)
     return step, truth
 
 
 def assert_joint(model, supports, ordered, count=4000, thin=1, **options):
     step = pmxs.ChangePointGibbs(list(supports), model=model, **options)
-    assert isinstance(step._moves[0], OrderedMove) == ordered
+    assert isinstance(step._chain.moves[0], GibbsMove) == ordered
     draws = run_steps([step], model, count * thin)
     joined = np.column_stack([draws[name].reshape(count * thin, -1) for name in supports])
     assert_frequencies(joined[::thin], *enumerate_posterior(model, supports))
@@ -182,7 +183,7 @@ def test_ties_fall_as_in_a_single_precision_model():
         pm.Normal("y", 1.0 * before, observed=LEVELS)
         step = pmxs.ChangePointGibbs("k", compile_kwargs=PLAIN)
         _, truth = enumerate_posterior(model, {"k": T})
-    weights = step._moves[0].weights_at(model.initial_point(), 0)
+    weights = weights_of(step, model.initial_point())
     np.testing.assert_allclose(special.softmax(weights), truth, rtol=1e-4)
 
 
@@ -334,7 +335,7 @@ def test_a_change_point_for_each_of_32_series():
         k = pm.DiscreteUniform("k", 0, 11, shape=32)
         pm.Poisson("y", pt.switch(T <= k[:, None], 3.0, 1.0), observed=y)
         step = pmxs.ChangePointGibbs(k)
-    assert step._moves[0]._conditional.colouring.count == 1
+    assert len(step._chain.moves) == 1
     truth = special.softmax((y * np.log(3) - 2).cumsum(axis=1), axis=1)
     assert_mean(run_steps([step], model, 3000)["k"], truth @ T)
 

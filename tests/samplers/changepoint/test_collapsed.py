@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import pmx_samplers as pmxs
 from tests.helpers import PLAIN, assert_frequencies, assert_mean, run_steps
+from tests.segments import weights_of
 
 T = np.arange(10)
 COUNTS = np.array([3, 4, 2, 5, 1, 2, 0, 1, 3, 0])
@@ -67,7 +68,7 @@ def test_marginal_is_the_closed_form(build):
         marginal = build(T <= pm.Categorical("k", prior))
         step = pmxs.ChangePointGibbs("k", integrate_out=["a", "b"], compile_kwargs=PLAIN)
     truth = special.softmax(np.log(prior) + [marginal(k >= T) for k in T])
-    weights = step._moves[0].marginal_at(model.initial_point(), 0)
+    weights = weights_of(step, model.initial_point())
     np.testing.assert_allclose(special.softmax(weights), truth, rtol=1e-6)
     assert [v.name[0] for v in step.vars] == ["k", "a", "b"]
 

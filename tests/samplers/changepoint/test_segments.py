@@ -19,6 +19,7 @@ from tests.segments import (
     normal_evidence,
     ordered,
     student_evidence,
+    weights_of,
 )
 
 T = np.arange(12)
@@ -82,7 +83,7 @@ def test_changes_without_an_order_may_tie_and_swap(spelling):
     logp = [sum(gamma_poisson(y, 2, 0.2) for y in np.split(COUNTS, np.sort(k) + 1)) for k in states]
     k = run_steps([step], model, 10_000, tune=10)["k"]
     assert_frequencies(k[::2], states, special.softmax(logp))
-    del step._moves[1:]  # the moves that follow the joint one would hide its errors
+    del step._chain.moves[1:]  # the moves that follow the joint one would hide its errors
     k = run_steps([step], model, 2000, tune=10)["k"]
     assert_mean(k[:, 0] == k[:, 1], special.softmax(logp) @ (states[:, 0] == states[:, 1]))
 
@@ -256,7 +257,7 @@ def test_the_move_that_carries_rates_is_exact_on_its_own(monkeypatch):
     monkeypatch.setattr("pmx_samplers.samplers.changepoint.moves.carried._EVERY", 1)
     model, grid = lognormal_rates(COUNTS, [3, 7]), np.linspace(-4, 7, 20_000)
     step = pmxs.ChangePointGibbs("k", carry="r", model=model)
-    del step._moves[1:]
+    del step._chain.moves[1:]
     draws = run_steps([step], model, 12_000, tune=20)
 
     def logp(s):
@@ -396,7 +397,7 @@ def test_the_move_through_pools_is_exact_on_its_own(monkeypatch):
         segment = labels_of(pm.Bernoulli("change", 0.25, shape=6))
         pm.Poisson("y", pm.LogNormal("r", 1, 1, shape=7)[segment], observed=y)
         step = pmxs.ChangePointGibbs("change")
-    del step._moves[0]._moves[0]
+    del step._chain.moves[0]
     draws = run_steps([step], model, 2000, tune=30)
 
     def logp(s):
@@ -555,7 +556,7 @@ def test_a_window_of_fixed_width(inside, caplog):
     logp = [
         gamma_poisson(COUNTS[s], 2, 1) + gamma_poisson(COUNTS[~s], 2, 1) for s in map(inside, T)
     ]
-    weights = step._moves[0].marginal_at(model.initial_point(), 0)
+    weights = weights_of(step, model.initial_point())
     np.testing.assert_allclose(special.softmax(weights), special.softmax(logp), rtol=1e-8)
     assert "slower path" not in caplog.text
 

@@ -167,7 +167,7 @@ def dense_truth(model):
 def test_precision_and_location(build, structure):
     with pm.Model() as model:
         build()
-        [update] = pmxs.PrecisionGibbs(block_of(model), compile_kwargs=PLAIN)._moves
+        [update] = pmxs.PrecisionGibbs(block_of(model), compile_kwargs=PLAIN)._chain.moves
     layout, parts = update._layout, update.program(model.initial_point())[:2]
     assert (layout.bandwidth, layout.border) == structure
     for ours, truth in zip(dense_precision(layout, *parts), dense_truth(model), strict=True):

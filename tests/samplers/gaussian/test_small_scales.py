@@ -86,7 +86,10 @@ def test_the_marginal_at_every_scale(build):
         lt = pm.Normal("lt", 0, 1000)
         covariance = build(pt.exp(lt))
         step = pmxs.RatioOfUniforms(lt, integrate_out=model.free_RVs[1:])
-    [program], logs = step._moves[0].programs, [-2000, -400, -300, -40, -18, -12, -6, 0, 3, 9.0]
+    [program], logs = (
+        step._chain.moves[0].programs,
+        [-2000, -400, -300, -40, -18, -12, -6, 0, 3, 9.0],
+    )
     logs = logs if build in MODELS else logs[2:]  # a matrix holds τ², which underflows
     ours = [program({"lt": x})[0][0] + 0.5 * (x / 1000) ** 2 for x in logs]
     error = ours - log_likelihood(covariance, np.exp(logs))
@@ -162,7 +165,7 @@ def test_a_multiple_of_a_banded_penalty_at_every_scale(nullity):
         pm.Normal("y", x, 1, observed=y)
         pm.Potential("proper", -abs(model["lt"]))
         step = pmxs.RatioOfUniforms("lt", integrate_out=x)
-    [program], logs = step._moves[0].programs, np.array([-200, -40, -18, -12, -6, 0, 3.0])
+    [program], logs = step._chain.moves[0].programs, np.array([-200, -40, -18, -12, -6, 0, 3.0])
     ours = [program({"lt": x})[0][0] + abs(x) for x in logs]
     _, roots, axes = np.linalg.svd(rows, full_matrices=False)
     scales = np.hypot(1, np.exp(logs)[:, None] / roots)
@@ -231,7 +234,7 @@ def test_a_long_walk_of_second_order(spelling):
         mean = (mean + gain * error[:, None]) @ move.T
         cov = move @ (cov - gain[:, :, None] * cov[:, None, 0]) @ move.T
         cov[:, 1, 1] += np.exp(2 * grid)
-    [program], weights = step._moves[0].programs, special.softmax(logp)
+    [program], weights = step._chain.moves[0].programs, special.softmax(logp)
     ours = special.softmax([program({"tau_log__": x})[0][0] for x in grid])
     np.testing.assert_allclose(ours, weights, rtol=0.01, atol=1e-6)
     ranks = np.interp(

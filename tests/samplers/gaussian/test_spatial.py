@@ -78,7 +78,7 @@ def normal_model(name):
 def test_precision_gibbs_is_narrow_and_exact(name):
     model, value = normal_model(name)
     step = pmxs.PrecisionGibbs("x", model=model)
-    assert step._moves[0]._layout.bandwidth <= MEANS[name][1]
+    assert step._chain.moves[0]._layout.bandwidth <= MEANS[name][1]
     precision, location, _ = dense_gaussian(model, [value])
     draws = run_steps([step], model, 4000)[value].reshape(4000, -1)
     assert whitened_moment_errors(draws, np.linalg.solve(precision, location), precision).max() < 5

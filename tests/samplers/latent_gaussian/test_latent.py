@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import pmx_samplers as pmxs
-from pmx_samplers.samplers.latent_gaussian import move as update
+from pmx_samplers.samplers.latent_gaussian import move
 from tests.helpers import (
     assert_geweke,
     assert_mean,
@@ -238,7 +238,7 @@ def test_no_chain_stays_in_a_mode_without_mass():
 
 def test_modes_that_no_hop_reaches_are_told(monkeypatch):
     model, step, _ = cycle_or_noise(200, 0.18)
-    monkeypatch.setattr(update, "leap", lambda *_: False)
+    monkeypatch.setattr(move, "jump_between_modes", lambda *_: False)
     with pytest.warns(UserWarning, match=r"\d+% of the posterior lies in other modes"):
         run_steps([step], model, 300)
 
@@ -254,7 +254,10 @@ def test_rounding_near_a_null_space_makes_no_mode():
         step = pmxs.LatentGaussian(x, hyperparameters=["s", "alpha"])
     for seed in range(6):
         assert -7 < np.median(run_steps([step], model, 50, seed)["s_log__"]) < -4
-    line, density = {"x": np.linspace(3, 4, 120), "alpha_log__": 0.0}, step._moves[0].programs[0]
+    line, density = (
+        {"x": np.linspace(3, 4, 120), "alpha_log__": 0.0},
+        step._chain.moves[0].programs[0],
+    )
     low, high = (density(line | {"s_log__": x})[0][0] for x in (-18.0, -8.0))
     assert low - high == pytest.approx(10 * (118 - 1))  # the prior's rank, and the Jacobian
 

@@ -161,6 +161,7 @@ def test_any_length_of_tuning(tune):
 def test_the_weights_of_a_tree_undo_the_error_of_long_steps(monkeypatch):
     """Without them the variance would be 2.8."""
     monkeypatch.setattr(NUTSMove, "_first_step", lambda *_: StepSize(1.6, 1.6))
+    monkeypatch.setattr(NUTSMove, "least_tuning", 0)
     with pm.Model() as model:
         pm.Normal("x")
     assert_mean(run_steps([nuts(model)], model, 80_000)["x"] ** 2, 1)

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 import pmx_samplers as pmxs
+from tests.densities import give_envelope
 from tests.helpers import PLAIN, assert_mean, assert_moments, run_steps, sample, standard_error
 
 both = pytest.mark.parametrize("Step", [pmxs.RatioOfUniforms, pmxs.PiecewiseRejection])
@@ -98,12 +99,13 @@ def test_slides_alone_find_what_the_envelope_leaves_out(Step):
         x = pm.Flat("x")
         pm.Normal("y", x / pm.Flat("held", observed=pm.Data("unit", 1e-3)), 1, observed=0.3)
         step = Step(x, rng=1)
-        [update], point = step._moves, model.initial_point()
-        [narrow] = update.found
+        [update], point = step._chain.moves, model.initial_point()
+        narrow = update.found
         pm.set_data({"unit": 1.0})
     step.stop_tuning()
     step.step(point)
-    update.learned, draws = [{"envelope": narrow, "sweeps": 1, "trouble": 0.0}], []
+    give_envelope(step, narrow)
+    draws = []
     with pytest.warns(UserWarning, match="'x' was exceeded"):
         for _ in range(64_000):
             point, _ = step.step(point)
@@ -116,11 +118,11 @@ def test_slides_alone_find_what_the_envelope_leaves_out(Step):
 @pytest.mark.parametrize(("centre", "scale"), [(0.0, 1.0), (3.0, 1e-3), (-50.0, 1e3)])
 def test_a_slide_is_exact_from_any_origin_and_unit(centre, scale):
     with pm.Model():
-        update, _ = pmxs.CompiledNUTS(pm.Gumbel("x", 1, 2), rng=1)._moves
-    slide, draws = update._slide, []
+        update, _ = pmxs.CompiledNUTS(pm.Gumbel("x", 1, 2), rng=1)._chain.moves
+    slice_update, draws = update._slice, []
     for _ in range(40_000):
-        slide(0, centre, scale)
-        draws.append(slide.density.point[0])
+        slice_update(0, centre, scale)
+        draws.append(slice_update.density.point[0])
     levels = np.array([0.02, 0.2, 0.5, 0.8, 0.98])
     assert_mean(stats.gumbel_r(1, 2).cdf(draws)[:, None] < levels, levels)
 

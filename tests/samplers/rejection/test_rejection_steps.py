@@ -15,7 +15,7 @@ from scipy import special, stats
 import pmx_samplers as pmxs
 from pmx_samplers.samplers.rejection.kernels.piecewise import make_bins
 from pmx_samplers.samplers.rejection.kernels.ratio_of_uniforms import Envelope
-from tests.densities import assert_coagulation, assert_distribution, assert_share
+from tests.densities import assert_coagulation, assert_distribution, assert_share, give_envelope
 from tests.helpers import PLAIN, Redraw, assert_geweke, assert_mean, run_steps
 
 pytestmark = pytest.mark.filterwarnings("error:.*(envelope|RatioOfUniforms):UserWarning")
@@ -71,14 +71,14 @@ def test_two_modes(Step, m, share, side):
 
 def shrink_to_the_small_mode(step):
     """Spoil the envelope of `two_modes(4)`, in a way that no later search repairs."""
-    [update] = step._moves
-    [found] = update.found
+    [update] = step._chain.moves
+    found = update.found
     if isinstance(step, pmxs.PiecewiseRejection):
         heights = found.heights - 3.0 * (found.edges[:, :-1] > 2)
         spoiled = make_bins(found.edges, heights, found.squeezes)
     else:
         spoiled = Envelope(np.zeros(1), np.eye(1), 0.0, np.array([[-1.05], [1.05]]), 0.5).boxes
-    update.learned = [{"envelope": spoiled, "sweeps": 1, "trouble": 0.0}]
+    give_envelope(step, spoiled)
 
 
 def chain(step, point, count):
@@ -123,14 +123,14 @@ def test_a_moving_envelope_that_is_too_small(Step, monkeypatch):
     model = two_modes(4, shifted=True)
     step = Step("x", model=model, rng=1)
     step.stop_tuning()
-    [update] = step._moves
-    [found] = update.found
+    [update] = step._chain.moves
+    found = update.found
     if Step is pmxs.RatioOfUniforms:
         spoiled = found._replace(sides=found.sides / 3)
     else:
         monkeypatch.setattr("pmx_samplers.samplers.rejection.kernels.bin_method._QUICK", (0, 1.0))
         spoiled = found._replace(grid=np.array([[-3.0, -2.0, 0.0, 1.0, 1.5]]))
-    update.learned = [{"envelope": spoiled, "sweeps": 1, "trouble": 0.0}]
+    give_envelope(step, spoiled)
     with pytest.warns(UserWarning, match="'x' was exceeded"):
         x, sampler_stats = chain(step, model.initial_point(), 60_000)
     assert sampler_stats["envelope_exceeded"].mean() > 0.2

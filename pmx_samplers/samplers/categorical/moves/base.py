@@ -1,7 +1,6 @@
 """What all updates from tables of log weights share: bounds, windows, failures and the check."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,12 +10,15 @@ from pmx_samplers.backend.program import Program
 from pmx_samplers.core.integers.support import check_table_size
 from pmx_samplers.core.kernels.categorical import IMPOSSIBLE, UNDEFINED
 from pmx_samplers.core.logp_check import LogpCheck
-from pmx_samplers.core.move import SEARCHES, Move, Owner, nowhere_possible
+from pmx_samplers.core.move import Move, Randomness, State, nowhere_possible, undefined
+from pmx_samplers.core.schedule import Schedule
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.samplers.categorical.analysis import DiscreteConditional
 from pmx_samplers.samplers.categorical.kernels.enumeration import Elements
 from pmx_samplers.samplers.categorical.kernels.windows import TILE, Tiles
 from pmx_samplers.samplers.categorical.moves.windows import Windows
+
+_LEAST_TUNING = 60  # of windows
 
 Sweep = Callable[[], tuple[int, int]]
 
@@ -24,9 +26,9 @@ Sweep = Callable[[], tuple[int, int]]
 class TableMove(Move):
     """What the updates of a discrete block share. A subclass makes the kernel call in `_bind`."""
 
-    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, step: Owner):
-        self._graph, self._conditional, self._step = graph, conditional, step
-        self._stream = step.stream
+    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, random: Randomness):
+        self._graph, self._conditional = graph, conditional
+        self._stream = random.stream
         self._block = Block(graph, conditional.rvs)
         self.programs: list[Program] = []
         self._loaded: list[Program] = []
@@ -40,40 +42,52 @@ class TableMove(Move):
         self._strides, self._is_lenient = np.ones_like(self._lower), np.zeros(1, bool)
         self._windows = None
         if conditional.tiles:
+            self.name, self.least_tuning = "windows", _LEAST_TUNING
             anchors, strides = (graph.settings[x] for x in conditional.tiles)
             tiles = Tiles(self._lower, self._upper, anchors, strides)
             self._lower, self._upper = self._lower.copy(), self._upper.copy()
-            self._windows = Windows(self._elements(np.zeros_like(self._lower)), tiles, step.stream)
+            self._windows = Windows(
+                self._elements(np.zeros_like(self._lower)), tiles, random.stream
+            )
         self._width = 0
         self._sweep: Sweep
 
-    @property
-    def learned(self) -> Any:  # type: ignore[override]
-        return self._windows and self._windows.learned
+    def init(self, point: Point) -> State:
+        if not self._windows:
+            return {}
+        self._load(point)
+        self._through(self._windows.explore())
+        self._block.store(point)
+        return self._windows.state
 
-    def restore(self, learned: Any) -> None:
+    def step(self, point: Point, state: State, sweep: int) -> None:
+        self._load(point)
+        windows = self._windows
+        status, element = self._through(windows.passes(sweep)) if windows else self._sweep()
+        self._block.store(point)
+        if status:
+            raise self._error(status, element)
+
+    def adapt(self, point: Point, state: State, info: None, schedule: Schedule) -> None:
         if self._windows:
-            self._windows.restore(learned)
+            self._windows.adapt(schedule)
 
-    def draw(self, point: Point) -> None:
+    def resume(self, state: State) -> State | None:
+        return self._windows.resume(state) if self._windows else None
+
+    def _load(self, point: Point) -> None:
         if self._bounds:
             self._bounds(point)
             self._fit()
         for program in self._loaded:
             program.load(point)
-        if self._windows:
-            self._through_windows(self._windows)
-        elif (failure := self._sweep())[0]:
-            self._recover(*failure)
-        self._block.store(point)
 
-    def _through_windows(self, windows: Windows) -> None:
-        for _ in windows.passes(self._step.tune):
-            status, element = self._sweep()
-            if status == UNDEFINED:
-                break
-        if status:  # only the last pass counts, since the others may have found the support
-            self._recover(status, element)
+    def _through(self, passes: Iterator[None]) -> tuple[int, int]:
+        """Only the last pass counts, since the others may have found the support."""
+        for _ in passes:
+            if (failure := self._sweep())[0] == UNDEFINED:
+                raise self._error(*failure)
+        return failure
 
     def _bind(self, width: int) -> Sweep:
         """The sweep, with room for this many values of each element."""
@@ -85,21 +99,12 @@ class TableMove(Move):
             check_table_size(self._conditional.rvs, self._conditional.colouring.largest, width)
             self._width, self._sweep = width, self._bind(width)
 
-    def _recover(self, status: int, element: int) -> None:
-        for _ in range(SEARCHES):
-            if status == IMPOSSIBLE:
-                if self._windows:
-                    self._windows.place_at_random()
-                status, element = self._sweep()
+    def _error(self, status: int, element: int) -> ValueError:
         name = self._block.element_name(element)
         if status == IMPOSSIBLE:
             terms = (*self._conditional.pointwise, *self._conditional.stepwise)
-            raise nowhere_possible(name, (term.owner for term in terms))
-        if status:
-            raise ValueError(
-                f"the logp is NaN or +inf at some value of {name}; make every value in its "
-                "support give valid parameters, or narrow its prior"
-            )
+            return nowhere_possible(name, (term.owner for term in terms))
+        return undefined(name)
 
     def _program(self, terms: Sequence[Term]) -> Program:
         """Terms as a program over the block's state, loaded before each sweep."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmx_samplers.core.move import Owner, explained
+from pmx_samplers.core.move import Randomness, explained
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.jit.native import bind
 from pmx_samplers.samplers.categorical.analysis import DiscreteConditional
@@ -14,8 +14,10 @@ from pmx_samplers.samplers.categorical.moves.base import Sweep, TableMove
 class ChainMove(TableMove):
     """Filter forward, and draw all states backward."""
 
-    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, step: Owner) -> None:
-        super().__init__(graph, conditional, step)
+    def __init__(
+        self, graph: ModelGraph, conditional: DiscreteConditional, random: Randomness
+    ) -> None:
+        super().__init__(graph, conditional, random)
         assert conditional.chains is not None
         self._chains = chains = conditional.chains
         elements = self._elements(np.zeros(conditional.size, dtype=np.int64))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmx_samplers.core.move import Owner, explained
+from pmx_samplers.core.move import Move, Randomness, State, explained
 from pmx_samplers.core.totals import total
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.jit.native import bind
@@ -20,13 +20,14 @@ from pmx_samplers.samplers.categorical.moves.addends import (
     no_addends,
 )
 from pmx_samplers.samplers.categorical.moves.base import Sweep, TableMove
+from pmx_samplers.samplers.categorical.moves.chains import ChainMove
 
 
 class ColourMove(TableMove):
     """Draw each colour at once, in turn."""
 
-    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, step: Owner):
-        super().__init__(graph, conditional, step)
+    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, random: Randomness):
+        super().__init__(graph, conditional, random)
         self._by_colour = elements = self._elements(conditional.colouring.colours)
         self._stepwise = addends_of(
             self._program(conditional.stepwise), conditional.breaks, elements
@@ -43,11 +44,11 @@ class ColourMove(TableMove):
             self._tabulate = program
         self._fit()
         with explained(*self.programs):
-            self.refresh()
+            self.refresh(None)
             self._check(self.weights_at)
 
-    def refresh(self) -> None:
-        super().refresh()
+    def refresh(self, state: State | None) -> None:
+        super().refresh(state)
         if self._own:
             self._tabulate.load(self._graph.point)
             self._own.compute()
@@ -73,8 +74,8 @@ class ColourMove(TableMove):
 class OneAtATimeMove(TableMove):
     """Draw each element in turn from the joint logp of all of them."""
 
-    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, step: Owner):
-        super().__init__(graph, conditional, step)
+    def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, random: Randomness):
+        super().__init__(graph, conditional, random)
         self._joint = self._program([Term(conditional.rvs[0], total(graph, conditional.pointwise))])
         self._fit()
         with explained(*self.programs):
@@ -94,3 +95,11 @@ class OneAtATimeMove(TableMove):
         elements = self._elements(np.arange(self._conditional.size))
         arguments = (elements, self._joint.handle, self._joint.outputs[0], np.empty(2 * width))
         return bind(draw_one_at_a_time, *arguments, self._stream)
+
+
+def table_move(graph: ModelGraph, conditional: DiscreteConditional, random: Randomness) -> Move:
+    """The move that draws the most elements at once."""
+    if conditional.chains:
+        return ChainMove(graph, conditional, random)
+    is_coupled = conditional.is_coupled and not conditional.stepwise
+    return (OneAtATimeMove if is_coupled else ColourMove)(graph, conditional, random)

@@ -3,10 +3,8 @@
 import numpy as np
 import pytensor.tensor as pt
 
-from pmx_samplers.backend.buffers import Block
-from pmx_samplers.backend.program import Program
-from pmx_samplers.core.logp_check import verify_total
-from pmx_samplers.core.move import Move, Owner
+from pmx_samplers.core.move import Move, Randomness, State
+from pmx_samplers.core.target import Target
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.jit.native import bind
 from pmx_samplers.samplers.categorical.kernels.tuples import draw_tuples
@@ -16,18 +14,18 @@ from pmx_samplers.samplers.categorical.tuples import TupleConditional
 class TupleMove(Move):
     """It goes before the draws of single elements, which report failures."""
 
-    def __init__(self, graph: ModelGraph, conditional: TupleConditional, step: Owner) -> None:
+    def __init__(
+        self, graph: ModelGraph, conditional: TupleConditional, random: Randomness
+    ) -> None:
         logps = [pt.cast(term.logp, "float64") for term in conditional.terms]
-        self._program = program = Program(graph, [logps], conditional.rvs)
-        self.programs, self._block = [program], Block(graph, conditional.rvs, program.state)
-        self._step, self._share = step, conditional.share
-        elements = program.state, np.ascontiguousarray(conditional.bounds), conditional.widths
-        arguments = *elements, program.handle, program.outputs[0], step.stream
+        self._target = target = Target(graph, conditional.rvs, [logps])
+        self.programs, self._random, self._share = [target.program], random, conditional.share
+        elements = target.state, np.ascontiguousarray(conditional.bounds), conditional.widths
+        arguments = *elements, target.program.handle, target.logp, random.stream
         self._sweep = bind(draw_tuples, conditional.ties, *arguments)
-        verify_total(graph, conditional.rvs, program)
 
-    def draw(self, point: Point) -> None:
-        if self._step.rng.random() < self._share:
-            self._program.load(point)
+    def step(self, point: Point, state: State, sweep: int) -> None:
+        if self._random.rng.random() < self._share:
+            self._target.load(point)
             self._sweep()
-            self._block.store(point)
+            self._target.store(point)

@@ -1,16 +1,16 @@
 """The windows of a discrete update: where they lie in each pass, and what tuning learns of them."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
+from pmx_samplers.core.move import State
+from pmx_samplers.core.schedule import Schedule
 from pmx_samplers.jit.native import bind, entry
 from pmx_samplers.samplers.categorical.kernels import windows
 from pmx_samplers.samplers.categorical.kernels.enumeration import Elements
 
 _DESCENTS = 5
-_FIRST_EPOCH = 16  # sweeps; each later one is as long as all before it
 
 
 class Windows:
@@ -23,61 +23,60 @@ class Windows:
         self._elements, self._tiles, self._stream = elements, tiles, stream
         self.place_tiles = bind(windows.place_tiles, elements, tiles)
         self._place_at_random = entry(windows.place_at_random, elements, tiles, 0, stream)
-        self.restore(None)
+        self._seen = np.zeros((2, elements.state.size), np.int64)
+        self.state = {"anchors": tiles.anchors, "strides": tiles.strides, "seen": self._seen}
+        self._reset()
 
-    def passes(self, tune: bool) -> Iterator[None]:
-        """Place the windows for each draw of one sweep, in turn."""
-        state = self._elements.state
+    def explore(self) -> Iterator[None]:
+        """Place the windows for each draw of a chain's start, in turn.
+
+        They close in on the mass from every distance, and do so again to see how wide it is.
+        """
+        self._reset()
         self.place_tiles()
         yield
-        if not self._sweeps:
-            yield from self._explore(state)
-        self.place_at_random()
-        yield
-        self._sweeps += 1
-        if shift := _shift(self._sweeps) - _shift(self._sweeps - 1):
-            self._tiles.anchors[:] += shift * self._tiles.strides
-        if tune:
-            self._learn(state)
-
-    def _explore(self, state: np.ndarray) -> Iterator[None]:
-        """Close in on the mass from every distance, and do so again to see how wide it is."""
-        reach, seen = int(np.max(self._tiles.highest - self._tiles.lowest)), []
+        values, seen = self._elements.state, []
+        reach = int(np.max(self._tiles.highest - self._tiles.lowest))
         for _ in range(_DESCENTS):
             for octave in range(min(reach.bit_length(), windows.FARTHEST), -1, -1):
-                self.place_at_random(octave)
+                self._place_at_random(self._elements, self._tiles, octave, self._stream)
                 yield
-            seen.append(state.copy())
-            reach = min(reach, int(np.max(np.abs(state))) + 1)
-        self._seen = np.array([np.min(seen[1:], axis=0), np.max(seen[1:], axis=0)])
+            seen.append(values.copy())
+            reach = min(reach, int(np.max(np.abs(values))) + 1)
+        self._seen[:] = np.min(seen[1:], axis=0), np.max(seen[1:], axis=0)
         windows.fit_tiles(self._tiles, *self._seen)
 
-    def place_at_random(self, octave: int = -1) -> None:
-        """Give each element a random window, by default of a random stride."""
-        self._place_at_random(self._elements, self._tiles, octave, self._stream)
+    def passes(self, sweep: int) -> Iterator[None]:
+        """Place the windows for each draw of one sweep, in turn."""
+        self.place_tiles()
+        yield
+        self._place_at_random(self._elements, self._tiles, -1, self._stream)
+        yield
+        if shift := _shift(sweep) - _shift(sweep - 1):
+            self._tiles.anchors[:] += shift * self._tiles.strides
 
-    def _learn(self, state: np.ndarray) -> None:
-        low, high = self._seen
-        np.minimum(low, state, out=low)
-        np.maximum(high, state, out=high)
-        if self._sweeps >= _FIRST_EPOCH and self._sweeps.bit_count() == 1:
+    def adapt(self, schedule: Schedule) -> None:
+        """Lay the tiles over the range of a window's draws."""
+        (low, high), values = self._seen, self._elements.state
+        np.minimum(low, values, out=low)
+        np.maximum(high, values, out=high)
+        if schedule.ends_window:
             windows.fit_tiles(self._tiles, low, high)
-            self._seen[:] = state
+            self._tiles.anchors[:] += _shift(schedule.sweep) * self._tiles.strides
+            self._seen[:] = values
 
-    @property
-    def learned(self) -> dict[str, Any]:
-        """A copy of all that the chain has learned."""
-        anchors, strides, seen = (x.copy() for x in (*self._tiles[2:], self._seen))
-        return {"anchors": anchors, "strides": strides, "seen": seen, "sweeps": self._sweeps}
+    def resume(self, saved: State) -> State | None:
+        """The `state` with these values, if they fit. Its arrays are those that programs read."""
+        if saved["seen"].shape != self._seen.shape:
+            return None
+        for name, array in self.state.items():
+            array[:] = saved[name]
+        return self.state
 
-    def restore(self, learned: dict[str, Any] | None) -> None:
-        """Take up a saved `learned`, or start a chain."""
-        size = self._elements.state.size
-        if learned is None or learned["anchors"].size != size:
-            anchors = np.clip(-windows.TILE // 2, self._tiles.lowest, self._tiles.highest)
-            learned = {"anchors": anchors, "strides": 1, "seen": np.zeros((2, size)), "sweeps": 0}
-        self._tiles.anchors[:], self._tiles.strides[:] = learned["anchors"], learned["strides"]
-        self._seen, self._sweeps = np.array(learned["seen"], np.int64), learned["sweeps"]
+    def _reset(self) -> None:
+        tiles = self._tiles
+        tiles.anchors[:] = np.clip(-windows.TILE // 2, tiles.lowest, tiles.highest)
+        tiles.strides[:] = 1
 
 
 def _shift(sweep: int) -> int:

@@ -8,15 +8,17 @@ a scalar for each category, and a TOTAL for their sum.
 If the first group is (POOL, G), G sets of such statistics follow, and their evidences are added.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from pmx_samplers.jit.callback import run
+from pmx_samplers.core.kernels.failure import sought
 from pmx_samplers.jit.native import inlined_kernel, kernel, leaf_kernel
 from pmx_samplers.linalg.least_squares import whiten
-from pmx_samplers.samplers.conjugate.kernels.families import BETA, DIRICHLET, GAMMA, NORMAL
+from pmx_samplers.samplers.conjugate.kernels import special
+from pmx_samplers.samplers.conjugate.kernels.families import (
+    log_normaliser,
+)
 
 NO_SCALAR, TOTAL, POOL = -1, -2, -3
 
@@ -53,10 +55,10 @@ def entry_for(label: int, array: np.ndarray) -> int:
 def log_evidence(sums: np.ndarray, groups: np.ndarray, scratch: np.ndarray) -> float:
     """The log of the integral over all groups, or −inf where that cannot be computed."""
     if len(groups) == 0 or groups[0, 0] != POOL:
-        return _of_groups(sums, 0, groups, 0, scratch)
+        return sought(of_groups(sums, 0, groups, 0, scratch))
     peak, total = -np.inf, 0.0
     for column in range(0, sums.size, sums.size // groups[0, 1]):
-        member = _of_groups(sums, column, groups, 1, scratch)
+        member = sought(of_groups(sums, column, groups, 1, scratch))
         if member > peak:
             peak, total = member, 1.0 + total * np.exp(peak - member)
         elif member > peak - 40.0:
@@ -65,9 +67,10 @@ def log_evidence(sums: np.ndarray, groups: np.ndarray, scratch: np.ndarray) -> f
 
 
 @leaf_kernel
-def _of_groups(
+def of_groups(
     sums: np.ndarray, column: int, groups: np.ndarray, first: int, scratch: np.ndarray
 ) -> float:
+    """The evidence from this column and group on; NaN or +inf where it is improper."""
     total, column = sums[column], column + 1
     for group in range(first, len(groups)):
         family, size, a, b = groups[group, 0], groups[group, 1], 0.0, 0.0
@@ -83,25 +86,10 @@ def _of_groups(
                 fit += 0.5 * scratch[i] ** 2
             total += fit if family == NO_SCALAR else 0.0
             a, b = a - 0.5 * size, max(b - fit, 1e-14 * b)
-        if family == GAMMA:
-            total += _log_gamma(a) - a * np.log(b)
-        elif family == BETA:
-            total += _log_gamma(a) + _log_gamma(b) - _log_gamma(a + b)
-        elif family == NORMAL:
-            total += 0.5 * (b * b / a - np.log(a))
-        elif family in (DIRICHLET, TOTAL):
-            total += _log_gamma(a) if family == DIRICHLET else -_log_gamma(a)
-    return total if total < np.inf else -np.inf
-
-
-@leaf_kernel
-def _log_gamma(x: float) -> float:
-    """By Stirling's series where that is within 10⁻¹¹, in a third of the time."""
-    if x < 16.0:
-        return math.lgamma(x) if x > 0.0 else np.nan
-    r = 1.0 / (x * x)
-    tail = (1 / 12 - r * (1 / 360 - r / 1260)) / x
-    return (x - 0.5) * np.log(x) - x + 0.9189385332046727 + tail
+        if family != NO_SCALAR:
+            part = log_normaliser(family, a, b, special)
+            total += -part if family == TOTAL else part
+    return total
 
 
 @kernel
@@ -137,21 +125,3 @@ def log_weight(series: Series, changes: np.ndarray) -> float:
         add_cells(sums, series.tables[t], start, end)
         total, start = total + log_evidence(sums, series.groups[t], scratch), end
     return total
-
-
-@kernel
-def tabulate(
-    handle: np.ndarray, state: np.ndarray, addends: np.ndarray, links: np.ndarray, at: np.ndarray
-) -> np.ndarray:
-    """For each row of `at` as the state, the sum of each element's addends.
-
-    A row of `links` is (index of an addend, element).
-    """
-    table = np.zeros(at.shape)
-    for row in range(len(at)):
-        for element in range(state.size):
-            state[element] = at[row, element]
-        run(handle)
-        for i in range(len(links)):
-            table[row, links[i, 1]] += addends[links[i, 0]]
-    return table

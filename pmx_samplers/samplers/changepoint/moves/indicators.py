@@ -6,12 +6,13 @@ from math import log
 import numpy as np
 
 from pmx_samplers.core.logp_check import LogpCheck
+from pmx_samplers.core.move import State
 from pmx_samplers.graph.model import Point
 from pmx_samplers.graph.ops import shape_of
 from pmx_samplers.samplers.changepoint.indicators import Indicators
 from pmx_samplers.samplers.changepoint.kernels.evidence import Series, log_evidences
 from pmx_samplers.samplers.changepoint.kernels.recursion import Stretch
-from pmx_samplers.samplers.changepoint.moves.series import ANY_COUNT, SeriesMoves, Shared, exactly
+from pmx_samplers.samplers.changepoint.moves.series import ANY_COUNT, SeriesMove, Shared, exactly
 
 _ANCHORED = 1 / 32  # the share of changes that stay in a draw, which bounds its cost
 _COUNTS = 16  # numbers of changes among which a draw chooses, where each has a weight of its own
@@ -19,7 +20,7 @@ _CROWDED = 32
 _CERTAIN = 700.0  # log odds
 
 
-class IndicatorMoves(SeriesMoves):
+class IndicatorMove(SeriesMove):
     """If all labels are alike, the recursion draws the number of changes too.
 
     Otherwise it keeps the number, which plain births and deaths change. Those shift the marks of
@@ -32,7 +33,7 @@ class IndicatorMoves(SeriesMoves):
         assert isinstance(clock, Indicators)
         self._clock, self._idle = clock, clock.idle[number : number + 1]
         self._elements = clock.axes[number].elements
-        self._both = np.repeat([[0], [1]], clock.start.size, axis=1)
+        self._both = self._tables.prior_at(self._elements, np.tile([0, 1], (self._width, 1)))
         self._marks = {
             clock.graph.inputs[rv].name: axis for rv, axis in shared.conditional.marks.items()
         }
@@ -44,7 +45,17 @@ class IndicatorMoves(SeriesMoves):
         self._are_alike = not self._marks and self._labels_agree(point)
         self._gaps = np.array([self._least_gap()])
 
-    def refresh(self) -> None:
+    def init(self, point: Point) -> State:
+        """A scattered start has a change at every other place. Few are a far shorter way off."""
+        self._target.enter(point)
+        if (changes := self._changes()).size > max(_CROWDED, self._width / 256):
+            fewer = self._state_of(self._random.rng.choice(changes, _CROWDED // 2, replace=False))
+            if self._target.weight_at(fewer) > -np.inf:
+                self._target.accepts(fewer, np.inf)
+                self._target.leave()
+        return super().init(point)
+
+    def _renew(self) -> None:
         self._count_weights: dict[int, float] = {}
         self._tabulate(0)
         if self._are_alike and self._tables.is_fixed and not self._target.ties:
@@ -60,19 +71,14 @@ class IndicatorMoves(SeriesMoves):
         return self._are_alike and super()._is_enough()
 
     def _jump(self) -> bool:
-        target, rng = self._target, self._step.rng
+        target, rng = self._target, self._random.rng
         changes = self._changes()
         if self._idle.size and rng.random() < 0.5:
-            state = target.state.copy()
+            state = target.current.copy()
             state[self._idle] ^= 1
             target.accepts(state)
-        if target.ties and (target.ties.parents or self._width < target.state.size):
+        if target.ties and (target.ties.parents or self._width < target.current.size):
             self._count_weights.clear()
-        if self._step.tune and not self._tried and changes.size > max(_CROWDED, self._width / 256):
-            # A scattered start has a change at every other place. Few are a far shorter way off.
-            fewer = np.sort(rng.choice(changes, _CROWDED // 2, replace=False))
-            if target.weight_at(self._state_of(fewer)) > -np.inf:
-                target.accepts(self._state_of(changes := fewer), np.inf)
         if not (self._are_alike and self._tables.is_fixed):
             self._tabulate(changes.size)
         if self._are_alike:
@@ -92,7 +98,7 @@ class IndicatorMoves(SeriesMoves):
 
     def _between_anchors(self, changes: np.ndarray) -> np.ndarray:
         """Keep each change with a small chance, and draw any number between those."""
-        rng, count = self._step.rng, changes.size
+        rng, count = self._random.rng, changes.size
         anchors = np.flatnonzero(rng.random(count) < _ANCHORED).tolist()
         ends = [-1, *changes[anchors].tolist(), self._width]
         parts = [changes[i + 1 : j] for i, j in zip([-1, *anchors], [*anchors, count], strict=True)]
@@ -106,15 +112,15 @@ class IndicatorMoves(SeriesMoves):
             others = count - parts[i].size
             counts = weights[others:] if weights.size else counts
             stretch = Stretch(ends[i], ends[i + 1], 0, counts, log(1 - _ANCHORED))
-            parts[i] = self._redrawn(stretch, parts[i], self._chances.values)
+            parts[i] = self._redrawn(stretch, parts[i], self._chances)
             count = others + parts[i].size
         return np.sort(np.concatenate([*parts, changes[anchors]]))
 
     def _plain_move(self) -> None:
         """A birth, a death, or the shift of one change."""
-        rng, changes, choice = self._step.rng, self._changes(), self._step.rng.random()
-        chances, count = self._chances.values, changes.size
-        state, marks, log_ratio = self._target.state.copy(), None, 0.0
+        rng, changes, choice = self._random.rng, self._changes(), self._random.rng.random()
+        chances, count = self._chances, changes.size
+        state, marks, log_ratio = self._target.current.copy(), None, 0.0
         if choice < 0.4:
             totals = chances.cumsum()
             place = int(totals.searchsorted(rng.random() * totals[-1], "right"))
@@ -142,7 +148,7 @@ class IndicatorMoves(SeriesMoves):
         """The marks once either side of a new change has an unused slice, or the reverse."""
         if count + 1 >= self._slices:
             return None
-        rng = self._step.rng
+        rng = self._random.rng
         label, unused = rank + int(rng.random() < 0.5), int(rng.integers(count + 1, self._slices))
         marks = {}
         for name, axis in self._marks.items():
@@ -152,10 +158,10 @@ class IndicatorMoves(SeriesMoves):
         return marks
 
     def _changes(self) -> np.ndarray:
-        return np.flatnonzero(self._target.state[self._elements])
+        return np.flatnonzero(self._target.current[self._elements])
 
     def _state_of(self, changes: np.ndarray) -> np.ndarray:
-        state = self._target.state.copy()
+        state = self._target.current.copy()
         state[self._elements] = 0
         state[self._elements[changes]] = 1
         return state
@@ -188,13 +194,13 @@ class IndicatorMoves(SeriesMoves):
     def _tabulate(self, count: int) -> None:
         self._tables.load(self._target.point)
         labels = range(1 if self._are_alike else count + 1)
-        tables, groups = self._tables.of_labels(self._target.state, self._number, labels)
+        tables, groups = self._tables.of_labels(self._target.current, self._number, labels)
         self._series = Series(tables, groups, self._odds()[None], self._gaps)
 
     @np.errstate(invalid="ignore")
     def _odds(self) -> np.ndarray:
         """The log prior odds of a change at each place, once the tables are loaded."""
-        off, on = self._tables.prior_at(self._both)[:, self._elements]
+        off, on = self._both().T
         return np.where(on > -np.inf, np.fmin(on - off, _CERTAIN), -np.inf)
 
     def _labels_agree(self, point: Point) -> bool:
@@ -203,7 +209,7 @@ class IndicatorMoves(SeriesMoves):
         last, found = min(self._clock.labels, self._width // 2 + 1) - 1, []
         for label in sorted({0, min(1, self._clock.labels - 1), last}):
             [table], [groups] = self._tables.of_labels(
-                self._target.state, self._number, range(label, label + 1)
+                self._target.current, self._number, range(label, label + 1)
             )
             tails = table[-1] + table[-2 : max(last, 1) - 1 : -1][:64].cumsum(axis=0)
             found.append(log_evidences(tails, groups))

@@ -13,12 +13,14 @@ import numpy as np
 
 from pmx_samplers.backend.program import Program
 from pmx_samplers.core.integers.support import MAX_WEIGHTS
+from pmx_samplers.core.move import State
+from pmx_samplers.core.schedule import Schedule
 from pmx_samplers.graph.model import Point
 from pmx_samplers.graph.ops import shape_of
 from pmx_samplers.samplers.changepoint.kernels.evidence import Series
 from pmx_samplers.samplers.changepoint.kernels.recursion import Stretch
 from pmx_samplers.samplers.changepoint.moves.chances import hinted
-from pmx_samplers.samplers.changepoint.moves.indicators import IndicatorMoves
+from pmx_samplers.samplers.changepoint.moves.indicators import IndicatorMove
 from pmx_samplers.samplers.changepoint.moves.pools import Pools
 from pmx_samplers.samplers.changepoint.moves.series import ANY_COUNT, Shared
 
@@ -58,8 +60,10 @@ class Logistics(NamedTuple):
         return np.logaddexp.reduce(logs + np.log(self.shares), axis=1)
 
 
-class PooledMoves(IndicatorMoves):
+class CarriedIndicatorMove(IndicatorMove):
     """A *slice* is a row of all the marks' values for one label. g is learned in tuning."""
+
+    name = "carried_indicators"
 
     def __init__(self, shared: Shared, number: int) -> None:
         super().__init__(shared, number)
@@ -68,40 +72,45 @@ class PooledMoves(IndicatorMoves):
         terms = [term for term in graph.logps_reading(list(marks)) if term.owner in marks]
         each = sum(term.logp.sum() / lengths[term.owner] for term in terms)
         self._prior = Program(graph, [[graph.fold(each)]])
-        self.programs = [self._prior]
-        self.restore(None)
+        self.programs = [*self.programs, self._prior]
 
-    def refresh(self) -> None:
+    def init(self, point: Point) -> State:
+        return {"visits": []}
+
+    def adapt(self, point: Point, state: State, info: bool | None, schedule: Schedule) -> None:
+        if info:
+            state["visits"] = [*state["visits"][1 - _REMEMBERED :], self._visit()]
+
+    def resume(self, state: State) -> State | None:
+        return {"visits": [Visit(*visit) for visit in state["visits"]]}
+
+    def _renew(self) -> None:
         """Nothing is kept from one move to the next."""
 
-    @property
-    def learned(self) -> dict[str, Any]:
-        return {"clock": self._sweeps, "visits": self._visits}
+    def _visit(self) -> Visit:
+        changes, slices = self._changes(), self._read()
+        moments = np.array([slices.mean(axis=0), slices.std(axis=0)])
+        return Visit(changes, slices[: changes.size + 1].copy(), moments)
 
-    def restore(self, learned: dict[str, Any] | None) -> None:
-        self._sweeps: int = learned["clock"] if learned else 0
-        self._visits: list[Visit] = learned["visits"] if learned else []
-
-    def is_due(self) -> bool:
-        self._sweeps += 1
-        return self._sweeps % _EVERY == 0
-
-    def sweep(self) -> None:
-        rng, changes, slices = self._step.rng, self._changes(), self._read()
+    def step(self, point: Point, state: State, sweep: int) -> bool:
+        """Returns whether it was made."""
+        if sweep % _EVERY:
+            return False
+        self._target.enter(point)
+        rng, changes, self._state = self._random.rng, self._changes(), state
         if self._target.weight == -np.inf or changes.size >= self._slices:
-            return
-        if self._step.tune or not self._visits:
-            moments = np.array([slices.mean(axis=0), slices.std(axis=0)])
-            visit = Visit(changes, slices[: changes.size + 1].copy(), moments)
-            self._visits = [*self._visits[1 - _REMEMBERED :], visit]
+            return False
+        state["visits"] = state["visits"] or [self._visit()]
         ends = [-1, *changes[rng.random(changes.size) < _ANCHORED].tolist(), self._width]
         for i in rng.permutation(len(ends) - 1)[:_STRETCHES]:
             if ends[i + 1] - ends[i] > 1:
                 self._redraw(ends[i], ends[i + 1])
+        self._target.leave()
+        return True
 
     def _redraw(self, start: int, end: int) -> None:
         """All segments between two changes that stay."""
-        rng, changes, slices = self._step.rng, self._changes(), self._read()
+        rng, changes, slices = self._random.rng, self._changes(), self._read()
         first, last = changes.searchsorted([start + 1, end])
         present, size = changes[first:last] - start - 1, _MEMBERS * min(slices.shape[1], 3)
         if present.size >= size:
@@ -115,7 +124,7 @@ class PooledMoves(IndicatorMoves):
         pools, odds = tabulated
         series = Series(*pools.for_recursion, odds[None], self._gaps)
         stretch = Stretch(-1, odds.size, 0, ANY_COUNT, log(1 - _ANCHORED))
-        forward = self._weigh(series, stretch, present, hinted(series), self._step.stream)
+        forward = self._weigh(series, stretch, present, hinted(series), self._random.stream)
 
         def log_excess(places: np.ndarray, members: np.ndarray) -> float:
             """The proposal over the density of the pool and of the members' places in it."""
@@ -124,7 +133,7 @@ class PooledMoves(IndicatorMoves):
             return float(proposal + log(perm(size, members.size)))
 
         for _ in range(_TRIES if np.isfinite(log_excess(present, members)) else 0):
-            drawn, has_mass = self._draw(series, stretch, forward, self._step.stream)
+            drawn, has_mass = self._draw(series, stretch, forward, self._random.stream)
             chosen, growth = pools.draw_members(drawn, rng), drawn.size - present.size
             is_valid = np.unique(chosen).size == chosen.size and changes.size + growth < len(slices)
             if not (has_mass and is_valid):
@@ -141,7 +150,7 @@ class PooledMoves(IndicatorMoves):
 
     def _densities(self, start: int, end: int) -> tuple[Logistics, Logistics]:
         """g, around the values that the stretch had in tuning; and one like the prior."""
-        visits, rng = self._visits, self._step.rng
+        visits, rng = self._state["visits"], self._random.rng
         cells = rng.integers(start + 1, end + 1, _CENTRES)
         seen = np.array([visit.at(cells) for visit in visits])
         middle, spread = np.mean([visit.moments for visit in visits], axis=0)
@@ -157,7 +166,7 @@ class PooledMoves(IndicatorMoves):
         self, pool: np.ndarray, log_g: np.ndarray, start: int, end: int
     ) -> tuple[Pools, np.ndarray] | None:
         """The weighted members over a stretch, and the log odds of its places; if they fit."""
-        point, state, blocks, priors = self._target.point, self._target.state, [], []
+        point, state, blocks, priors = self._target.point, self._target.current, [], []
         point = point | {x.name: np.zeros_like(point[x.name]) for x in self._clock.inputs}
         rows = np.r_[start + 1 : end + 1, -1]
         for member in pool:  # in every slice, so that nothing depends on the present ones

@@ -1,5 +1,7 @@
 """The model's own marginal of the changes, which has the last word on every move."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
@@ -7,7 +9,9 @@ from pytensor.graph.basic import Variable
 from pmx_samplers.backend.buffers import Block
 from pmx_samplers.backend.program import Program
 from pmx_samplers.core.integers.support import weighing_terms
-from pmx_samplers.core.move import Owner
+from pmx_samplers.core.logp_check import LogpCheck
+from pmx_samplers.core.move import Randomness, undefined
+from pmx_samplers.core.target import Target
 from pmx_samplers.core.totals import total
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.graph.naming import names_of
@@ -18,8 +22,8 @@ from pmx_samplers.samplers.changepoint.indicators import Indicators
 from pmx_samplers.samplers.changepoint.times import Times
 
 
-class Target:
-    """Between `load` and `store` it holds a state on the variables' own scale, and its `weight`.
+class Changes(Target):
+    """Between `enter` and `leave` it has the `current` changes, untransformed, and their `weight`.
 
     Attributes
     ----------
@@ -27,47 +31,59 @@ class Target:
         The values of all other variables. A move may replace its marks.
     """
 
-    def __init__(self, conditional: SegmentConditional, step: Owner) -> None:
-        clock, graph = conditional.clock, conditional.marginal
-        self._rvs, self._step = clock.rvs, step
-        terms = weighing_terms(graph, [*clock.rvs, *conditional.marks])
+    def __init__(self, conditional: SegmentConditional, random: Randomness) -> None:
+        clock, graph, self._random = conditional.clock, conditional.marginal, random
+        self._moved = [*clock.rvs, *conditional.marks]
+        terms = weighing_terms(graph, self._moved)
         transforms = [graph.model.rvs_to_transforms[rv] for rv in clock.rvs]
         self._to_own, values, jacobians = None, list[Variable](), list[Term]()
         if isinstance(clock, Times) and any(transforms):
             self._to_own = Program(graph, [clock.own_values])
             terms, values, jacobians = _untransformed(graph, clock, terms)
-        groups = [[total(graph, terms)], values, [total(graph, jacobians)]]
-        self._program = program = Program(graph, groups, clock.rvs)
-        self._run, self._result = bind(run, program.handle), program.outputs[0]
-        self._block = Block(graph, clock.rvs, program.outputs[1] if values else program.state)
-        self.state, self.weight, self.point = program.state.copy(), 0.0, graph.point
+        super().__init__(
+            graph, clock.rvs, [[total(graph, terms)], values, [total(graph, jacobians)]]
+        )
+        self._run = bind(run, self.program.handle)
+        self._block = Block(graph, clock.rvs, self.program.outputs[1]) if values else self.values
+        self.current, self.weight, self.point = self.state.copy(), 0.0, graph.point
 
         self.ties = None
         if isinstance(clock, Indicators) and clock.ties.others:
-            self.ties = Program(
-                graph, [[total(graph, clock.ties.others)]], clock.rvs, program.state
-            )
+            self.ties = Program(graph, [[total(graph, clock.ties.others)]], clock.rvs, self.state)
             self._run_ties = bind(run, self.ties.handle)
-        self.programs = [x for x in (program, self.ties, self._to_own) if x]
+        self.programs = [x for x in (self.program, self.ties, self._to_own) if x]
 
-    def load(self, point: Point) -> None:
-        """Take up a point. `store` writes to the same one."""
+    def enter(self, point: Point) -> None:
+        """Take up a point. `leave` writes to the same one."""
         self.point = point
         self._load(point)
-        self.state[:] = self._to_own(point)[0] if self._to_own else self._program.state
-        self.weight = self.weight_at(self.state)
+        self.current = (self._to_own(point)[0] if self._to_own else self.state).copy()
+        self.weight = self.weight_at(self.current)
 
-    @property
-    def log_jacobian(self) -> float:
-        """What PyMC's transforms add to the weight that was computed last."""
-        return -self._program.outputs[2].item()
-
-    def store(self) -> None:
-        """Put the state into the point."""
-        self._program.state[:] = self.state
+    def leave(self) -> None:
+        """Put the current changes into the point."""
+        self.state[:] = self.current
         if self._to_own:
             self._run()
         self._block.store(self.point)
+
+    def check_at(self, examples: Callable[[np.random.Generator], list[np.ndarray]]) -> None:
+        """Compare it with the model's logp, at states that a move considers."""
+        check = LogpCheck(self.graph, self._moved)
+        for point in check.points():
+            self.enter(dict(point))
+            points, weights = [], []
+            for state in [self.current, *examples(check.rng)]:
+                if (weight := self.weight_at(state)) > -np.inf:
+                    self.current = state
+                    self.leave()
+                    points.append(dict(self.point))
+                    weights.append(weight - self.program.outputs[2].item())  # with the Jacobians
+            if points:
+                check.compare(points, weights)
+
+    def _check(self) -> None:
+        """That is left to `check_at`, since nearly all changes near a start break their order."""
 
     def accepts(
         self, state: np.ndarray, log_ratio: float = 0.0, marks: Point | None = None
@@ -77,8 +93,8 @@ class Target:
             self._load(self.point | marks)
         weight = self.weight_at(state)
         is_lost = self.weight == -np.inf  # as from a start that breaks an order
-        if is_lost or weight - self.weight + log_ratio > -self._step.rng.standard_exponential():
-            self.state, self.weight = state, weight
+        if is_lost or weight - self.weight + log_ratio > -self._random.rng.standard_exponential():
+            self.current, self.weight = state, weight
             self.point.update(marks or {})
             return True
         if marks:
@@ -89,14 +105,10 @@ class Target:
         """The log marginal, but for a constant."""
         if self.ties and self.ties_at(state) == -np.inf:
             return -np.inf  # a cap on the count also keeps the labels within their arrays
-        self._program.state[:] = state
+        self.state[:] = state
         self._run()
-        if not (weight := self._result.item()) < np.inf:
-            raise ValueError(
-                f"the logp is NaN or +inf at some value of {names_of(self._rvs)}; make every value "
-                "in its support give valid parameters, and give the parameters of the segments "
-                "proper priors"
-            )
+        if not (weight := self.logp.item()) < np.inf:
+            raise undefined(names_of(self.rvs))
         return weight
 
     def ties_at(self, state: np.ndarray) -> float:
@@ -110,7 +122,7 @@ class Target:
     def _load(self, point: Point) -> None:
         if self.ties:
             self.ties.load(point)
-        self._program.load(point)
+        self.load(point)
 
 
 def _untransformed(

@@ -9,15 +9,16 @@ Each element has two statistics (a, b), the sums of the contributions of its pri
 | NORMAL | Normal(mean b/a, precision a)  | itself   |
 
 Elements of the family DIRICHLET come in runs, each of which is Dirichlet(a).
+
+Diaconis and Ylvisaker (1979), Conjugate priors for exponential families, Ann. Statist. 7, 269–281.
 """
 
-import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmx_samplers.jit.callback import run
-from pmx_samplers.jit.native import generator, kernel
+from pmx_samplers.jit.native import generator, inlined_kernel, kernel
 
 GAMMA, BETA, NORMAL, DIRICHLET = range(4)
 
@@ -72,15 +73,20 @@ def is_proper(family: int, a: float, b: float) -> bool:
     return 0.0 < a < np.inf and abs(b) < np.inf and (b > 0.0 or family == NORMAL)
 
 
-@kernel
-def log_density(family: int, a: float, b: float, x: float) -> float:
-    """The normalised log density on the scale of the draw."""
+@inlined_kernel
+def log_normaliser(family: int, a: Any, b: Any, functions: Any) -> Any:
+    """The log integral of exp(a·T₁ + b·T₂), for the sufficient statistics T of `densities`.
+
+    Kernels and graphs share it: `functions` is the module of their `log` and `gammaln`. A normal's
+    lacks its constant, and a Dirichlet's is the sum of its elements' less that of their total.
+    """
+    if family == NORMAL:
+        return 0.5 * (b * b / a - functions.log(a))
     if family == GAMMA:
-        return a * (x + np.log(b)) - b * np.exp(x) - math.lgamma(a)
+        return functions.gammaln(a) - a * functions.log(b)
     if family == BETA:
-        log_beta = math.lgamma(a) + math.lgamma(b) - math.lgamma(a + b)
-        return a * x - (a + b) * np.logaddexp(0.0, x) - log_beta
-    return 0.5 * (np.log(a / (2 * np.pi)) - a * (x - b / a) ** 2)
+        return functions.gammaln(a) + functions.gammaln(b) - functions.gammaln(a + b)
+    return functions.gammaln(a)
 
 
 @kernel
@@ -144,21 +150,4 @@ def draw_simplexes(
             parameters.values[row * kept + i] = rescale(
                 x, parameters.kinds[0, 1], parameters.limits
             )
-    return -1
-
-
-@kernel
-def find_centres(contributions: Contributions, parameters: Parameters, centres: np.ndarray) -> int:
-    """Set each element, and `centres`, to its mode as drawn. Return as `draw_parameters` does."""
-    gather_statistics(contributions, parameters.statistics)
-    for i in range(centres.size):
-        family, a, b = (
-            parameters.kinds[i, 0],
-            parameters.statistics[i, 0],
-            parameters.statistics[i, 1],
-        )
-        if not is_proper(family, a, b):
-            return i
-        centres[i] = b / a if family == NORMAL else np.log(a) - np.log(b)
-        parameters.values[i] = rescale(centres[i], parameters.kinds[i, 1], parameters.limits)
     return -1

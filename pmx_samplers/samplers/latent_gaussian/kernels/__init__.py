@@ -1,1 +1,1 @@
-"""Moves through a Gaussian approximation."""
+"""Proposal through a Gaussian approximation."""

@@ -1,4 +1,4 @@
-"""Moves of a block x and its hyperparameters θ, through a Gaussian that stands in for p(x | θ).
+"""Proposal of a block x and its hyperparameters θ, through a Gaussian that stands in for p(x | θ).
 
 With x = x(u, θ) from `transport`, the density of (θ, u) is the model's own over det Ω(θ)^½. The
 better the stand-in, the nearer u is to a standard normal that is independent of θ.
@@ -50,7 +50,7 @@ class Place(NamedTuple):
     weight: float
 
 
-class Moves(NamedTuple):
+class Proposal(NamedTuple):
     """The length of a step of u; then how often, how far and from which Student t θ moves."""
 
     step: float
@@ -86,7 +86,7 @@ def carry(model: Model, u: np.ndarray) -> Place:
 
 @kernel
 def sweep(
-    model: Model, last: Place, is_stale: bool, y: np.ndarray, moves: Moves, stream: np.ndarray
+    model: Model, last: Place, is_stale: bool, y: np.ndarray, moves: Proposal, stream: np.ndarray
 ) -> tuple[Place, Report]:
     """Move u, then θ. The `last` place is kept, unless it `is_stale` or is another state."""
     for i in range(last.state.size):
@@ -149,7 +149,7 @@ def _turn(u: np.ndarray, momentum: np.ndarray, angle: float) -> None:
 
 
 @kernel
-def _shift(model: Model, place: Place, moves: Moves, stream: np.ndarray) -> tuple[Place, float]:
+def _shift(model: Model, place: Place, moves: Proposal, stream: np.ndarray) -> tuple[Place, float]:
     """One proposal of θ that keeps the Student t, and its acceptance: −1 if arithmetic failed.
 
     At a reach of 1 it is all but independent. Some have a shorter one, and so are local.

@@ -5,7 +5,7 @@ The metric is the Σ that brings both closest to a standard normal's (Seyboldt, 
 """
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,34 +18,25 @@ _SETTLED = 30  # draws from which their spread can be trusted
 _LOG_STEPS = (-700.0, 700.0)
 
 
-@dataclass
-class StepSize:
+class StepSize(NamedTuple):
     """Dual averaging (Hoffman and Gelman 2014, algorithm 5), begun at `now`."""
 
     now: float
     settled: float = 0.0
-    count: int = 0
+    seen: int = 0
     shortfall: float = 0.0
     centre: float = 0.0
 
-    def learn(self, acceptance: float, wanted: float) -> None:
-        """Take in the mean acceptance of a trajectory."""
-        if not self.count:
-            self.settled, self.centre = self.now, math.log(2 * self.now)
-        count = self.count = self.count + 1
-        self.shortfall += (wanted - acceptance - self.shortfall) / (count + 10)
-        log_step = self.centre - 20 * math.sqrt(count) * self.shortfall
-        self.now = math.exp(min(max(log_step, _LOG_STEPS[0]), _LOG_STEPS[1]))
-        weight = count**-0.75
-        self.settled = self.now**weight * self.settled ** (1 - weight)
-
-
-def next_window(end: int) -> int:
-    """The sweep at which the metric is next renewed: 10, 20, 32, 51, … 334, 534, 854, …
-
-    A step is not always told how long tuning lasts, so each window grows with the time so far.
-    """
-    return max(end + 10, round(1.6 * end))
+    def after(self, acceptance: float, wanted: float) -> "StepSize":
+        """With the mean acceptance of one more trajectory."""
+        now, settled, seen, shortfall, centre = self
+        if not seen:
+            settled, centre = now, math.log(2 * now)
+        seen += 1
+        shortfall += (wanted - acceptance - shortfall) / (seen + 10)
+        log_step, weight = centre - 20 * math.sqrt(seen) * shortfall, seen**-0.75
+        now = math.exp(min(max(log_step, _LOG_STEPS[0]), _LOG_STEPS[1]))
+        return StepSize(now, now**weight * settled ** (1 - weight), seen, shortfall, centre)
 
 
 def diagonal(scales: np.ndarray) -> Metric:

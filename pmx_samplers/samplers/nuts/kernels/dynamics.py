@@ -15,7 +15,7 @@ POSITION, MOMENTUM, FORCE = range(3)
 """The rows of a point in phase space."""
 
 
-class Target(NamedTuple):
+class Differentiable(NamedTuple):
     """The callback behind `handle` maps `position` to `logp` and `gradient`. All are scratch."""
 
     handle: np.ndarray
@@ -32,7 +32,7 @@ class Metric(NamedTuple):
 
 
 @leaf_kernel
-def log_density(target: Target) -> float:
+def log_density(target: Differentiable) -> float:
     """At ``target.position``. NaN if it could not be computed."""
     return target.logp[0] if attempt(target.handle) else np.nan
 
@@ -51,7 +51,9 @@ def force_of(metric: Metric, gradient: np.ndarray, force: np.ndarray) -> None:
 
 
 @leaf_kernel
-def leapfrog(target: Target, metric: Metric, phase: np.ndarray, step: float) -> tuple[float, float]:
+def leapfrog(
+    target: Differentiable, metric: Metric, phase: np.ndarray, step: float
+) -> tuple[float, float]:
     """Advance `phase`. Return the log density there, and the kinetic energy on the way."""
     (scales, root), moved = metric, target.position
     position, momentum, force = phase[POSITION], phase[MOMENTUM], phase[FORCE]

@@ -15,8 +15,8 @@ from pmx_samplers.samplers.nuts.kernels.dynamics import (
     FORCE,
     MOMENTUM,
     POSITION,
+    Differentiable,
     Metric,
-    Target,
     force_of,
     leapfrog,
     log_density,
@@ -87,7 +87,7 @@ def _merge(early: np.ndarray, late: np.ndarray) -> bool:
 
 @leaf_kernel
 def transition(
-    target: Target,
+    target: Differentiable,
     metric: Metric,
     draw: Draw,
     scratch: Scratch,

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmx_samplers.core.kernels.alias import alias_table, draw_alias
-from pmx_samplers.core.kernels.density import Density, State, borrowed, evaluate, unowned
+from pmx_samplers.core.kernels.density import Density, Evaluated, borrowed, evaluate, unowned
 from pmx_samplers.core.kernels.failure import vetted
 from pmx_samplers.jit.native import generator, kernel
 from pmx_samplers.samplers.rejection.kernels.correction import Report, accepts
@@ -159,7 +159,7 @@ def draw_points(
 
 @kernel
 def transition(
-    density: Density, bins: Bins, state: State, moved: State, stream: np.ndarray
+    density: Density, bins: Bins, state: Evaluated, moved: Evaluated, stream: np.ndarray
 ) -> Report:
     """Write to `moved` an exact move from `state`: a draw in each lane, and its correction."""
     (x, values), y = state, np.empty((1, state[0].size))

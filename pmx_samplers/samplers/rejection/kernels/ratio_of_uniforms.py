@@ -18,7 +18,7 @@ from pmx_samplers.core.kernels.density import (
     EXHAUSTED,
     MAX_ATTEMPTS,
     Density,
-    State,
+    Evaluated,
     borrowed,
     evaluate,
     unowned,
@@ -151,7 +151,7 @@ def draw_points(
 
 @leaf_kernel
 def transition(
-    density: Density, boxes: Boxes, state: State, moved: State, stream: np.ndarray
+    density: Density, boxes: Boxes, state: Evaluated, moved: Evaluated, stream: np.ndarray
 ) -> Report:
     """Write to `moved` an exact move from `state`: a draw, and its correction."""
     x, y = state[0], moved[0]
