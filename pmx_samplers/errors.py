@@ -45,3 +45,13 @@ def attempt(analysis: Callable[..., Any], *arguments: Any) -> Any:
         return analysis(*arguments)
     except UnsupportedModelError:
         return None
+
+
+def most(
+    fits: Callable[[list[Any]], Any], items: Sequence[Any], found: Sequence[Any] = ()
+) -> list[Any]:
+    """Those `found`, with as many more items as fit when they are added in their order."""
+    if not items or fits([*found, *items]):
+        return [*found, *items]
+    half = len(items) // 2
+    return most(fits, items[half:], most(fits, items[:half], found)) if half else list(found)

@@ -109,7 +109,7 @@ class _Packer:
             [x.ravel() + start for x, start in zip(places, starts, strict=False)]
         )
         used, places = np.unique(joined[origins.data], return_inverse=True)
-        picked = pt.cast(pt.concatenate(values), output.dtype)[used]
+        picked = pt.cast(pt.concatenate(values), output.dtype)[pt.constant(used)]
         return (
             _Packed(picked, places.reshape(shape_of(output)))
             if _repeats(used.size, output)

@@ -1,7 +1,7 @@
 """When the moves of a chain adapt, search and freeze: the one schedule, scaled to `tune`.
 
 Tuning falls into windows that grow, as in Stan, and ends with a stretch for step sizes alone. For
-1,000 sweeps the windows end at 12, 20, 32, 51, 81, … 534 and 854, and the search is at 81.
+1,000 sweeps the windows end at 8, 20, 32, 51, 81, … 534 and 854, and the search is at 81.
 """
 
 from bisect import bisect_left
@@ -9,7 +9,7 @@ from bisect import bisect_left
 USUAL_TUNE = 1000
 """Assumed where a step is not told, as in a loop of the user's own."""
 
-_GROWTH, _SHORTEST = 1.6, 10  # of a window's end over the last; the first one's
+_GROWTH, _SHORTEST = 1.6, 12  # a window's end over its start; its least length
 _LAST_SHARE, _LAST_SWEEPS = 0.146, 20  # of the final stretch, whichever is longer
 _SEARCH_SHARE, _SEARCH_SWEEPS = 0.08, 80
 _PATIENCE = 400  # sweeps in which a jump between modes may yet be accepted
@@ -21,9 +21,9 @@ class Schedule:
 
     def __init__(self, tune: int, sweep: int = 0, is_over: bool = False) -> None:
         self.tune, self.sweep, self.is_over = tune, sweep, is_over
-        ends = [tune - max(_LAST_SHARE * tune, min(_LAST_SWEEPS, tune // 2))]
-        while ends[0] / _GROWTH >= _SHORTEST:
-            ends.insert(0, ends[0] / _GROWTH)
+        ends = [tune - max(_LAST_SHARE * tune, min(_LAST_SWEEPS, tune // 3))]
+        while (start := min(ends[0] / _GROWTH, ends[0] - _SHORTEST)) >= _SHORTEST / 2:
+            ends.insert(0, start)
         self._ends = [max(round(end), 1) for end in ends]
         self._search = self._end_from(max(_SEARCH_SHARE * tune, min(_SEARCH_SWEEPS, tune // 3)))
         self._review = self._end_from(max(tune / 2, self._search + _PATIENCE))

@@ -1,10 +1,12 @@
 """A model as the analyses see it: folded logp terms over inputs of fixed shape."""
 
+import copy
+import operator
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -26,7 +28,7 @@ from pmx_samplers.graph.normalise.fold import ConstantError, Folder
 from pmx_samplers.graph.normalise.one_hot import OneHot
 from pmx_samplers.graph.normalise.priors import adjacency, sparse_logp
 from pmx_samplers.graph.normalise.terms import addends
-from pmx_samplers.graph.ops import Varying, has_fixed_shape, op_of, shape_of, size_of
+from pmx_samplers.graph.ops import Sources, Varying, has_fixed_shape, op_of, shape_of, size_of
 from pmx_samplers.graph.support import bounds_of
 from pmx_samplers.jit.native import COMPILING
 
@@ -99,6 +101,7 @@ class ModelGraph:
             if isinstance(data, SharedVariable) and type(data.type) is pt.TensorType
         }
         replacements = {values[rv]: new for rv, new in self.inputs.items()} | self.observations
+        self._of_inputs, self._of_values = Sources(self.inputs.values()), Sources(values.values())
         self.fold = Folder(replacements, model.check_bounds)
         for rv, value in values.items():
             if (rows := self.one_hot.rows.get(value.name)) is not None:
@@ -158,11 +161,11 @@ class ModelGraph:
 
     def varying(self, rvs: Iterable[Variable]) -> Varying:
         """The folded expressions that change with these variables."""
-        return Varying(self.inputs[rv] for rv in rvs)
+        return Varying((self.inputs[rv] for rv in rvs), self._of_inputs)
 
     def owners_reading(self, rvs: Iterable[Variable]) -> list[Variable]:
         """The variables and Potentials whose logp mentions one of these variables."""
-        found = Varying([self.model.rvs_to_values[rv] for rv in rvs])
+        found = Varying((self.model.rvs_to_values[rv] for rv in rvs), self._of_values)
         return [owner for owner, logp in self.logps.items() if logp in found]
 
     def children(self, rv: Variable) -> list[Variable]:
@@ -202,6 +205,13 @@ class ModelGraph:
         is_large = edges is not None and edges.shape[0] > _FEW_AREAS
         logp = self._rewritten[owner] if is_large else None
         return self.logps[owner] if logp is None else logp
+
+    def with_inputs(self, inputs: Mapping[Variable, Variable]) -> "ModelGraph":
+        """A copy in which these stand for their variables, in what is substituted so."""
+        other = copy.copy(self)
+        other.inputs = self.inputs | dict(inputs)
+        other._of_inputs = Sources(other.inputs.values())
+        return other
 
     def describe(self, owner: Variable) -> str:
         """A variable or Potential with its kind, as in messages."""
@@ -290,13 +300,15 @@ class ModelGraph:
 
     def parents(self, outputs: Iterable[Variable]) -> list[Variable]:
         """The free random variables that these folded expressions read."""
-        found = set(ancestors(outputs))
-        return [rv for rv, new in self.inputs.items() if new in found]
+        bits = reduce(operator.or_, map(self._of_inputs, outputs), 0)
+        return [rv for i, rv in enumerate(self.inputs) if bits >> i & 1]
 
-    def work(self, output: Variable, rvs: Sequence[Variable]) -> float:
-        """The elements that the largest operation computes anew when these variables change."""
+    def work(self, outputs: Iterable[Variable], rvs: Sequence[Variable]) -> float:
+        """The elements that the largest operation of each computes anew as `rvs` change."""
         varying = self.varying(rvs)
-        return max((_work(x) for x in ancestors([output]) if x in varying), default=0)
+        return sum(
+            max((_work(x) for x in ancestors([y]) if x in varying), default=0) for y in outputs
+        )
 
     def _range_of_input(self, variable: Variable) -> Range:
         for rv, new in self.inputs.items():

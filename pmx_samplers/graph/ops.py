@@ -1,6 +1,8 @@
 """The kinds of Op that the rules tell apart."""
 
-from collections.abc import Callable, Iterable, Sequence
+import operator
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from functools import reduce
 from math import prod
 from typing import Any
 
@@ -13,7 +15,7 @@ from pytensor.tensor import basic, extra_ops
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from pytensor.tensor.reshape import JoinDims, SplitDims
-from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.type_other import NoneTypeT
 
 from pmx_samplers._compat import GATHERS, SCATTERS, core_op, index_tuple, joined_inputs
@@ -157,19 +159,64 @@ def indexed_axes(node: Apply) -> dict[int, int]:
     return axes
 
 
-class Varying:
-    """The container of all variables that are computed from some inputs, present or future."""
+def nodes_up_to(outputs: Iterable[Variable], known: Container[Variable]) -> Iterator[Apply]:
+    """The nodes between the `known` variables and the outputs, each after those of its inputs.
+
+    PyTensor's `toposort` first copies all that is known, which may be far more than it visits.
+    """
+    seen, stack = set[Apply](), [x.owner for x in outputs if x.owner and x not in known]
+    while stack:
+        if (node := stack.pop()) not in seen:
+            inputs = [
+                x.owner for x in node.inputs if x.owner and x not in known and x.owner not in seen
+            ]
+            if inputs:
+                stack += [node, *inputs]
+            else:
+                seen.add(node)
+                yield node
+
+
+class Sources:
+    """Calling it gives the inputs that a variable is computed from, as bits in their order."""
 
     def __init__(self, inputs: Iterable[Variable]) -> None:
-        self._known = dict.fromkeys(inputs, True)
+        self._known = {x: 1 << i for i, x in enumerate(inputs)}
+
+    def __call__(self, variable: Variable) -> int:
+        known = self._known
+        if variable not in known:
+            for node in nodes_up_to([variable], known):
+                bits = reduce(operator.or_, [known.get(x, 0) for x in self._read(node)], 0)
+                for output in node.outputs:
+                    known.setdefault(output, bits)
+        return known.get(variable, 0)
+
+    def _read(self, node: Apply) -> Sequence[Variable]:
+        return node.inputs
+
+
+class ValueSources(Sources):
+    """Without the inputs that only give a shape, as they do in a graph that is not folded."""
+
+    def _read(self, node: Apply) -> Sequence[Variable]:
+        is_filled = isinstance(scalar_op(node.outputs[0]), ps.Second)
+        return [] if isinstance(node.op, Shape | Shape_i) else node.inputs[is_filled:]
+
+
+class Varying:
+    """The container of all variables that are computed from some inputs, present or future.
+
+    It is quicker with `sources` that have those inputs, and have met most variables before.
+    """
+
+    def __init__(self, inputs: Iterable[Variable], sources: Sources | None = None) -> None:
+        inputs = list(inputs)
+        self._sources = sources or Sources(inputs)
+        self._bits = reduce(operator.or_, map(self._sources, inputs), 0)
 
     def __contains__(self, variable: Variable) -> bool:
-        if variable not in self._known:
-            for node in list(toposort([variable], blockers=self._known)):
-                varies = any(self._known.get(x, False) for x in node.inputs)
-                for output in node.outputs:
-                    self._known.setdefault(output, varies)
-        return self._known.get(variable, False)
+        return bool(self._sources(variable) & self._bits)
 
 
 class NoRule(Exception):

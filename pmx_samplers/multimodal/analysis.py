@@ -4,7 +4,6 @@ A *choice* is an integer, or a real time at which the logp jumps. An integer sta
 from it to the next, so that all are real and one map can move them together.
 """
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -14,6 +13,7 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.integers.support import find_support, weighing_terms
 from pmx_samplers.core.kernels.density import plain_axes
+from pmx_samplers.core.problem import Problem
 from pmx_samplers.core.scales import scale_of
 from pmx_samplers.core.totals import strict, total
 from pmx_samplers.errors import UnsupportedModelError
@@ -66,14 +66,13 @@ def jump_conditional(
             "`integrate_out` included"
         )
     choices, parameters = _by_kind(own, others)
-    rvs, relaxed = [*parameters, *choices], copy.copy(graph)
-    relaxed.inputs, floors, axes = dict(graph.inputs), {}, []
+    rvs, reals, floors, axes = [*parameters, *choices], {}, {}, []
     for rv in rvs:
         if "float" in rv.dtype:
             axes.append(scale_of(graph, rv).axes())
             continue
         x, found = graph.inputs[rv], find_support(graph, [rv], "CategoricalGibbs", False)
-        relaxed.inputs[rv] = real = pt.TensorType("float64", shape_of(x))(x.name)
+        reals[rv] = real = pt.TensorType("float64", shape_of(x))(x.name)
         ends = (end.reshape(shape_of(x)) for end in (found.lower, found.upper))
         floors[x] = pt.clip(pt.cast(pt.floor(real), "int64"), *ends)
         axes.append(plain_axes(found.lower.size))
@@ -88,5 +87,22 @@ def jump_conditional(
     ]
     logp, prior = (graph.fold.substitute(total(graph, x), floors) for x in (terms, priors))
     is_integer = np.repeat(["float" not in rv.dtype for rv in rvs], list(map(len, axes)))
-    size = graph.size(parameters)
+    size, relaxed = graph.size(parameters), graph.with_inputs(reals)
     return JumpConditional(graph, relaxed, rvs, size, logp, prior, np.concatenate(axes), is_integer)
+
+
+def worth_carrying(
+    problem: Problem,
+    choices: Sequence[Variable],
+    out: Sequence[Variable],
+    at_any_size: bool = False,
+) -> list[Variable]:
+    """Their Markov blanket but for what is integrated `out`, if all are few enough to jump."""
+    near = problem.markov_blanket(choices)
+    if not are_few(problem.graph, choices, near):
+        near = [rv for rv in near if "float" in rv.dtype]
+    return (
+        [rv for rv in near if rv not in out]
+        if at_any_size or are_few(problem.graph, choices, near)
+        else []
+    )

@@ -1,8 +1,10 @@
 """Automatic assignment: build the planned steps, and leave to PyMC what does not work out."""
 
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 
+import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.basic import Variable
@@ -11,28 +13,36 @@ from pytensor.graph.traversal import ancestors
 from pmx_samplers._compat import left_to_nuts
 from pmx_samplers.backend.settings import for_building
 from pmx_samplers.core.arguments import checked_target_accept
+from pmx_samplers.core.candidate import Candidate
+from pmx_samplers.core.childless import childless_among
+from pmx_samplers.core.marginal import without_leaves
+from pmx_samplers.core.problem import Problem, is_discrete
+from pmx_samplers.core.step import Step
 from pmx_samplers.errors import (
     DisagreementError,
     FallbackWarning,
     ImpossibleModelError,
     UnsupportedModelError,
+    ZeroDensityError,
 )
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
+from pmx_samplers.graph.ops import Varying
 from pmx_samplers.graph.shapes import require_fixed_shapes
-from pmx_samplers.planner.awkward import keep_from_pymc
-from pmx_samplers.planner.plan import Choice, Key
-from pmx_samplers.planner.rules import make_plan
-from pmx_samplers.planner.trial import tried
-from pmx_samplers.samplers.base import ExactStep
+from pmx_samplers.planner import policy
+from pmx_samplers.planner.reasons import reason_for
+from pmx_samplers.planner.selection import Plan, own_delay, select
+from pmx_samplers.planner.trial import built, require_mixing
+from pmx_samplers.samplers.collapsing import Collapse
+from pmx_samplers.samplers.nuts.candidates import nuts
 
 
 @dataclass
 class Assignment:
-    """The steps with the choices behind them, and why the other variables are left to PyMC."""
+    """The steps with the candidates behind them, and why the other variables are left to PyMC."""
 
     model: pm.Model
-    steps: list[tuple[Choice, ExactStep]] = field(default_factory=list)
+    steps: list[tuple[Candidate, Step]] = field(default_factory=list)
     reasons: dict[Variable, str] = field(default_factory=dict)
     failures: list[str] = field(default_factory=list)
     impossible: ImpossibleModelError | None = None
@@ -79,7 +89,9 @@ def auto_steps(
     return steps
 
 
-def assign(model: pm.Model | None, target_accept: float | None) -> Assignment:
+def assign(
+    model: pm.Model | None, target_accept: float | None, has_reasons: bool = False
+) -> Assignment:
     """Plan, build and try the steps. Whatever fails is planned again without it."""
     if target_accept is not None:
         target_accept = checked_target_accept(target_accept)
@@ -87,7 +99,9 @@ def assign(model: pm.Model | None, target_accept: float | None) -> Assignment:
     try:
         with for_building(), (graph := ModelGraph(assignment.model)).shared():
             require_fixed_shapes(graph)
-            _fill(assignment, graph, target_accept)
+            planner = _Planner(assignment, graph, target_accept)
+            assignment.steps = planner.steps()
+            assignment.reasons = planner.reasons() if has_reasons else {}
     except ImpossibleModelError as error:
         assignment.impossible = error
         assignment.reasons = dict.fromkeys(assignment.model.free_RVs, str(error))
@@ -106,23 +120,115 @@ def _self_contained(model: pm.Model) -> pm.Model:
     return model if is_whole else _self_contained(model.parent)
 
 
-def _fill(assignment: Assignment, graph: ModelGraph, target_accept: float | None) -> None:
-    """A failure changes only what later rules choose, so no step that was built is ever dropped."""
-    failed: dict[Key, str] = {}
-    built: dict[Key, ExactStep] = {}
-    while True:
-        plan = make_plan(graph, failed)
-        if target_accept:
-            keep_from_pymc(plan)
+class _Planner:
+    """The childless variables leave the graph before anyone looks, and join their steps last."""
+
+    def __init__(
+        self, assignment: Assignment, graph: ModelGraph, target_accept: float | None
+    ) -> None:
+        self._assignment, self._graph, self._target_accept = assignment, graph, target_accept
+        self._leaves = childless_among(graph, list(graph.inputs))
+        if len(self._leaves) == len(graph.inputs):  # without data, some step has to draw the roots
+            self._leaves = [x for x in self._leaves if graph.parents([graph.folded(x)]) != [x]]
+        self._problem = Problem(without_leaves(graph, self._leaves))
+        self._failed: dict[Hashable, str] = {}
+        self._built: dict[Hashable, Step] = {}
+
+    def steps(self) -> list[tuple[Candidate, Step]]:
+        """Plan, build and try them. Whatever fails is planned again without it."""
+        while True:
+            plan = select(self._problem, self._failed)
+            chosen = self._merged(list(map(_with_jumps, plan.candidates or self._our_nuts())))
+            steps = []
+            for candidate, leaves in zip(chosen, self._leaves_of(chosen), strict=True):
+                if not (step := self._step(candidate, leaves, plan)):
+                    break
+                steps.append((candidate, step))
+            else:
+                return steps
+
+    def reasons(self) -> dict[Variable, str]:
+        """For the variables without a step."""
+        drawn = {x for _, step in self._assignment.steps for x in step.vars}
+        left = [
+            rv for rv in self._problem.variables if self._graph.model.rvs_to_values[rv] not in drawn
+        ]
+        reasons = {rv: reason_for(self._problem, rv, self._failed) for rv in left}
+        return reasons | dict.fromkeys(self._leaves, "no step of ours draws its parents")
+
+    def _our_nuts(self) -> list[Candidate]:
+        """In place of PyMC's, which takes no option of ours, and draws no integer directly."""
+        problem = self._problem
+        if not (problem.is_smooth and problem.variables):
+            return []
+        candidate = nuts(problem, problem.variables, Collapse([], 0.0))
+        if self._target_accept:
+            candidate = replace(candidate, path=f"{candidate.path}, so that target_accept holds")
+        is_needed = self._target_accept or any(map(is_discrete, self._leaves))
+        return [candidate] if is_needed and candidate.key not in self._failed else []
+
+    def _merged(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Each step costs PyMC's loop some time, so those that can be are made one."""
+        kinds: dict[Hashable, list[Candidate]] = {}
+        for x in candidates:
+            can_merge = x.can_merge and "carry" not in x.options
+            kinds.setdefault((x.step, *x.options.items()) if can_merge else x.key, []).append(x)
+        found = []
+        for first, *others in kinds.values():
+            whole = replace(
+                first,
+                rvs=[rv for x in (first, *others) for rv in x.rvs],
+                integrate_out=[rv for x in (first, *others) for rv in x.integrate_out],
+                arithmetic=sum(x.arithmetic for x in (first, *others)),
+                path=" | ".join(dict.fromkeys(x.path for x in (first, *others))),
+            )
+            are_apart = len({self._problem.parts[x.rvs[0]][0] for x in (first, *others)}) > len(
+                others
+            )
+            found += [whole] if are_apart and whole.key not in self._failed else [first, *others]
+        return found
+
+    def _leaves_of(self, chosen: list[Candidate]) -> list[list[Variable]]:
+        """Each step draws all that lie below its variables, and the last those below none."""
+        below = [Varying(candidate.drawn) for candidate in chosen]
+        drawn = {rv for candidate in chosen for rv in candidate.drawn}
+        above = Varying(drawn | set(self._problem.variables))
+        orphans = Varying([rv for rv in self._leaves if rv not in above])
+        return [
+            [rv for rv in self._leaves if rv in x or (x is below[-1] and rv in orphans)]
+            for x in below
+        ]
+
+    def _step(self, candidate: Candidate, leaves: list[Variable], plan: Plan) -> Step | None:
+        key = candidate.key, *leaves
         try:
-            for choice in plan.choices:
-                built[choice.key] = built.get(choice.key) or tried(choice, graph, target_accept)
+            if key not in self._built:
+                step = built(candidate, leaves, self._graph, self._target_accept)
+                if "approximation" in candidate.slowed_by:
+                    self._break_near_tie(candidate, step, plan)
+                self._built[key] = step
+            return self._built[key]
         except ImpossibleModelError:
             raise
         except Exception as error:
-            what = f"{choice.step.__name__} failed for {names_of(choice.rvs)}"
-            failed[choice.key] = assignment.note(what, error)
-        else:
-            assignment.steps = [(choice, built[choice.key]) for choice in plan.choices]
-            assignment.reasons = plan.reasons
-            return
+            what = f"{candidate.step.__name__} failed for {names_of(candidate.rvs)}"
+            self._failed[candidate.key] = self._assignment.note(what, error)
+            if not isinstance(error, ZeroDensityError):  # a sturdier step finds no better start
+                self._problem.failed.add(candidate.step)
+            return None
+
+    def _break_near_tie(self, candidate: Candidate, step: Step, plan: Plan) -> None:
+        """How well an approximation fits cannot be read from the graph."""
+        other = select(self._problem, {*self._failed, candidate.key})
+        # The step's own delay at which the two plans are level.
+        level = (other.cost / plan.cost - 1) * plan.delay + own_delay(candidate)
+        if level * policy.NEAR_TIE < 1:
+            least = np.clip(policy.TRIAL_MARGIN / max(level, 1), *policy.TRIAL_MIXING)
+            require_mixing(step, self._graph.start, float(least))
+
+
+def _with_jumps(candidate: Candidate) -> Candidate:
+    if not (carried := candidate.carried()):
+        return candidate
+    path = f"{candidate.path}, carrying {names_of(carried)} between modes"
+    return replace(candidate, path=path, options={**candidate.options, "carry": carried})

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pmx_samplers.core.candidate import Candidate
 from pmx_samplers.planner.assignment import assign
-from pmx_samplers.planner.plan import Choice
 
 _WIDTH, _NAMES_WIDTH = 100, 36
 _HEADER = "variables", "step", "path and cost, or reason"
@@ -83,12 +83,14 @@ def explain(model: pm.Model | None = None, *, target_accept: float | None = None
     model, target_accept
         As for `auto_steps`.
     """
-    assignment = assign(model, target_accept)
+    assignment = assign(model, target_accept, has_reasons=True)
     model = assignment.model
     fates: dict[Variable, tuple[int, str, str]] = {}
-    for number, (choice, _) in enumerate(assignment.steps):
-        for rvs, path in _parts(choice):
-            fates |= {rv: (number, choice.step.__name__, path) for rv in rvs if rv not in fates}
+    kinds = [(candidate.step, candidate.path) for candidate, _ in assignment.steps]
+    for kind, (candidate, step) in zip(kinds, assignment.steps, strict=True):
+        number = kinds.index(kind)  # so that the like steps of a loop share their rows
+        for rvs, path in _parts(candidate, [model.root.values_to_rvs[x] for x in step.vars]):
+            fates |= {rv: (number, candidate.step.__name__, path) for rv in rvs if rv not in fates}
     for rv in model.free_RVs:
         reason = assignment.reasons.get(rv, "it has no elements")
         fates.setdefault(rv, (-1, _LEFT, f"{reason}."))
@@ -99,9 +101,9 @@ def explain(model: pm.Model | None = None, *, target_accept: float | None = None
     return Explanation([Row(rv.name, *fates[rv][1:]) for rv in model.free_RVs], groups)
 
 
-def _parts(choice: Choice) -> Iterator[tuple[Sequence[Variable], str]]:
-    yield choice.rvs, choice.path
-    yield choice.hyperparameters, "moved with that block carried along"
-    for rv in choice.integrate_out:
+def _parts(candidate: Candidate, drawn: list[Variable]) -> Iterator[tuple[Sequence[Variable], str]]:
+    yield candidate.rvs, candidate.path
+    yield candidate.options.get("hyperparameters", ()), "moved with that block carried along"
+    for rv in candidate.integrate_out:
         yield [rv], f"{'integrated' if 'float' in rv.dtype else 'summed'} out of that, then drawn"
-    yield choice.leaves, "read by nothing, so drawn directly"
+    yield drawn, "read by nothing, so drawn directly"

@@ -1,61 +1,40 @@
-"""Why continuous variables are left to PyMC, in words that say what would help."""
+"""Why a variable is left to PyMC."""
 
-import pymc as pm
+from collections.abc import Hashable, Mapping
+
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.errors import UnsupportedModelError
-from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.core.candidate import Candidate
+from pmx_samplers.core.problem import Problem
 from pmx_samplers.graph.naming import kind_of, names_of
-from pmx_samplers.planner.plan import MAX_REJECTION_DIMENSION, Plan
-from pmx_samplers.samplers.conjugate.analysis import find_prior
-from pmx_samplers.samplers.conjugate.choice import closed_form
-from pmx_samplers.samplers.conjugate.wishart import is_wishart
-from pmx_samplers.samplers.gaussian.analysis import (
-    gaussian_conditional,
-    is_gaussian,
-    is_linear,
-)
-
-_SCALES = (pm.HalfNormal, pm.HalfCauchy, pm.HalfStudentT)
-_SCALE_REWRITE = "As a normal's scale, an InverseGamma variance or Gamma precision is conjugate"
+from pmx_samplers.planner import policy
+from pmx_samplers.planner.selection import Plan, offered, own_delay, plain_nuts, worst_tie
 
 
-def joined(*reasons: str) -> str:
-    """Those that are not empty, as one."""
-    return "; ".join(filter(None, reasons))
+def reason_for(problem: Problem, rv: Variable, failed: Mapping[Hashable, str]) -> str:
+    """What keeps it from the exact step of its kind, and why the nearest other one is not taken."""
+    found = list(offered(problem, rv, problem.parts[rv]))
+    if failures := [failed[x.key] for x in found if x.key in failed]:
+        return failures[0]
+    refusal = problem.refusals.get(rv, "")
+    if found := [x for x in found if not x.is_generic]:
+        nearest = max(found, key=lambda x: (not x.in_turn, len(x.drawn), -x.arithmetic))
+        return "; ".join(filter(None, [refusal, _drawback(problem, nearest)]))
+    refusal = refusal or f"no Gibbs step takes its {kind_of(rv)} prior"
+    return refusal + ("; NUTS suits the model better than any step of ours" * problem.is_smooth)
 
 
-def whole_model(awkward: list[Variable]) -> str:
-    """The reason for the other variables of a smooth model."""
-    return f"no Gibbs step takes {names_of(awkward)}, and NUTS is fastest with the whole model"
-
-
-def blame_awkward(plan: Plan) -> None:
-    """Say why each has no Gibbs step, and why rejection does not take it either."""
-    is_small = plan.graph.size(plan.awkward) <= MAX_REJECTION_DIMENSION
-    verdict = plan.excess or ("NUTS suits the model better than rejection" if is_small else "")
-    for rv in plan.awkward:
-        prior = "it" if plan.excess else f"its {kind_of(rv)} prior"
-        obstacle = _obstacle(plan, rv) or f"no Gibbs step takes {prior}"
-        hint = f". {_SCALE_REWRITE}" if _is_normal_scale(plan.graph, rv) else ""
-        plan.blame([rv], joined(obstacle, verdict) + hint)
-
-
-def _obstacle(plan: Plan, rv: Variable) -> str:
-    """What keeps a variable from the Gibbs step of its prior. Empty if there is none."""
-    graph = plan.graph
-    try:
-        if is_linear(graph, rv) and (is_gaussian(rv) or isinstance(rv.owner.op, pm.Flat)):
-            gaussian_conditional(graph, [rv])
-            gaussian_conditional(graph, [*plan.gaussian, rv])
-        elif is_wishart(rv) or plan.attempt(find_prior, rv):
-            closed_form(graph, [rv])
-    except UnsupportedModelError as refusal:
-        return str(refusal)
-    return ""
-
-
-def _is_normal_scale(graph: ModelGraph, rv: Variable) -> bool:
-    return isinstance(rv.owner.op, _SCALES) and all(
-        child not in graph.model.potentials and is_gaussian(child) for child in graph.children(rv)
-    )
+def _drawback(problem: Problem, candidate: Candidate) -> str:
+    delay, one, other = worst_tie(problem, candidate, set(problem.variables) - set(candidate.drawn))
+    plain, step = plain_nuts(problem), candidate.step.__name__
+    dearness = Plan((), candidate.arithmetic, own_delay(candidate)).cost / plain.cost
+    if candidate.burden and dearness * policy.MARGIN >= 1:
+        return candidate.burden
+    if one is not None and other is not None and delay > plain.delay:
+        pair = f"{names_of([one])} and {names_of([other])}"
+        return f"{step} would leave {pair} to be drawn in turn, which mixes slower than NUTS"
+    if others := [x for x in problem.variables if x not in candidate.drawn]:
+        return (
+            f"{step} would leave {names_of(others)} out, and NUTS is fastest with the whole model"
+        )
+    return f"{step} is estimated to be no faster than NUTS"

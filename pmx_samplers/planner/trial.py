@@ -1,59 +1,61 @@
-"""Build a planned step and try it, on a generator of its own."""
+"""Build a chosen step and try it, on a generator of its own."""
 
+import inspect
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pmx_samplers.backend.settings import filtered
+from pmx_samplers.core.candidate import Candidate
+from pmx_samplers.core.cost import MOVE_COST
+from pmx_samplers.core.schedule import USUAL_TUNE
+from pmx_samplers.core.step import Step
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph, Point
-from pmx_samplers.planner.plan import Choice
-from pmx_samplers.samplers.base import ExactStep
-from pmx_samplers.samplers.latent_gaussian.step import LatentGaussian
-from pmx_samplers.samplers.nuts.step import CompiledNUTS
-from pmx_samplers.samplers.rejection.step import RejectionStep
-
-_SWEEPS = 3
-_LONG_TRIAL = 300  # where it shows the true posterior, and no conditional at an initial point
-_SHORT_RUN, _LONG_RUN = 100, 550
-_MARGIN = 0.15  # the error of a short run, in effective draws per draw
+from pmx_samplers.planner import policy
 
 
-def tried(choice: Choice, graph: ModelGraph, target_accept: float | None) -> ExactStep:
+def built(
+    candidate: Candidate, leaves: Sequence[Variable], graph: ModelGraph, target_accept: float | None
+) -> Step:
     """The step, or its error. Metropolis and NUTS merely reject a NaN, where ours have to raise."""
-    options: dict[str, Any] = {"model": graph.model, "initial_point": graph.start}
-    options["integrate_out"] = [*choice.integrate_out, *choice.leaves]
-    if choice.hyperparameters:
-        options["hyperparameters"] = list(choice.hyperparameters)
-    if target_accept and choice.step in (CompiledNUTS, LatentGaussian):
+    options = {"model": graph.model, "initial_point": graph.start, **candidate.options}
+    if target_accept and "target_accept" in inspect.signature(candidate.step.__init__).parameters:
         options["target_accept"] = target_accept
-    step = choice.step(list(choice.rvs), **options, **choice.options)
-    with filtered("ignore"):
-        if choice.least_mixing:
-            _require_mixing(step, graph.start, choice.least_mixing)
-        else:
-            is_whole = len(step.vars) == len(graph.start) and isinstance(step, RejectionStep)
-            _run(step, graph.start, _LONG_TRIAL if is_whole else _SWEEPS, 0)
-    step.set_rng(None)
+    step = candidate.step(
+        list(candidate.rvs), integrate_out=[*candidate.integrate_out, *leaves], **options
+    )
+    # Only with all variables does it show the posterior, and no conditional at an initial point.
+    is_exact = len(step.vars) == len(graph.start) and not candidate.slowed_by
+    affordable = int(policy.TRIAL_BUDGET / (MOVE_COST + candidate.arithmetic))
+    _run(step, graph.start, min(policy.TRIAL_SWEEPS[is_exact], affordable), 0)
     return step
 
 
-def _require_mixing(step: ExactStep, start: Point, least: float) -> None:
+def require_mixing(step: Step, start: Point, least: float) -> None:
     """A short run settles the clear cases. One with several modes stays, since NUTS sees one."""
-    if _run(step, start, 0, _SHORT_RUN)["ess_per_draw"] >= least + _MARGIN:
+    short, long = policy.TRIAL_DRAWS
+    if _run(step, start, 0, short)[0]["ess_per_draw"] >= least + policy.TRIAL_ERROR:
         return
-    mixing = _run(step, start, _LONG_RUN, _LONG_RUN)["ess_per_draw"]
-    if mixing < least and not step.learned["states"][0][1]["elsewhere"]:
+    stats, learned = _run(step, start, long, long)
+    has_modes = any(state.get("elsewhere") for _, state in learned["states"])
+    if (mixing := stats["ess_per_draw"]) < least and not has_modes:
         raise UnsupportedModelError(
             f"a trial gave {mixing:.2f} effective draws per draw, too few to beat NUTS"
         )
 
 
-def _run(step: ExactStep, point: Point, tune: int, draws: int) -> dict[str, Any]:
-    """The last stats of a chain."""
-    step.setup_chain(np.random.default_rng(0), tune, draws)
-    for sweep in range(tune + draws):
-        if sweep == tune:
-            step.stop_tuning()
-        point, [stats] = step.step(point)
-    return stats
+def _run(step: Step, point: Point, tune: int, draws: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The last stats of a chain, and what it has learned. The step is left as it was."""
+    stats: dict[str, Any] = {}
+    step.setup_chain(np.random.default_rng(0), tune if draws else USUAL_TUNE, draws)
+    with filtered("ignore"):
+        for sweep in range(tune + draws):
+            if sweep == tune:
+                step.stop_tuning()
+            point, [stats] = step.step(point)
+    learned = step.learned
+    step.setup_chain(None, USUAL_TUNE, 0)
+    return stats, learned

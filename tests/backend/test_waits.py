@@ -80,8 +80,8 @@ def test_no_step_is_built_that_the_plan_then_drops(monkeypatch):
         pm.Gamma("apart", 2, 1)
         with pytest.warns(UserWarning, match="the logp is NaN"):
             kept = [type(step).__name__ for step in pmxs.auto_steps()]
-    assert kept == ["RatioOfUniforms", "ConjugateGibbs"]
-    assert built == ["RatioOfUniforms", "CategoricalGibbs", *kept]
+    assert kept == ["CompiledNUTS"]
+    assert built == ["RatioOfUniforms", "CompiledNUTS", "CategoricalGibbs", *kept]
 
 
 def test_auto_steps_reads_the_model_once_and_leaves_the_settings_as_they_were(monkeypatch):

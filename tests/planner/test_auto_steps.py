@@ -11,7 +11,6 @@ import pytest
 from scipy import optimize, special, stats
 
 import pmx_samplers as pmxs
-from pmx_samplers.planner import continuous
 from tests.helpers import assert_mean, run_steps, sample, standard_error
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -202,13 +201,9 @@ def test_missing_data():
     assert_mean(values, expectation(map(posterior, np.linspace(-3, 2, 100))))
 
 
-def test_pump_failures(monkeypatch):
+def test_pump_failures():
     model = gallery.pump_failures()
-    monkeypatch.setattr(continuous, "nutpie_is_default", lambda: True)
-    assert pmxs.auto_steps(model) == []
-
-    monkeypatch.setattr(continuous, "nutpie_is_default", lambda: False)
-    draws, y = draws_under(model, "ConjugateGibbs RatioOfUniforms", 10_000), data(model)
+    draws, y = draws_under(model, "RatioOfUniforms", 10_000), data(model)
     hours = np.array([94.3, 15.7, 62.9, 126, 5.24, 31.4, 1.05, 1.05, 2.1, 10.5])
 
     def posterior(log_alpha, log_beta):
@@ -270,18 +265,17 @@ def test_nothing_is_left_to_pymc_beside_a_step_of_ours():
         pm.Normal("y", mu[z] + count + late, sigma, observed=np.arange(6))
 
     assert {name: row.step for name, row in plan_of(build).items()} == {
-        **dict.fromkeys(["mu", "tau", "scale"], "CompiledNUTS"),
+        **dict.fromkeys(["mu", "tau", "scale", "w"], "CompiledNUTS"),
         **dict.fromkeys(["z", "n"], "CategoricalGibbs"),
-        "w": "ConjugateGibbs",
         "switch": "RatioOfUniforms",
     }
 
 
-@pytest.mark.parametrize(("components", "step"), [(3, "CompiledNUTS"), (15, "CategoricalGibbs")])
+@pytest.mark.parametrize(("components", "step"), [(3, "CompiledNUTS"), (300, "CategoricalGibbs")])
 def test_labels_are_summed_out_unless_many_neighbours_have_closed_forms(components, step):
     def build():
-        z = pm.Categorical("z", pm.Dirichlet("w", np.ones(components)), shape=6)
-        pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=components)[z], observed=np.arange(6))
+        z = pm.Categorical("z", pm.Dirichlet("w", np.ones(components)), shape=600)
+        pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=components)[z], observed=np.arange(600) % 9)
 
     assert plan_of(build)["z"].step == step
 

@@ -6,8 +6,9 @@ import pytensor.tensor as pt
 import pytest
 
 import pmx_samplers as pmxs
+from pmx_samplers.core.problem import Problem
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.planner.rules import make_plan
+from pmx_samplers.planner.selection import select
 
 RNG = np.random.default_rng(0)
 GROUP, X, Y = np.arange(60) % 12, RNG.normal(size=(60, 3)), RNG.poisson(3, 60)
@@ -51,8 +52,8 @@ def a_threshold():
 def latent_choices(build):
     with pm.Model() as model:
         build()
-    plan = make_plan(ModelGraph(model), {})
-    return [c for c in plan.choices if c.step is pmxs.LatentGaussian], plan, model
+    plan = select(Problem(ModelGraph(model)), ())
+    return [c for c in plan.candidates if c.step is pmxs.LatentGaussian], model
 
 
 @pytest.mark.parametrize(
@@ -67,7 +68,7 @@ def latent_choices(build):
 def test_the_block_is_as_large_as_stays_affine(build, block, hyperparameters):
     [choice], *_ = latent_choices(build)
     assert {rv.name for rv in choice.rvs} == set(block.split())
-    assert {rv.name for rv in choice.hyperparameters} == set(hyperparameters.split())
+    assert {rv.name for rv in choice.options["hyperparameters"]} == set(hyperparameters.split())
 
 
 @pytest.mark.parametrize("build", [lambda: counts(regression(8)), many_scales, a_threshold])
@@ -76,5 +77,4 @@ def test_near_misses_are_not_taken(build):
 
 
 def test_too_many_hyperparameters_are_the_reason():
-    _, plan, model = latent_choices(many_scales)
-    assert "12 hyperparameters ('s')" in plan.reasons[model["u"]]
+    assert "12 hyperparameters ('s')" in pmxs.explain(latent_choices(many_scales)[1]).rows[1].path

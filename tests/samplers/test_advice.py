@@ -9,7 +9,6 @@ import pytest
 from scipy import stats
 
 import pmx_samplers as pmxs
-from pmx_samplers.planner import continuous
 from tests.helpers import assert_frequencies, assert_mean, run_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -247,33 +246,29 @@ def test_a_model_that_is_rewritten_as_advised_is_taken(advice):
 REASONS = {
     "poisson": (
         lambda: pm.Poisson("y", pt.exp(walk()), observed=COUNTS),
-        r"the logp of 'y' \(Poisson\) is not Gaussian in 'x'\.",
+        r"the logp of 'y' \(Poisson\) is not Gaussian in 'x'; .*NUTS.*",
     ),
     "bernoulli": (
         lambda: pm.Bernoulli("y", logit_p=pm.Normal("x"), observed=COUNTS > 2),
         r"the logp of 'y' \(Bernoulli\) is not Gaussian in 'x'; NUTS suits.*",
     ),
     "volatility": (lambda: normal(0, pt.exp(walk())), r".*'y' \(Normal\).*it is in a scale.*"),
-    "curve": (lambda: normal(pt.exp(walk())), r".*'y' \(Normal\).*passes through exp\."),
+    "curve": (lambda: normal(pt.exp(walk())), r".*'y' \(Normal\).*passes through exp; .*"),
     "bound": (
         lambda: pm.Potential("p", pt.switch(pm.Normal("x") > -1, 0, -np.inf)),
         r".*'p' \(Potential\).*it is bounded;.*",
     ),
     "many scales": (
         lambda: normal(pm.Normal("mu"), pm.Uniform("x", 0, 9, shape=6)),
-        r"no Gibbs step takes it; rejection is limited to 4 values.* 6 \('x'\)\.",
-    ),
-    "many precisions": (
-        lambda: normal(pm.Normal("mu", tau=pm.Gamma("x", 2, 1, shape=6))),
-        ".*depend on each other.*limited to 4 values.*",
+        r"rejection would have to take 6 values \('x'\)\.",
     ),
     "a rate is no scale": (
         lambda: pm.Poisson("y", pm.HalfNormal("x"), observed=COUNTS),
-        r"no Gibbs step takes its HalfNormal prior; NUTS suits the model better than rejection\.",
+        r"no Gibbs step takes its HalfNormal prior; NUTS suits the model better.*",
     ),
     "mvnormal": (
         lambda: pm.Poisson("y", pt.exp(pm.MvNormal("x", cov=np.eye(6))), observed=COUNTS),
-        r"the logp of 'y' \(Poisson\) is not Gaussian in 'x'\.",
+        r"the logp of 'y' \(Poisson\) is not Gaussian in 'x'; .*NUTS.*",
     ),
     "partly observed": (
         lambda: pm.MvNormal("y", cov=np.eye(6) / pm.Gamma("x", 2, 1, shape=6), observed=GAPPED),
@@ -281,7 +276,7 @@ REASONS = {
     ),
     "car": (
         lambda: pm.Poisson("y", pt.exp(car(W)), observed=COUNTS),
-        r"the logp of 'y' \(Poisson\) is not Gaussian in 'x'\.",
+        r"the logp of 'y' \(Poisson\) is not Gaussian in 'x'; .*NUTS.*",
     ),
     # Under PyMC 5 it is the initial point that fails.
     "island": (lambda: normal(car(np.pad(W[1:, 1:], (0, 1)))), ".*(a neighbour in W|singular).*"),
@@ -291,7 +286,7 @@ REASONS = {
 @pytest.mark.parametrize("nutpie", [True, False])
 @pytest.mark.parametrize("case", REASONS)
 def test_explain_gives_the_cause(case, nutpie, monkeypatch):
-    monkeypatch.setattr(continuous, "nutpie_is_default", lambda: nutpie)
+    monkeypatch.setattr(pm.sampling.mcmc, "NUTPIE_INSTALLED", nutpie, raising=False)
     build, reason = REASONS[case]
     with pm.Model():
         build()

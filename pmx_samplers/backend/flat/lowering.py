@@ -98,7 +98,7 @@ def _spelled_out(node: Apply) -> list[Variable] | None:
         return [matrix]
     if isinstance(op, Split | ExtractDiag | Repeat) and moved_shapes(node):
         places = evaluate(list(map(ops.source_positions, node.outputs)), {})
-        return [first.reshape((ops.size_of(first),))[x] for x in places]
+        return [first.reshape((ops.size_of(first),))[pt.constant(x)] for x in places]
     is_constant = all(isinstance(x, Constant) for x in node.inputs)
     # A shape, or a slice of PyTensor 2's.
     if is_constant and all("int" in getattr(x, "dtype", "int") for x in node.outputs):

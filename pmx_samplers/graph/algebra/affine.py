@@ -12,6 +12,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Sum
 from scipy import sparse
 
+from pmx_samplers._compat import core_op
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.algebra.expand import MAX_ENTRIES, as_scalar, spelled_out, summed_first
 from pmx_samplers.graph.normalise.fold import Folder
@@ -109,6 +110,7 @@ class AffineForms:
 
     def take(self, form: Affine, rows: Variable | np.ndarray) -> Affine:
         """The form of some elements."""
+        rows = self._fold(rows)  # PyTensor takes seconds to index by a long array of NumPy's
         return self._make(form.positions[rows], form.weights[rows], form.offset[rows], form.scale)
 
     def matrix(self, form: Affine) -> sparse.csr_array:
@@ -143,6 +145,8 @@ class AffineForms:
                 return _each(parts, lambda form: self._accumulated(variable, form))
             if (equal := summed_first(variable)) is not None:
                 return self.parts(self._fold(equal))
+        if type(core_op(node.op)).__name__ == "SolveTriangular" and node.inputs[0] in self._varying:
+            raise NoRule(variable, "it is in a scale, or another divisor")
         return self.parts(self._fold(spelled_out(variable)))
 
     def _elementwise(self, variable: Variable) -> Parts:
@@ -295,7 +299,7 @@ class AffineForms:
         rows = np.arange(len(used))[:, None]
         order = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max(initial=0)]
         positions = np.where(used, form.positions.data, -1)[rows, order]
-        weights = form.weights.ravel()[rows * form.slots + order]
+        weights = form.weights.ravel()[pt.constant(rows * form.slots + order)]
         return self._make(positions, weights, form.offset, form.scale)
 
 

@@ -1,7 +1,9 @@
 """Which elements of a variable may be drawn at once: the colours of its dependence graph."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -51,12 +53,16 @@ class Colouring:
 
 def linked_groups(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:
     """The variables in groups, so that no logp reads two groups."""
-    if not rvs:
-        return []
-    owners = [set(graph.owners_reading([rv])) for rv in rvs]
-    shares = np.array([[bool(mine & theirs) for theirs in owners] for mine in owners])
-    count, labels = connected_components(shares, directed=False)
-    return [[rvs[i] for i in np.flatnonzero(labels == group).tolist()] for group in range(count)]
+    numbers = defaultdict[Variable, int](count(len(rvs)).__next__)
+    pairs = [(i, numbers[x]) for i, rv in enumerate(rvs) for x in graph.owners_reading([rv])]
+    size = len(rvs) + len(numbers)
+    links = sparse.coo_array(
+        (np.ones(len(pairs)), np.reshape(pairs, (-1, 2)).astype(int).T), (size, size)
+    )
+    groups: dict[int, list[Variable]] = {}
+    for rv, label in zip(rvs, connected_components(links, directed=False)[1], strict=False):
+        groups.setdefault(label, []).append(rv)
+    return list(groups.values())
 
 
 def read_terms(

@@ -65,10 +65,10 @@ def find_reads(
                 found[output] = _Rule(output, found, width, fold).apply()
             except _ReadsEverything:
                 found[output] = None
-    nothing = {
-        x: sparse.csr_array((size_of(x), width), dtype=bool) for x in outputs if x not in found
-    }
-    return [(found | nothing)[x] for x in outputs]
+    return [
+        found[x] if x in found else sparse.csr_array((size_of(x), width), dtype=bool)
+        for x in outputs
+    ]
 
 
 class _Rule:

@@ -34,7 +34,8 @@ def has_jumps(logp: Variable, varying: Varying) -> bool:
     return False
 
 
-def is_only_compared(logp: Variable, x: Variable) -> bool:
-    """Whether it reads `x` through comparisons alone, so that no gradient shows any of it."""
-    comparisons = [y for y in ancestors([logp]) if isinstance(ops.scalar_op(y), ops.COMPARISONS)]
+def is_stepwise(logp: Variable, x: Variable) -> bool:
+    """Whether it reads `x` through comparisons and rounding alone, which no gradient shows."""
+    steps = (*ops.COMPARISONS, *_ROUNDINGS)
+    comparisons = [y for y in ancestors([logp]) if isinstance(ops.scalar_op(y), steps)]
     return x not in ancestors([logp], blockers=comparisons)

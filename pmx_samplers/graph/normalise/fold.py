@@ -34,9 +34,10 @@ from pmx_samplers._compat import ALONG_AXIS, GATHERS, SCATTERS, index_tuple, inl
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.evaluate import evaluate, perform
+from pmx_samplers.graph.normalise.rows import before_picking
 from pmx_samplers.graph.normalise.scans import as_map
 from pmx_samplers.graph.normalise.slots import sparse_product
-from pmx_samplers.graph.ops import has_fixed_shape, op_of, shape_of
+from pmx_samplers.graph.ops import has_fixed_shape, nodes_up_to, op_of, shape_of
 
 
 class ConstantError(ValueError):
@@ -69,7 +70,7 @@ class Folder:
     def __call__(self, variable: Any) -> Variable:
         if not isinstance(variable, Variable):
             variable = pt.as_tensor(variable)
-        for node in list(toposort([variable], blockers=self._folded)):
+        for node in list(nodes_up_to([variable], self._folded)):
             if not all(output in self._folded for output in node.outputs):
                 results = self._node(node, [self._leaf(x) for x in node.inputs])
                 self._folded.update(zip(node.outputs, results, strict=True))
@@ -167,6 +168,8 @@ class Folder:
             return as_map(node, inputs, self)
         if (product := sparse_product(node, inputs)) is not None:
             return [product]
+        if (picked := before_picking(node, inputs)) is not None:
+            return [picked]
         if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and node.outputs[0].ndim == 2:
             return [op.core_op(*inputs)]
         if isinstance(op, Elemwise):

@@ -5,9 +5,15 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
+from pytensor.graph.op import HasInnerGraph
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.extra_ops import SearchsortedOp
 from scipy import sparse
 
+from pmx_samplers._compat import stock_op
+from pmx_samplers.core.cost import CALL_COST, evaluation_cost
 from pmx_samplers.core.integers.support import (
     MAX_WEIGHTS,
     Support,
@@ -17,21 +23,21 @@ from pmx_samplers.core.integers.support import (
     may_have_spans,
     weighing_terms,
 )
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.errors import UnsupportedModelError, attempt
 from pmx_samplers.graph.dependence.colouring import Colouring, colour, read_terms
 from pmx_samplers.graph.dependence.spans import Spans
 from pmx_samplers.graph.dependence.thresholds import Breaks, find_breaks, join_breaks
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Term
-from pmx_samplers.graph.ops import NoRule, size_of
+from pmx_samplers.graph.naming import kind_of
+from pmx_samplers.graph.ops import COMPARISONS, EXTREMES, NoRule, Varying, op_of, scalar_op, size_of
 from pmx_samplers.samplers.categorical.chains import Chains, find_chains
 from pmx_samplers.samplers.categorical.kernels.windows import TILE
 
-CALL_COST = 100
-"""One evaluation's overhead, in array elements."""
 ENUMERATION_BUDGET = 3e6
 """Array elements computed for one table, up to which a wide support is enumerated."""
 
+_COMPARING = (*COMPARISONS, *EXTREMES, ps.Clip, ps.EQ, ps.NEQ, SearchsortedOp, HasInnerGraph)
 _FEW_VALUES = 2 * TILE  # up to here windows would save nothing
 
 
@@ -92,6 +98,15 @@ class DiscreteConditional:
         )
         return int(np.max(upper - lower)) + 1
 
+    def cost(self, graph: ModelGraph) -> float:
+        """Of the tables of one draw of all elements."""
+        width = TILE if self.tiles else self.present_width(graph)
+        evaluations = width**2 if self.chains else width * self.colouring.count
+        slow = self.slow_terms(graph) if self.stepwise else self.pointwise
+        stepwise = 2 * self.colouring.count * evaluation_cost(graph, self.rvs, self.stepwise)
+        each = graph.work([term.logp for term in slow], self.rvs) + CALL_COST * bool(slow)
+        return stepwise + evaluations * each + self.size * width
+
     def slow_terms(self, graph: ModelGraph) -> list[Term]:
         """The pointwise terms that are no mere prior: each candidate costs a pass over them."""
         small = 8 * self.size**2
@@ -100,7 +115,7 @@ class DiscreteConditional:
             for term in self.pointwise
             if not isinstance(term, Lookup)
             if term.owner in graph.model.observed_RVs
-            or (term.owner not in self.rvs and graph.work(term.logp, self.rvs) > small)
+            or (term.owner not in self.rvs and graph.work([term.logp], self.rvs) > small)
         ]
 
 
@@ -143,17 +158,33 @@ def _all_pointwise(
 
 def _work(graph: ModelGraph, found: DiscreteConditional) -> float:
     """The array elements computed for one value of each element."""
-    work = sum(graph.work(term.logp, found.rvs) for term in found.pointwise)
-    return CALL_COST + max(work, found.size)
+    return max(evaluation_cost(graph, found.rvs, found.pointwise), CALL_COST + found.size)
+
+
+def is_compared(graph: ModelGraph, rvs: Sequence[Variable]) -> bool:
+    """Whether the model as it is written may compare them with something, unlike a plain index."""
+    children, varying = [x for x in graph.owners_reading(rvs) if x not in rvs], Varying(rvs)
+    return any(
+        stock_op(x) is None or "CustomDist" in kind_of(x)
+        for x in children
+        if x in graph.model.basic_RVs
+    ) or any(
+        isinstance(scalar_op(x) or op_of(x), _COMPARING) and x in varying
+        for x in ancestors(children, blockers=set(graph.model.basic_RVs) - set(children))
+    )
 
 
 @remembered
 def block_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditional:
     """That of independent change points if it is one, and that of labels otherwise."""
-    with suppress(UnsupportedModelError):
-        found = changepoint_conditional(graph, rvs)
-        if found.is_change_point and found.colouring.count == 1 and not found.candidates.moving:
-            return found
+    found = is_compared(graph, rvs) and attempt(changepoint_conditional, graph, rvs)
+    if (
+        found
+        and found.is_change_point
+        and found.colouring.count == 1
+        and not found.candidates.moving
+    ):
+        return found
     return label_conditional(graph, rvs, is_costly_to_enumerate(graph, rvs) or None)
 
 

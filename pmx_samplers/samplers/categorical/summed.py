@@ -143,7 +143,7 @@ class _Table:
         own = self._pointwise(chains.alone, last_read(chains.alone_reads, places))
         pairs, diagonals = self._pairs(chains, places)
         own = self._with_support(own + diagonals, chains.order).T
-        t, steps = np.arange(self._size), self._steps[chains.order]
+        t, steps = pt.constant(np.arange(self._size)), self._steps[pt.constant(chains.order)]
         return PathSum()(own, pairs)[0], own[t, steps] + pairs[t, steps[t - 1], steps]
 
     def _pairs(self, chains: Chains, places: np.ndarray) -> tuple[Variable, list[Variable]]:
@@ -211,7 +211,9 @@ class _Table:
 
     def _with_support(self, parts: list[Variable], order: np.ndarray) -> Variable:
         values = self._values(np.arange(self.width)[:, None])
-        inside = self._fold(((values >= self._lower) & (values <= self._upper))[:, order])
+        inside = self._fold(
+            ((values >= self._lower) & (values <= self._upper))[:, pt.constant(order)]
+        )
         table = log_product(parts or [pt.zeros(shape_of(inside), "float64")])
         return (
             table if np.all(getattr(inside, "data", False)) else pt.switch(inside, table, -np.inf)
@@ -221,7 +223,9 @@ class _Table:
         return read_terms(self._graph, self._conditional.rvs, terms)
 
     def _check_size(self, terms: list[Term], rows: int) -> None:
-        work = max([self._size, *(self._graph.work(t.logp, self._conditional.rvs) for t in terms)])
+        work = max(
+            [self._size, *(self._graph.work([t.logp], self._conditional.rvs) for t in terms)]
+        )
         if rows * work > MAX_CELLS:
             raise UnsupportedModelError(
                 f"the sum would have {rows:,} × {work:,.0f} addends, and the limit is "
@@ -242,6 +246,7 @@ def _collected(values: Variable, columns: np.ndarray, count: int) -> Variable:
     rows, used = shape_of(values)[0], np.flatnonzero(columns >= 0)
     order, run = used[np.argsort(columns[used], kind="stable")], used.size // count
     if run and np.array_equal(columns[order], np.repeat(np.arange(count), run)):
-        values = values[:, order]
+        values = values[:, pt.constant(order)]
         return values if run == 1 else values.reshape((rows, count, run)).sum(axis=2)
-    return pt.zeros((rows, count), "float64")[:, columns[used]].inc(values[:, used])
+    total = pt.zeros((rows, count), "float64")
+    return total[:, pt.constant(columns[used])].inc(values[:, pt.constant(used)])

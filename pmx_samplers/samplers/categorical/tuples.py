@@ -8,13 +8,14 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
+from pmx_samplers.core.cost import evaluation_cost
 from pmx_samplers.core.integers.support import MAX_WEIGHTS, find_support, weighing_terms
 from pmx_samplers.graph.dependence.colouring import colour, colour_terms, compressed
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.ops import shaped_as, size_of
 from pmx_samplers.jit.native import stream_of
-from pmx_samplers.samplers.categorical.analysis import CALL_COST, label_blocks
+from pmx_samplers.samplers.categorical.analysis import label_blocks
 from pmx_samplers.samplers.categorical.kernels.tuples import MAX_STATES, Ties, grow_tuples
 
 _WINDOW, _PROBES = 4, 12
@@ -55,7 +56,7 @@ def tuple_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> TupleCondit
     members, starts = grow_tuples(ties, widths, stream_of(rng))
     typical = colour(reads @ sparse.csr_array((np.ones(members.size, bool), members, starts)).T)
     # They take about as long as the draws of single elements, unless they take no time at all.
-    work = CALL_COST + sum(graph.work(term.logp, rvs) for term in terms)
+    work = evaluation_cost(graph, rvs, terms)
     affordable = max(sum(x.colouring.count for x in blocks) * widths.max(), _FREE / work)
     share = affordable / (MAX_STATES * typical.count)
     return TupleConditional(rvs, terms, bounds, widths, ties, share)

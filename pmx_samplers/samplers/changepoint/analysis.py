@@ -7,7 +7,7 @@ from typing import Any
 
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.errors import attempt
+from pmx_samplers.errors import attempt, most
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.samplers.categorical.analysis import (
@@ -164,6 +164,7 @@ def carrying(
     return found and replace(found, marks=dict.fromkeys(marks, 0))
 
 
+@remembered
 def _segments(graph: ModelGraph, clock: Clock, out: Sequence[Variable]) -> SegmentConditional:
     marginal, marks = light_marginal(graph, out), {}
     for rv in clock.parameters if isinstance(clock, Indicators) and len(clock.axes) == 1 else []:
@@ -173,10 +174,4 @@ def _segments(graph: ModelGraph, clock: Clock, out: Sequence[Variable]) -> Segme
 
 
 def _most(integrate: Callable[..., Any], graph: ModelGraph, rvs: list[Variable]) -> list[Variable]:
-    """All of them, or else as many as adding one after the other allows."""
-    if attempt(integrate, graph, rvs):
-        return rvs
-    found: list[Variable] = []
-    for rv in rvs:
-        found += [rv] if attempt(integrate, graph, [*found, rv]) else []
-    return found
+    return most(partial(attempt, integrate, graph), rvs)

@@ -164,7 +164,9 @@ class Times(Clock):
         for term, breaks in zip(children, self._breaks([t.logp for t in children]), strict=True):
             if breaks is not None:
                 stepwise += [(term, term.logp, breaks)] if breaks.rows.size else []
-            elif term.owner in others and graph.work(term.logp, self.rvs) <= 8 * self.start.size**2:
+            elif (
+                term.owner in others and graph.work([term.logp], self.rvs) <= 8 * self.start.size**2
+            ):
                 priors.append(term)
             else:
                 stepwise += [(term, *part) for part in self._outer_parts(term)]

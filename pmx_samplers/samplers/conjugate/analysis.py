@@ -155,7 +155,7 @@ class ConjugateBlock:
         if pair.link is Link.WHOLE:
             targets = self.monomials.common_position(linked)
         if pair.link is Link.CHOSEN:
-            targets = _chosen(pt.broadcast_to(targets, shape_of(linked)), site.value)
+            targets = _chosen(self.fold(pt.broadcast_to(targets, shape_of(linked))), site.value)
         if monomial.complemented:
             flipped = targets >= self.size
             a, b = pt.switch(flipped, b, a), pt.switch(flipped, a, b)
@@ -196,8 +196,10 @@ class ConjugateBlock:
 
     def statistics(self, pair: Pair, site: Site, at: float) -> tuple[Variable, Variable]:
         fixed = {x: np.full(shape_of(x), at) for x in self.inputs.values()}
-        parameters = [_double(self.fold.substitute(x, fixed)) for x in site.parameters]
-        return pair.statistics(_double(site.value), *parameters)
+        parameters = self.fold.substitute_in(
+            site.parameters, {} if pair.link is Link.CHOSEN else fixed
+        )
+        return pair.statistics(_double(site.value), *map(_double, parameters))
 
     def contribution(
         self, targets: Any, a: Any, b: Any, like: Variable | None = None
@@ -216,8 +218,7 @@ def _double(value: Any) -> Variable:
 
 def _chosen(cells: Variable, value: Variable) -> Variable:
     """For each element of the value, its entry in the matching row of `cells`."""
-    rows = pt.arange(cells.size // cells.shape[-1]).reshape(tuple(cells.shape)[:-1])
-    return cells.ravel()[rows * cells.shape[-1] + value]
+    return cells[*map(pt.constant, np.indices(shape_of(cells)[:-1], sparse=True)), value]
 
 
 def _is_unit_interval(graph: ModelGraph, bounds: Sequence[Any]) -> bool:

@@ -5,7 +5,8 @@ from contextlib import suppress
 
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.errors import UnsupportedModelError, attempt
+from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.samplers.conjugate.analysis import (
     ConjugateConditional,
@@ -43,3 +44,18 @@ def independent_runs(
         with suppress(UnsupportedModelError):  # its elements may meet, as in a regression
             return [gaussian_conditional(graph, rvs)]
     return [conjugate_conditional(graph, rvs)]
+
+
+def has_conjugate_prior(graph: ModelGraph, rv: Variable) -> bool:
+    """Whether its children may leave it a closed form."""
+    return is_wishart(rv) or attempt(find_prior, graph, rv) is not None
+
+
+def conjugate_among(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Variable]:
+    """Those that have a closed form, given all others."""
+    return [rv for rv in rvs if "float" in rv.dtype and attempt(closed_form, graph, [rv])]
+
+
+def are_independent(graph: ModelGraph, rvs: Sequence[Variable]) -> bool:
+    """Whether variables that each have a closed form are so, given all others."""
+    return all(attempt(closed_form, graph, group) for group in linked_groups(graph, rvs))

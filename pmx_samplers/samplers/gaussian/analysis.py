@@ -47,8 +47,8 @@ class GaussianConditional:
 
 
 @remembered
-def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> GaussianConditional:
-    """The joint conditional of these variables, or a refusal."""
+def gaussian_assembly(graph: ModelGraph, rvs: Sequence[Variable]) -> Assembly:
+    """The structure of their joint conditional, or a refusal. Its precision is not yet summed."""
     require_continuous(rvs, "PrecisionGibbs")
 
     def products_of(forms: QuadraticForms) -> list[Owned]:
@@ -60,7 +60,13 @@ def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> Gaussian
                 raise not_gaussian(graph, rvs, term.owner, obstacle) from None
         return products
 
-    assembly = Assembly(graph, rvs, products_of)
+    return Assembly(graph, rvs, products_of)
+
+
+@remembered
+def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> GaussianConditional:
+    """The joint conditional of these variables, or a refusal."""
+    assembly = gaussian_assembly(graph, rvs)
     layout, products = assembly.layout, [product for _, product in assembly.products]
     squares = stiff_squares(graph, assembly.forms, assembly.products)
     apart = [square.product for square in squares]

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from scipy import sparse
 
+from pmx_samplers.core.cost import FLOP
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.algebra.affine import Affine
 from pmx_samplers.graph.algebra.expand import MAX_ENTRIES, as_scalar
@@ -59,6 +60,19 @@ class Assembly:
             ranks = np.argsort(self.layout.order)
         self.require_room(self.layout.size)
         self.basis = Basis(change, self.layout.order)
+
+    @property
+    def cost(self) -> float:
+        """Of summing the precision and factoring it."""
+        cost = FLOP * self.layout.cost + self.layout.size
+        for _, product in self.products:
+            left, right = self.sides(product)
+            if not (
+                left.is_constant and right.is_constant and as_scalar(product.weights) is not None
+            ):
+                is_dense = min(left.slots, right.slots) > max(4, self.size // 4)
+                cost += size_of(left.weights) * right.slots * (FLOP if is_dense else 1)
+        return cost
 
     def summed(self, products: Sequence[Product]) -> tuple[Variable, Variable]:
         """The storage of Ω, and α."""
@@ -135,6 +149,9 @@ class Assembly:
             return sparse.csr_array((self.size, self.size), dtype=bool)
         self.require_room(min(size_of(left.positions) * right.slots, self.size**2))
         reads = self.reads(left, product.left, _shape(product))
+        if left is right and (full := np.diff(reads.indptr) == reads[:1].nnz).all():
+            same = (reads.indices.reshape(full.size, -1) == reads[:1].indices).all()
+            reads = reads[:1] if same else reads  # as in a regression, one row says it all
         return reads.T @ (
             reads if left is right else self.reads(right, product.right, _shape(product))
         )
@@ -158,11 +175,9 @@ class Assembly:
             matrix = (self.dense(left, layout) * weights[:, None]).T @ self.dense(right, layout)
             rows, columns = np.tril_indices(self.size)
             stored = np.flatnonzero((rows >= layout.length) | (rows - columns <= layout.bandwidth))
-            rows, columns = rows[stored], columns[stored]
-            values = matrix[rows, columns] + matrix[columns, rows]
-            return _scatter(
-                layout.size, layout.cells(pt.as_tensor(rows), pt.as_tensor(columns)), values
-            )
+            one, other = self.fold(rows[stored]), self.fold(columns[stored])
+            values = matrix[one, other] + matrix[other, one]
+            return _scatter(layout.size, layout.cells(one, other), values)
         self.require_room(size_of(left.positions) * right.slots, times=5)
         one, other = (
             layout.ranks(left.positions)[:, :, None],

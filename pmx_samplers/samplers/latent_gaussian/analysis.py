@@ -17,20 +17,15 @@ from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import NoRule
 from pmx_samplers.samplers.gaussian.analysis import not_gaussian
 from pmx_samplers.samplers.gaussian.assembly import Assembly, Owned
-from pmx_samplers.samplers.gaussian.basis import Basis
-from pmx_samplers.samplers.gaussian.layout import Layout
 from pmx_samplers.samplers.latent_gaussian.predictors import Predictors
 
 
 @dataclass(frozen=True)
 class LatentBlock:
-    """Ω and α as in a `GaussianConditional`, with the `sites`' stand-in for the likelihood."""
+    """The `assembly` of Ω and α, with the `sites`' stand-in for the likelihood."""
 
     rvs: Sequence[Variable]
-    layout: Layout
-    basis: Basis
-    precision: Variable
-    location: Variable
+    assembly: Assembly
     sites: Predictors
 
 
@@ -69,9 +64,7 @@ def latent_block(
         found.append(Predictors(graph, likelihood, forms.affine, varying, hyperparameters))
         return products + [(rvs[0], product) for product in found[-1].approximation()]
 
-    assembly = Assembly(graph, rvs, products_of)
-    gaussian = assembly.summed([product for _, product in assembly.products])
-    return LatentBlock(rvs, assembly.layout, assembly.basis, *gaussian, found[-1])
+    return LatentBlock(rvs, Assembly(graph, rvs, products_of), found[-1])
 
 
 @remembered

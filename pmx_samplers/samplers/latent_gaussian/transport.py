@@ -21,19 +21,25 @@ class Transport(Target):
 
     def __init__(self, graph: ModelGraph, conditional: LatentConditional) -> None:
         block, hyperparameters = conditional.block, conditional.hyperparameters
+        assembly = block.assembly
         super().__init__(graph, [*hyperparameters, *block.rvs], [[conditional.logp]], True)
-        state, density, axes, self.basis = self.state, self.program, self.density.axes, block.basis
-        self.hyper, self.block = np.split(state, [state.size - block.layout.order.size])
+        state, density, axes, self.basis = (
+            self.state,
+            self.program,
+            self.density.axes,
+            assembly.basis,
+        )
+        self.hyper, self.block = np.split(state, [state.size - assembly.layout.order.size])
         force = Program(graph, [conditional.gradient], self.rvs, state, is_gradient=True)
-        parts = [[block.precision], [block.location]]
+        parts = [[x] for x in assembly.summed([product for _, product in assembly.products])]
         self._gaussian = Program(graph, parts, hyperparameters, self.hyper)
         self.approximation = Approximation(graph, conditional, state)
         self.programs = [density, force, self._gaussian, self.approximation.program]
         self._evaluate = bind(attempt, density.handle)
 
         axes, (precision, location) = axes[: self.hyper.size], self._gaussian.outputs
-        positions, weights = block.basis.slots
-        bands, coupling, corner = block.layout.split(precision)
+        positions, weights = assembly.basis.slots
+        bands, coupling, corner = assembly.layout.split(precision)
         self.model = kernels.Model(
             *(state, self._gaussian.handle, bands, coupling, corner, location),
             *(density.handle, density.outputs[0], force.handle, force.outputs[0]),

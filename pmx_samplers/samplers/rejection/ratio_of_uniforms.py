@@ -29,7 +29,7 @@ from pmx_samplers.samplers.rejection.kernels.ratio_of_uniforms import MAX_DIMENS
 from pmx_samplers.samplers.rejection.move import RejectionMove
 from pmx_samplers.samplers.rejection.step import RejectionStep
 
-_COMFORTABLE_DIMENSION = 6  # a normal accepts 4% here
+COMFORTABLE_DIMENSION = 6  # a normal accepts 4% here
 
 
 class RatioOfUniforms(RejectionStep):
@@ -137,7 +137,7 @@ def _check_dimension(dimension: int, rvs: Sequence[Variable]) -> None:
             f"{size}, and RatioOfUniforms takes 1 to {MAX_DIMENSION} dimensions, beyond which "
             f"nearly every proposal is rejected; {remedy}"
         )
-    if dimension > _COMFORTABLE_DIMENSION:
+    if dimension > COMFORTABLE_DIMENSION:
         warnings.warn(
             f"{size}: in so many dimensions RatioOfUniforms accepts under 2% of its proposals; "
             + remedy,

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 from pytensor.graph.basic import Variable
 
+from pmx_samplers.core.cost import evaluation_cost
 from pmx_samplers.core.integers.support import Support, weighing_terms
 from pmx_samplers.core.move import Move, Randomness, State
 from pmx_samplers.core.schedule import Schedule
@@ -15,7 +16,6 @@ from pmx_samplers.core.target import Target
 from pmx_samplers.core.totals import total
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.jit.native import entry
-from pmx_samplers.samplers.categorical.analysis import CALL_COST
 from pmx_samplers.samplers.categorical.kernels.enumeration import weigh_states
 
 _CELLS, _BUDGET = (500, 25_000), 2e7  # of the grid; the array elements computed for it
@@ -39,7 +39,7 @@ class GridMove(Move):
         self._target = target = Target(graph, rvs, [[logp]])
         self.programs, self._random = [target.program], random
         self._lower, self._widths = candidates.lower, candidates.upper - candidates.lower + 1
-        cells = np.clip(_BUDGET / (CALL_COST + graph.work(logp, rvs)), *_CELLS)
+        cells = np.clip(_BUDGET / evaluation_cost(graph, rvs), *_CELLS)
         self._sides = -(-self._widths // int(cells ** (1 / self._widths.size)))
         self._shape = tuple(-(-self._widths // self._sides))
         self._model = target.program.handle, target.state, target.logp

@@ -1,0 +1,139 @@
+"""What ChangePointGibbs offers the planner."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.core.candidate import Candidate
+from pmx_samplers.core.cost import MOVE_COST, evaluation_cost
+from pmx_samplers.core.integers.support import find_support
+from pmx_samplers.core.problem import Problem, is_discrete
+from pmx_samplers.graph.dependence.smoothness import has_jumps
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.multimodal.analysis import MAX_PARAMETERS, worth_carrying
+from pmx_samplers.samplers.categorical.analysis import is_compared
+from pmx_samplers.samplers.changepoint.analysis import (
+    Moves,
+    carrying,
+    choose_moves,
+    clock_of,
+    has_indicators,
+)
+from pmx_samplers.samplers.changepoint.indicators import Indicators
+from pmx_samplers.samplers.changepoint.step import ChangePointGibbs
+from pmx_samplers.samplers.gaussian.analysis import is_gaussian
+from pmx_samplers.samplers.gaussian.blocks import gaussian_block
+
+_PROPOSAL_COST = 30 * MOVE_COST  # the Python around the recursion and the moves that follow it
+_CANDIDATES = 100  # of the recursion, in one sweep
+
+
+def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> Iterator[Candidate]:
+    """All changes of a kind at once: with what integrates out of their segments, and without."""
+    graph = problem.graph
+    if not (rvs := _changes(problem, first, rest)):
+        return
+    blanket = set(problem.markov_blanket(rvs))
+    near = [rv for rv in rest if rv in blanket and not is_discrete(rv)]
+    seen: list[list[Variable]] = []
+    for integrated, is_light in [(near, True), (near, False), ([], True)]:
+        if seen and has_indicators(graph, first):
+            return  # a block would leave no recursion, and the segments hold the indicators
+        moves = problem.attempt(choose_moves, rvs, integrated, is_light, blame=[first])
+        if moves and moves.out not in seen and (moves.joint or _cuts(graph, moves)):
+            seen.append(moves.out)
+            yield Candidate(
+                ChangePointGibbs,
+                rvs,
+                _path(moves),
+                _cost(problem, rvs, moves),
+                moves.out,
+                slowed_by=["one at a time"] * (len(moves.joint) > 1 or bool(moves.coupled)),
+                carried=partial(_carried, problem, rvs, moves),
+            )
+
+
+def _cuts(graph: ModelGraph, moves: Moves) -> bool:
+    """Whether, without a recursion, they are still times or knots, unlike a count or a label."""
+    assert moves.single
+    rvs = moves.single.rvs
+    if moves.single.is_change_point or not moves.out or moves.single.candidates.width <= 2:
+        return moves.single.is_change_point
+    is_cut = any(has_jumps(term.logp, graph.varying(rvs)) for term in graph.terms(rvs))
+    return is_cut or any(map(is_gaussian, moves.out))
+
+
+def _changes(problem: Problem, first: Variable, rest: Sequence[Variable]) -> list[Variable]:
+    """Those that go with the `first`, if it may be a change point."""
+    graph = problem.graph
+    if not is_discrete(first):
+        times = (
+            [rv for rv in rest if problem.jumps(rv) and clock_of(graph, [rv])]
+            if problem.jumps(first)
+            else []
+        )
+        jumping = [rv for rv in rest if problem.jumps(rv)]
+        times = jumping if first in jumping and clock_of(graph, jumping) else times
+        return times if first in times and clock_of(graph, times) else []
+    if has_indicators(graph, first):
+        return [first]
+    if not _may_be_a_time(problem, first):
+        return []
+    times = [rv for rv in rest if is_discrete(rv) and _may_be_a_time(problem, rv)]
+    return [rv for group in problem.alike(first, times) for rv in group]
+
+
+def _may_be_a_time(problem: Problem, rv: Variable) -> bool:
+    """Unlike a label, of which there are many with few values, or which only picks from arrays."""
+    graph = problem.graph
+    if (
+        not (support := problem.attempt(find_support, [rv], "ChangePointGibbs"))
+        or support.width <= 2
+    ):
+        return False
+    is_few = support.lower.size < support.width
+    return is_few or (is_compared(graph, [rv]) and clock_of(graph, [rv]) is not None)
+
+
+def _cost(problem: Problem, rvs: Sequence[Variable], moves: Moves) -> float:
+    graph = problem.graph
+    each, cost = evaluation_cost(graph, rvs) * (3 if moves.out else 1), 0.0
+    for joint in moves.joint:
+        axes = joint.clock.axes
+        labels = 1 if isinstance(joint.clock, Indicators) else joint.clock.labels
+        cost += labels * (len(joint.batches) * each + sum(axis.width for axis in axes))
+        if not joint.is_gibbs:
+            cost += len(axes) * (_PROPOSAL_COST + 3 * each + labels * _CANDIDATES**2)
+    if moves.single:
+        block, assembly = gaussian_block(problem, rvs[0], moves.out)
+        factorisation = assembly.cost if assembly and block else 0.0
+        evaluations = moves.single.size * moves.single.present_width(graph)
+        cost += moves.single.cost(graph) + evaluations * factorisation
+    return cost
+
+
+def _carried(problem: Problem, rvs: Sequence[Variable], moves: Moves) -> list[Variable]:
+    """What does not integrate out, unless each segment's own parameters all do."""
+    others = [rv for rv in problem.markov_blanket(rvs) if rv not in moves.out]
+    clock = clock_of(problem.graph, rvs) if others else None
+    if isinstance(clock, Indicators) or (moves.out and not moves.joint):
+        return []
+    if clock and any(map(clock.is_local, moves.out)) and not any(map(clock.is_local, others)):
+        return []
+    is_several = clock and clock.labels > 2 and len(clock.axes) <= MAX_PARAMETERS
+    has_pools = is_several and carrying(problem.graph, rvs, moves.out, others)
+    return worth_carrying(problem, rvs, moves.out, bool(has_pools))
+
+
+def _path(moves: Moves) -> str:
+    if moves.joint and moves.joint[0].clock.labels == 2:
+        return "cumulative " + ("statistics" if moves.out else "sums") + ", O(n)"
+    if moves.joint:
+        return "all changes jointly, by a recursion over the segments"
+    assert moves.single
+    return (
+        "the logp at each candidate, O(n²)"
+        if moves.single.slow_terms(moves.marginal)
+        else "O(n) a change point"
+    )
