@@ -40,4 +40,6 @@ def burden(assembly: Assembly) -> str:
 def _largest(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Variable]:
     plain = [rv for rv in rvs if not is_discrete(rv) and is_linear(graph, rv)]
     plain.sort(key=lambda rv: -graph.size([rv]))
-    return most(partial(attempt, gaussian_assembly, graph), plain)
+    fits = partial(attempt, gaussian_assembly, graph)
+    # Each attempt reads all children of those found, so the hopeless go first, on their own.
+    return plain if plain and fits(plain) else most(fits, [rv for rv in plain if fits([rv])])
