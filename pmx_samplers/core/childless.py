@@ -4,26 +4,40 @@ Each integrates to 1, and is drawn from its own distribution.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.basic import Variable
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import Op
+from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
 
-from pmx_samplers._compat import usual_transform
+from pmx_samplers._compat import has_derived_logp, inline, replace_rvs_by_values, usual_transform
+from pmx_samplers.distributions.precision_mvnormal import IntrinsicRV
 from pmx_samplers.errors import INVALID_POINT
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.normalise.terms import conditions_of
-from pmx_samplers.graph.ops import has_fixed_shape
+from pmx_samplers.graph.ops import Varying, has_fixed_shape, rewritten
 
 # Where the draws of a distribution are sure to be those of its logp.
 _TRUSTED = (
     "pytensor.tensor.random.basic",
-    "pymc.distributions.continuous",
-    "pymc.distributions.discrete",
+    *(f"pymc.distributions.{x}" for x in ("continuous", "discrete", "mixture", "timeseries")),
+    *("pymc.distributions.truncated", "pymc.distributions.censored"),
+    "pmx_samplers.distributions.precision_mvnormal",
 )
-_NOT_DRAWN = (pm.Flat, pm.HalfFlat, pm.Interpolated, pm.PolyaGamma)
+_ALSO_DRAWN = (
+    pm.DiracDelta,
+    pm.MvStudentT,
+    pm.Multinomial,
+    pm.DirichletMultinomial,
+    pm.ZeroSumNormal,
+)
+_NOT_DRAWN = (pm.Flat, pm.HalfFlat, pm.Interpolated, pm.PolyaGamma, IntrinsicRV)
 _SPREADS = np.r_[np.geomspace(0.3, 30, 12), np.geomspace(100, 1e15, 14)]
 _NEAR = 30  # further out, an exponential overflows or vanishes
 
@@ -39,14 +53,49 @@ def childless_among(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Variable
     return found
 
 
+class Simulation(NamedTuple):
+    """A variable's `draw`, by `nodes` that are random, from `parameters` that are not."""
+
+    draw: Variable
+    nodes: list[Apply]
+    parameters: dict[Variable, Variable]  # each with its folded form
+
+
+@remembered
+def simulation_of(graph: ModelGraph, rv: Variable) -> Simulation | None:
+    """With its distribution spelled out. None if that has a part that we do not trust."""
+    model, untrusted = graph.model, []
+
+    def spelled_out(node: Apply) -> Sequence[Variable]:
+        if isinstance(node.op, RandomVariable | pm.SymbolicRandomVariable):
+            untrusted.extend([] if _is_trusted(node.op) else [node])
+        is_composite = isinstance(node.op, OpFromGraph)
+        return rewritten(inline(node), spelled_out) if is_composite else node.outputs
+
+    draws = replace_rvs_by_values(
+        [rv.owner.clone().outputs[rv.index]],
+        rvs_to_values=model.rvs_to_values,
+        rvs_to_transforms=model.rvs_to_transforms,
+    )
+    [draw] = rewritten(draws, spelled_out)
+    random = Varying(x for x in ancestors([draw]) if isinstance(x.type, RandomType) and not x.owner)
+    nodes = [node for node in toposort([draw]) if node.outputs[0] in random]
+    parameters = {x: graph.fold(x) for node in nodes for x in node.inputs if x not in random}
+    is_fixed = all(isinstance(x, Constant) or has_fixed_shape(x) for x in parameters.values())
+    return Simulation(draw, nodes, parameters) if is_fixed and not untrusted else None
+
+
+def _is_trusted(op: Op) -> bool:
+    home = type(op).__module__
+    is_stock = home in _TRUSTED or (home.startswith("pymc.") and isinstance(op, _ALSO_DRAWN))
+    return (is_stock or has_derived_logp(op)) and not isinstance(op, _NOT_DRAWN)
+
+
 def _is_drawn_as_written(graph: ModelGraph, rv: Variable) -> bool:
-    op, transform = rv.owner.op, graph.model.rvs_to_transforms[rv]
-    if not isinstance(op, RandomVariable) or type(op).__module__ not in _TRUSTED:
-        return False
     # An order, or an interval of the user's own, cuts the distribution off.
+    transform = graph.model.rvs_to_transforms[rv]
     is_whole = transform is None or _kind(transform) == _kind(usual_transform(rv))
-    parameters = graph.expressions(op.dist_params(rv.owner))
-    return is_whole and not isinstance(op, _NOT_DRAWN) and all(map(has_fixed_shape, parameters))
+    return is_whole and _is_trusted(rv.owner.op) and simulation_of(graph, rv) is not None
 
 
 def _kind(transform: object) -> tuple[type, str | None]:
@@ -56,15 +105,20 @@ def _kind(transform: object) -> tuple[type, str | None]:
 
 def _is_always_valid(graph: ModelGraph, rv: Variable) -> bool:
     """A rate such as a + bx has to be positive, and so tells something of a and b after all."""
-    checks = [x for x in conditions_of(graph.folded(rv)) if rv not in graph.parents([x])]
+    # The mass that a truncation keeps is never zero, but may underflow.
+    conditions = conditions_of(graph.folded(rv), not isinstance(rv.owner.op, pm.Truncated))
+    checks = [x for x in conditions if rv not in graph.parents([x])]
     parents, rng = graph.parents(checks), np.random.default_rng(0)
-    parameters = graph.expressions(rv.owner.op.dist_params(rv.owner))
+    simulation = simulation_of(graph, rv)
+    parameters = (
+        [x for x in simulation.parameters.values() if graph.parents([x])] if simulation else []
+    )
     for spread in _SPREADS:
         point = graph.perturbed(parents, spread, rng)
         try:
             if all(map(np.all, graph.evaluate(checks, point))):
                 continue
-            sizes = np.abs(np.hstack([x.ravel() for x in graph.evaluate(parameters, point)]))
+            sizes = np.abs(np.hstack([1, *map(np.ravel, graph.evaluate(parameters, point))]))
             if spread <= _NEAR or np.all((sizes > 1e-100) & (sizes < 1e100)):
                 return False
         except INVALID_POINT:

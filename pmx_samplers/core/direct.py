@@ -1,62 +1,88 @@
-"""The update of a variable that nothing reads: a draw from its own distribution."""
+"""The move of a childless variable: a draw from its own distribution (ancestral sampling)."""
 
 from typing import Any
 
 import numpy as np
-from pytensor.graph.basic import Variable
+from pymc.exceptions import TruncationError
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.random.type import RandomType
 
 from pmx_samplers.backend.program import Program
+from pmx_samplers.core.childless import simulation_of
 from pmx_samplers.core.move import Move, Randomness, State
+from pmx_samplers.graph.evaluate import perform
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.ops import shape_of
-from pmx_samplers.jit.callback import run
-from pmx_samplers.jit.native import bind
 
 _FEW = 6  # NumPy checks an array of parameters for as long as it takes to draw so many one by one
 
 
 class DirectMove(Move):
-    """Evaluate the parameters, and call the distribution's own sampler with the step's `rng`."""
+    """Evaluate the parameters, and run the distribution's own graph with the step's `rng`."""
 
     def __init__(self, graph: ModelGraph, rv: Variable, random: Randomness) -> None:
-        op, value = rv.owner.op, graph.model.rvs_to_values[rv]
-        self._graph, self._rv, self._random, self._sampler = graph, rv, random, op.rng_fn
+        simulation, value = simulation_of(graph, rv), graph.model.rvs_to_values[rv]
+        assert simulation
+        self._graph, self._rv, self._random, self._draw = graph, rv, random, simulation.draw
         self._name, self._dtype = value.name, np.dtype(value.dtype)
-        parameters = graph.expressions(op.dist_params(rv.owner))
-        self._program = program = Program(graph, [[x] for x in parameters])
-        self.programs, self._evaluate = [program], bind(run, program.handle)
-        pairs = zip(program.outputs, parameters, strict=True)
-        self._parameters = [output.reshape(shape_of(x)) for output, x in pairs]
-
-        shape = graph.evaluate(graph.expressions([rv]), graph.point)[0].shape
-        self._size = shape[: len(shape) - op.ndim_supp]
-        is_few = len(shape) == 1 and shape[0] <= _FEW and not (op.ndim_supp or any(op.ndims_params))
-        self._rows = [np.broadcast_to(x, shape) for x in self._parameters] if is_few else []
+        given = simulation.parameters
+        self._values = {x: y.data for x, y in given.items() if isinstance(y, Constant)}
+        varying = {x: y for x, y in given.items() if x not in self._values}
+        self.programs = [program := Program(graph, [[x] for x in varying.values()])]
+        for (x, folded), output in zip(varying.items(), program.outputs, strict=True):
+            self._values[x] = output.reshape(shape_of(folded))
+        self._nodes = simulation.nodes
         self._forward = None
         if transform := graph.model.rvs_to_transforms[rv]:
             drawn = rv.type()
+            shape = graph.evaluate(graph.expressions([rv]), graph.point)[0].shape
             self._drawn = graph.fold.declare(drawn, shape)
             [self._forward] = graph.expressions([transform.forward(drawn, *rv.owner.inputs)])
 
     def step(self, point: Point, state: State, sweep: int) -> None:
-        self._program.load(point)
-        self._evaluate()
-        rng, sampler = self._random.rng, self._sampler
-        value: Any
+        self.programs[0](point)
+        values = self._values
         try:
-            if self._rows:
-                each = zip(*[row.tolist() for row in self._rows], strict=True)
-                value = [sampler(rng, *parameters, None) for parameters in each]
-            else:
-                value = sampler(rng, *self._parameters, self._size or None)
-        except ValueError as error:
+            for node in self._nodes:
+                run = self._sample if isinstance(node.op, RandomVariable) else self._run
+                values.update(
+                    zip(node.outputs, run(node, *map(values.get, node.inputs)), strict=True)
+                )
+        except (ValueError, TruncationError) as error:
             raise ValueError(
                 f"'{self._rv.name}' cannot be drawn from its own distribution ({error}); give its "
                 "parameters priors that keep them valid, and its values within 10¹⁸"
             ) from error
+        value = values[self._draw]
         if self._forward is not None:
             value = self._unconstrained(np.asarray(value, float), point)
-        point[self._name] = np.asarray(value, self._dtype)
+        point[self._name] = np.array(value, self._dtype)
+
+    def _sample(self, node: Apply, _: Any, size: Any, *parameters: Any) -> tuple[None, np.ndarray]:
+        op, rng, dtype = node.op, self._random.rng, node.outputs[1].dtype
+        size = None if size is None else tuple(size.tolist())
+        if (
+            size
+            and len(size) == 1
+            and size[0] <= _FEW
+            and not (op.ndim_supp or any(op.ndims_params))
+        ):
+            columns = [x.tolist() * (size[0] // max(x.size, 1)) for x in parameters]
+            rows = zip(*columns, strict=True) if columns else [()] * size[0]
+            return None, np.array([op.rng_fn(rng, *row, None) for row in rows], dtype)
+        return None, np.asarray(op.rng_fn(rng, *parameters, size or None), dtype)
+
+    def _run(self, node: Apply, *inputs: Any) -> Any:
+        """A Scan copies its generators, so each is a new one that the step's has seeded."""
+        rng = self._random.rng
+        typed = [
+            np.random.default_rng(rng.integers(2**63))
+            if isinstance(x.type, RandomType)
+            else x.type.filter(value, allow_downcast=True)
+            for x, value in zip(node.inputs, inputs, strict=True)
+        ]
+        return perform(node, typed)
 
     def _unconstrained(self, value: np.ndarray, point: Point) -> np.ndarray:
         [moved] = self._graph.evaluate([self._forward], point, {self._drawn: value})

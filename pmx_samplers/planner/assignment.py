@@ -189,8 +189,8 @@ class _Planner:
         return found
 
     def _leaves_of(self, chosen: list[Candidate]) -> list[list[Variable]]:
-        """Each step draws all that lie below its variables, and the last those below none."""
-        below = [Varying(candidate.drawn) for candidate in chosen]
+        """Each step draws all that lie below what it moves, and the last those below none."""
+        below = [Varying([*x.drawn, *x.options.get("carry", ())]) for x in chosen]
         drawn = {rv for candidate in chosen for rv in candidate.drawn}
         above = Varying(drawn | set(self._problem.variables))
         orphans = Varying([rv for rv in self._leaves if rv not in above])

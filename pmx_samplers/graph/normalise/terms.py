@@ -127,19 +127,22 @@ def _as_linear(logp: Variable, varying: Varying) -> list[tuple[Variable, Variabl
     return []
 
 
-def conditions_of(logp: Variable) -> Iterator[Variable]:
-    """Arrays of fixed shape that are true throughout wherever a folded logp is finite."""
+def conditions_of(logp: Variable, by_overflow: bool = True) -> Iterator[Variable]:
+    """Arrays of fixed shape that are true throughout wherever a folded logp is finite.
+
+    They are its checks, and `by_overflow` also that each addend is finite.
+    """
     if guard := as_guarded(logp):
         condition, holds, inner = guard
         for part, truth in requirements(condition, holds):
             yield _fixed(part if truth else ~pt.cast(part, "bool"))
-        yield from conditions_of(inner)
+        yield from conditions_of(inner, by_overflow)
     elif isinstance(ops.op_of(logp), (Sum, *ops.RESHAPES)):
-        yield from conditions_of(logp.owner.inputs[0])
+        yield from conditions_of(logp.owner.inputs[0], by_overflow)
     elif isinstance(ops.scalar_op(logp), ps.Add | ps.Sub | ps.Neg):
         for operand in logp.owner.inputs:
-            yield from conditions_of(operand)
-    elif "float" in logp.dtype:
+            yield from conditions_of(operand, by_overflow)
+    elif "float" in logp.dtype and by_overflow:
         yield _fixed(abs(logp) < np.inf)
 
 
