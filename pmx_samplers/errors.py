@@ -8,7 +8,15 @@ INVALID_POINT = (ArithmeticError, ValueError, IndexError, AssertionError)
 
 
 class UnsupportedModelError(ValueError):
-    """A step cannot sample this variable exactly. The message names what is in the way."""
+    """A step cannot sample this variable exactly. The message names what is in the way.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     ConjugateGibbs(pm.Laplace("x", 0, 1))
+    Traceback (most recent call last):
+    UnsupportedModelError: ...
+    """
 
 
 class WrongStepError(UnsupportedModelError):

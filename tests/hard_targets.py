@@ -26,7 +26,7 @@ BINS = 10
 class Target:
     """A density of z = x / `unit`, and a partner w ~ N(bend·s, exp(funnel·s)), s = 8 tanh(z/8).
 
-    Each of three hills is exp(−|u|^power), or (1 + u²)^power if that is negative, times its
+    Each of three modes is exp(−|u|^power), or (1 + u²)^power if that is negative, times its
     `masses` over its width. The log density jumps by `jumps` at `places`, and has a cosine of the
     `ripple` amplitude and frequency. With a `terrace`, z is rounded down to its multiples first.
     """
@@ -51,7 +51,7 @@ class Target:
     @functools.cache  # noqa: B019
     def quantiles(self):
         """The inner edges of BINS bins of equal mass."""
-        grids = [c + w * np.sinh(np.linspace(-25, 25, 40_001)) for c, w in self._hills()]
+        grids = [c + w * np.sinh(np.linspace(-25, 25, 40_001)) for c, w in self._modes()]
         grids += [np.linspace(-60, 60, 200_001)]
         close = 1e-9 * np.sinh(np.linspace(-20, 20, 40_000))  # mass can pile up against an edge
         grids += [x + close for x in (*self.places, *self.walls) if np.isfinite(x)]
@@ -61,7 +61,7 @@ class Target:
         cumulative = integrate.cumulative_trapezoid(np.exp(logf - logf.max()), z, initial=0)
         return np.interp(np.arange(1, BINS) / BINS, cumulative / cumulative[-1], z)
 
-    def _hills(self):
+    def _modes(self):
         return zip(self.centers, self.widths, strict=True)
 
 
@@ -70,9 +70,9 @@ def log_density(xp, numbers, z):
     centers, widths, powers, masses, places, jumps = (numbers[i : i + 3] for i in range(0, 18, 3))
     amplitude, frequency, terrace, lower, upper = (numbers[i] for i in range(18, 23))
     u = (xp.where(terrace > 0, xp.floor(z / terrace) * terrace, z) - centers) / widths
-    hills = xp.where(powers > 0, -(xp.abs(u) ** powers), powers * xp.log1p(u * u))
-    hills, z = hills + xp.log(masses / widths), z[..., 0]
-    logf = xp.logaddexp(xp.logaddexp(hills[..., 0], hills[..., 1]), hills[..., 2])
+    modes = xp.where(powers > 0, -(xp.abs(u) ** powers), powers * xp.log1p(u * u))
+    modes, z = modes + xp.log(masses / widths), z[..., 0]
+    logf = xp.logaddexp(xp.logaddexp(modes[..., 0], modes[..., 1]), modes[..., 2])
     logf += (jumps * (z[..., None] > places)).sum(axis=-1) + amplitude * xp.cos(frequency * z)
     return xp.where((lower < z) & (z < upper), logf, -np.inf)
 
@@ -170,7 +170,7 @@ def verdict(make_step, target, setting, seed=0, chains=4, count=1000, tune=300):
             start = model.initial_point()
             runs = [run_steps(steps, model, count, [seed, i], start, tune) for i in range(chains)]
     except ValueError as error:
-        if isinstance(error, pmxs.UnsupportedModelError) or "has not faded" in str(error):
+        if isinstance(error, pmxs.UnsupportedModelError) or "is not negligible" in str(error):
             return "refused", str(error)
         raise
     z = [run["x"] / target.unit - (run["w"] if setting == "carried" else 0) for run in runs]

@@ -199,8 +199,8 @@ def _checked(x):
 def test_a_kernel_that_another_calls_gets_no_code_of_its_own_and_can_still_raise():
     caller = numba.njit(lambda x: _checked(x) + 1)
     assert caller(np.ones(1)) == 2 and not _checked.signatures
-    [draft] = _checked._draft.overloads.values()
-    assert isinstance(draft.library, unoptimised._DraftLibrary)
+    [inner] = _checked._unoptimised.overloads.values()
+    assert isinstance(inner.library, unoptimised._UnoptimisedLibrary)
     with pytest.raises(ValueError, match="-3"):
         caller(np.full(1, -3.0))
 

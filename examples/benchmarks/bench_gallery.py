@@ -1,4 +1,4 @@
-"""`auto_steps` against plain `pm.sample()`, and the choices behind its rules."""
+"""`auto_steps` against plain `pm.sample()`, and the choices behind its policy."""
 
 from collections.abc import Iterator
 
@@ -60,7 +60,7 @@ def conjugate_mixture(components: int, apart: float, n: int = 300) -> pm.Model:
 
 
 @benchmark
-def rules() -> Iterator[Row]:
+def policy() -> Iterator[Row]:
     """What `auto_steps` weighs: labels summed out, or drawn in turn; steps in turn, or nutpie."""
     for components, apart in ((2, 2.6), (12, 8)):
         with conjugate_mixture(components, apart) as model:

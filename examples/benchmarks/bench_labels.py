@@ -37,7 +37,7 @@ def labels() -> Iterator[Row]:
 def gradient_of(name: str, size: int) -> tuple[pm.Model, Any]:
     """In place of a step, one evaluation of the marginal and its gradient."""
     [step] = pmxs.auto_steps(model := AS_WRITTEN[name](size))
-    return model, SimpleNamespace(step=step._moves[0].programs[0])
+    return model, SimpleNamespace(step=step._chain.moves[0].programs[0])
 
 
 @benchmark

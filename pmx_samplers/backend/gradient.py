@@ -2,6 +2,8 @@
 
 PyTensor's own multiplies that weight by the derivative. Where a value is impossible, or a branch is
 not taken, the derivative is often infinite or NaN, and so would the whole gradient be.
+
+Reverse mode: Griewank and Walther (2008), Evaluating Derivatives, chapter 3.
 """
 
 from collections import defaultdict

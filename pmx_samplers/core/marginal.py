@@ -2,6 +2,9 @@
 
 Each kind of block offers an `Integral`. The analyses read a `MarginalGraph` as they read any other,
 so a step draws from the marginal without knowing what it is the marginal of.
+
+This is marginalisation, or collapsing: van Dyk and Park (2008), Partially collapsed Gibbs samplers,
+JASA 103, 790–796.
 """
 
 import copy

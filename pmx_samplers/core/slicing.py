@@ -27,7 +27,7 @@ class AxisSlices:
         self._update = entry(slice_update, density, (x, x), (x, x, x), stream)
 
     def __call__(self, axis: int, centre: float, scale: float) -> bool:
-        """Make one. False if the logp failed where the density has not faded."""
+        """Make one. False if the logp failed where the density is not negligible."""
         density = self.density
         x, direction = density.point.copy(), np.zeros(density.point.size)
         direction[axis] = scale

@@ -103,13 +103,12 @@ class PrecisionMvNormal(pm.Continuous):
     --------
     A stationary AR(1) of length 1,000:
 
-    .. code-block:: python
-
-        with pm.Model():
-            phi = pm.Uniform("phi", -1, 1)
-            tau = pm.Gamma("tau", 2, 1)
-            interior = np.r_[0, np.ones(998), 0]
-            PrecisionMvNormal("x", precision=tau * Tridiagonal(1 + phi**2 * interior, -phi))
+    >>> with pm.Model():
+    ...     phi, tau = pm.Uniform("phi", -1, 1), pm.Gamma("tau", 2, 1)
+    ...     diagonal = 1 + phi**2 * np.r_[0, np.ones(998), 0]
+    ...     x = PrecisionMvNormal("x", precision=tau * Tridiagonal(diagonal, -phi))
+    >>> pm.draw(x).shape
+    (1000,)
     """
 
     rv_type = PrecisionMvNormalRV

@@ -247,13 +247,13 @@ class ModelGraph:
         return new
 
     def expressions(
-        self, graphs: Sequence[Any], standins: Mapping[Variable, Variable] | None = None
+        self, graphs: Sequence[Any], placeholders: Mapping[Variable, Variable] | None = None
     ) -> list[Variable]:
         """Fold expressions in the model's random variables, such as a child's parameters.
 
-        `standins` take the place of variables on their own scale, of their own type.
+        `placeholders` take the place of variables on their own scale, of their own type.
         """
-        given = dict(standins or {})
+        given = dict(placeholders or {})
         replaced = replace_rvs_by_values(
             [pt.as_tensor(graph) for graph in graphs],
             rvs_to_values=dict(self.model.rvs_to_values) | given,

@@ -71,9 +71,9 @@ def save(path: Path, pickled: bytes) -> None:
         if _kernels() != _KERNELS:  # upgraded under this process, which may run some of each
             return
         path.parent.mkdir(exist_ok=True)
-        draft = path.with_name(uuid.uuid4().hex)
-        draft.write_bytes(_checksum(path, pickled) + pickled)
-        draft.replace(path)
+        temporary = path.with_name(uuid.uuid4().hex)
+        temporary.write_bytes(_checksum(path, pickled) + pickled)
+        temporary.replace(path)
         _trim(path.parent)
 
 

@@ -1,8 +1,8 @@
 """Optimise a kernel once, as a part of the one that Python calls.
 
 Numba optimises each function and makes machine code of it, and does both again for each caller up
-the chain. So kernels, and the parts of NumPy that they use, are only *drafted*: translated to
-LLVM's language, for a caller to take in. What Python calls is a shell around a draft.
+the chain. So kernels, and the parts of NumPy that they use, are only translated to
+unoptimised LLVM IR, for a caller to take in. What Python calls is a shell around that.
 """
 
 import gc
@@ -22,7 +22,7 @@ from pmx_samplers.jit.interrupts import for_python, uninterrupted
 
 
 class Kernel(registry.CPUDispatcher):
-    """To Python an ordinary Numba function. Compiled code sees its draft."""
+    """To Python an ordinary Numba function. Compiled code sees its unoptimised IR."""
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         super().__init__(function, targetoptions=options)
@@ -33,36 +33,36 @@ class Kernel(registry.CPUDispatcher):
             return super().compile(signature)
 
     @cached_property
-    def _draft(self) -> Any:
+    def _unoptimised(self) -> Any:
         options = self._options | {"no_cpython_wrapper": True}
         return registry.CPUDispatcher(
-            self.py_func, targetoptions=options, pipeline_class=_DraftCompiler
+            self.py_func, targetoptions=options, pipeline_class=_UnoptimisedCompiler
         )
 
     @property
     def _numba_type_(self) -> Any:
-        return types.Dispatcher(self._draft)
+        return types.Dispatcher(self._unoptimised)
 
 
 def _shell(function: Callable[..., Any], kernel: Kernel) -> Callable[..., Any]:
     parameters = inspect.signature(function).parameters.values()
     names = ", ".join("*" * (p.kind == p.VAR_POSITIONAL) + p.name for p in parameters)
-    known = {"_draft": kernel, "_for_python": for_python, "__name__": __name__}
-    return eval(f"lambda {names}: _for_python(_draft({names}))", known)
+    known = {"_unoptimised": kernel, "_for_python": for_python, "__name__": __name__}
+    return eval(f"lambda {names}: _for_python(_unoptimised({names}))", known)
 
 
-class _DraftCompiler(compiler.Compiler):
+class _UnoptimisedCompiler(compiler.Compiler):
     def compile_extra(self, function: Callable[..., Any]) -> Any:
         generator = self.state.targetctx.codegen()
-        usual, generator._library_class = generator._library_class, _DraftLibrary
+        usual, generator._library_class = generator._library_class, _UnoptimisedLibrary
         try:
             return super().compile_extra(function)
         finally:
             generator._library_class = usual
 
 
-class _DraftLibrary(codegen.JITCodeLibrary):
-    """Holds its own function alone, until a library that is no draft takes it in."""
+class _UnoptimisedLibrary(codegen.JITCodeLibrary):
+    """Holds its own function alone, until a library that is optimised takes it in."""
 
     _final_module: Any
 
@@ -80,12 +80,12 @@ class _DraftLibrary(codegen.JITCodeLibrary):
         if self._final_module is self._own:
             self._final_module, libraries = self._own.clone(), [self]
             for library in libraries:
-                if isinstance(library, _DraftLibrary):
+                if isinstance(library, _UnoptimisedLibrary):
                     callees = dict.fromkeys(library._linking_libraries)
                     libraries += [x for x in callees if x not in libraries]
-            modules = [x._own for x in libraries[1:] if isinstance(x, _DraftLibrary)]
+            modules = [x._own for x in libraries[1:] if isinstance(x, _UnoptimisedLibrary)]
             # These come last, since they give only the functions that are missed so far.
-            finished = [x for x in libraries if not isinstance(x, _DraftLibrary)]
+            finished = [x for x in libraries if not isinstance(x, _UnoptimisedLibrary)]
             for module in modules + [x._get_module_for_linking() for x in finished]:
                 self._final_module.link_in(module, preserve=True)
         return super()._get_module_for_linking()

@@ -6,6 +6,8 @@ t + k ≥ T is never read. A *factor* has shape (T, b + 1), so that each column 
 
 Vectors have length T, which is the caller's duty to check. Functions that return nothing
 work in place; the others change no argument.
+
+Rue (2001), Fast sampling of Gaussian Markov random fields, JRSS B 63, 325–338.
 """
 
 import numpy as np

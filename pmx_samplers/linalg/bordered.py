@@ -5,6 +5,8 @@ border elements all of it costs O(T(b + q)² + q³). `bands` is B and `corner` i
 band form, and `coupling` is C.
 
 Where that loses too many digits, `stiff` does the work from the `Rows` that Ω was summed from.
+
+Rue and Held (2005), Gaussian Markov Random Fields, chapter 2.
 """
 
 from typing import Any

@@ -3,6 +3,8 @@
 Elimination meets a pivot of 0 for each of its dimensions, and leaves out that row. What remains
 differs from the product of the nonzero eigenvalues by det N′N, where N spans the null space and is
 the identity in those rows.
+
+Rue and Held (2005), Gaussian Markov Random Fields, chapter 3.
 """
 
 import numpy as np

@@ -79,6 +79,15 @@ def auto_steps(
     ------
     UnsupportedModelError
         Only if nothing can sample the model: it has zero density everywhere, or a random shape.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     k, rate = pm.DiscreteUniform("k", 1, 5), pm.Gamma("rate", 1, 0.1, shape=2)
+    ...     y = pm.Poisson("y", rate[1 * (np.arange(6) >= k)], observed=[1, 0, 2, 1, 19, 23])
+    ...     idata = pm.sample(step=auto_steps(), chains=1, progressbar=False)
+    >>> int(idata.posterior["k"].median())
+    4
     """
     assignment = assign(model, target_accept)
     if assignment.impossible:

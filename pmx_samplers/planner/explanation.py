@@ -82,6 +82,17 @@ def explain(model: pm.Model | None = None, *, target_accept: float | None = None
     ----------
     model, target_accept
         As for `auto_steps`.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     k, rate = pm.DiscreteUniform("k", 1, 5), pm.Gamma("rate", 1, 0.1, shape=2)
+    ...     y = pm.Poisson("y", rate[1 * (np.arange(6) >= k)], observed=[1, 0, 2, 1, 19, 23])
+    >>> print(explain(model))
+    variables  step              path and cost, or reason
+    ---------------------------------------------------------------
+    k          ChangePointGibbs  cumulative statistics, O(n)
+    rate       ChangePointGibbs  integrated out of that, then drawn
     """
     assignment = assign(model, target_accept, has_reasons=True)
     model = assignment.model

@@ -62,6 +62,15 @@ def plot_changepoint(
         Segments are cut at the posterior medians, and each is shown with its sample mean. For
         indicators there is the level with a band, the probability that a segment starts at each
         time, and the posterior of the number of changes.
+
+    Examples
+    --------
+    >>> with pm.Model() as model:
+    ...     k, rate = pm.DiscreteUniform("k", 1, 5), pm.Gamma("rate", 1, 0.1, shape=2)
+    ...     y = pm.Poisson("y", rate[1 * (np.arange(6) >= k)], observed=[1, 0, 2, 1, 19, 23])
+    ...     idata = pm.sample(step=auto_steps(), chains=1, progressbar=False)
+    >>> len(plot_changepoint(idata, "k").axes)
+    2
     """
     pyplot()  # first, so that its absence is the error
     coords, names = coords or {}, [var_name] if isinstance(var_name, str) else var_name

@@ -285,7 +285,7 @@ def test_no_constraint_holds_a_chain(build):
 
 
 @pytest.mark.parametrize("is_shrunk", [True, False])
-def test_selection_among_rival_predictors(is_shrunk):
+def test_selection_among_collinear_predictors(is_shrunk):
     rng = np.random.default_rng(2)
     x = rng.normal(size=(30, 7))
     x[:, 1] = x[:, 0] + 0.15 * rng.normal(size=30)

@@ -43,7 +43,7 @@ SCALARS = {
     "mode on the boundary": (gamma(1), 2.0, {}, stats.expon()),
     "flat": (lambda x: 0, 0.3, {"bounds": (0, 1)}, stats.uniform()),
     "kink": (lambda x: -abs(x - 50), 0.0, {}, stats.laplace(50)),
-    "NaN where it has faded": (lambda x: 2 * np.log(x) - x, 1.0, {}, stats.gamma(3)),
+    "NaN where it is negligible": (lambda x: 2 * np.log(x) - x, 1.0, {}, stats.gamma(3)),
     "overflow": (lambda x: x - math.exp(x), 0.0, {}, stats.gumbel_l()),
     "very heavy": (lambda x: -0.75 * math.log1p(2 * x * x), 0.0, {}, stats.t(0.5)),
     "pole, auto": (gamma(0.5), 1.0, {"box_cox": "auto"}, stats.gamma(0.5)),

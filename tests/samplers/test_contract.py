@@ -172,6 +172,7 @@ def test_pickle_copy_and_saved_state_continue_identically(case):
         point, _ = step.step(point)
     state, twin = step.sampling_state, cloudpickle.loads(cloudpickle.dumps(step))
     copied = copy.deepcopy(step)
+    assert b"pmx_samplers" not in cloudpickle.dumps(state.learned), "it is not plain data"
 
     def continuation(step):
         points = [point]

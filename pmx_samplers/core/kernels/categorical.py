@@ -1,4 +1,7 @@
-"""Draws from unnormalised weights, by inverting their cumulative sum."""
+"""Draws from unnormalised weights, by inverting their cumulative sum.
+
+Devroye (1986), Non-Uniform Random Variate Generation, chapter III.
+"""
 
 import numpy as np
 

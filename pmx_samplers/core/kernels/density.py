@@ -1,7 +1,7 @@
 """A log density as the rejection kernels see it.
 
 It is either one function of several coordinates, or several functions of one coordinate each, the
-*lanes*, which one run of the callback evaluates together. Values come as one for each lane.
+*batch elements*, which one run of the callback evaluates together. There is a value for each.
 """
 
 from typing import Any, NamedTuple
@@ -28,7 +28,7 @@ AXIS = np.dtype([("kind", int), *((name, float) for name in _NUMBERS)])
 
 
 Evaluated = tuple[np.ndarray, np.ndarray]
-"""A point, and its log density in each lane."""
+"""A point, and its log density in each element."""
 
 
 class Density(NamedTuple):
@@ -145,18 +145,18 @@ def evaluate(density: Density, w: np.ndarray) -> np.ndarray:
             return value
     succeeded = attempt(density.handle)
     for i in range(w.size):
-        lane = 0 if lone else i
+        b = 0 if lone else i
         if not (lone or axes[i]["lower"] < point[i] < axes[i]["upper"]):
-            value[lane] = -np.inf
-        elif not succeeded or (value[lane] == -np.inf and abs(point[i]) > axes[i]["limit"]):
-            value[lane] = np.nan
+            value[b] = -np.inf
+        elif not succeeded or (value[b] == -np.inf and abs(point[i]) > axes[i]["limit"]):
+            value[b] = np.nan
     value[0] += log_jacobian
     return value
 
 
 @kernel
 def evaluate_along(density: Density, start: np.ndarray, step: np.ndarray, t: np.ndarray) -> Any:
-    """`evaluate` at ``start + t * step``, with a t for each lane."""
+    """`evaluate` at ``start + t * step``, with a t for each element."""
     w = np.empty(start.size)
     for i in range(w.size):
         w[i] = start[i] + t[min(i, t.size - 1)] * step[i]
@@ -169,6 +169,6 @@ def evaluate_rows(density: Density, points: np.ndarray) -> np.ndarray:
     density, points = borrowed(density), unowned(points)
     values = np.empty((len(points), density.value.size))
     for row in range(len(points)):
-        for lane, value in enumerate(evaluate(density, points[row])):
-            values[row, lane] = value
+        for b, value in enumerate(evaluate(density, points[row])):
+            values[row, b] = value
     return values

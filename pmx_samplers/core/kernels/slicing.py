@@ -14,7 +14,7 @@ from pmx_samplers.core.kernels.failure import vetted
 from pmx_samplers.jit.native import generator, kernel
 
 Line = tuple[np.ndarray, np.ndarray, np.ndarray]
-"""The step for a unit of t; and in each lane the present t, and the highest log density known."""
+"""The step for a unit of t; for each element the present t, and the highest log density known."""
 
 _SHRINKS = 200  # floating point has run out well before
 _WIDEST = 30.0  # the log of the most by which the unit is enlarged
@@ -28,38 +28,38 @@ def _stretch(u: float) -> float:
 
 @kernel
 def slice_update(density: Density, state: Evaluated, line: Line, stream: np.ndarray) -> Evaluated:
-    """A new state, with each lane moved along its line."""
+    """A new state, with each element moved along its line."""
     rng, density = generator(stream), borrowed(density)
     (x, values), (direction, position, peaks) = state, line
-    lanes, d = values.size, x.size // values.size
+    batch, d = values.size, x.size // values.size
     y, new, top = x.copy(), values.copy(), np.maximum(peaks, values)
     unit = np.exp(_WIDEST * rng.random() ** 2) if rng.random() < 0.125 else 1.0
-    start, level, u = np.arcsinh(position / unit), np.empty(lanes), np.empty(lanes)
-    low, high, shift = np.full(lanes, -1.0), np.ones(lanes), np.zeros(lanes)
-    waiting, doubted = np.ones(lanes, np.bool_), np.zeros(lanes, np.bool_)
-    for lane in range(lanes):
-        level[lane] = values[lane] + _stretch(start[lane]) - rng.standard_exponential()
+    start, level, u = np.arcsinh(position / unit), np.empty(batch), np.empty(batch)
+    low, high, shift = np.full(batch, -1.0), np.ones(batch), np.zeros(batch)
+    waiting, doubted = np.ones(batch, np.bool_), np.zeros(batch, np.bool_)
+    for b in range(batch):
+        level[b] = values[b] + _stretch(start[b]) - rng.standard_exponential()
     for _ in range(_SHRINKS):
-        for lane in range(lanes):
-            v = low[lane] + (high[lane] - low[lane]) * rng.random()
-            u[lane] = 2.0 * v / (1.0 - abs(v))
-            shift[lane] = unit * (np.sinh(u[lane]) - np.sinh(start[lane])) if waiting[lane] else 0.0
+        for b in range(batch):
+            v = low[b] + (high[b] - low[b]) * rng.random()
+            u[b] = 2.0 * v / (1.0 - abs(v))
+            shift[b] = unit * (np.sinh(u[b]) - np.sinh(start[b])) if waiting[b] else 0.0
         found, in_order = evaluate_along(density, x, direction, shift).copy(), True
-        for lane in range(lanes):
-            leaps_out = abs(position[lane] + shift[lane]) > max(6.0, 1.5 * abs(position[lane]))
-            doubted[lane] = leaps_out and found[lane] + _stretch(u[lane]) > level[lane]
-            in_order &= found[lane] < np.inf and not doubted[lane]
-            if waiting[lane]:
-                for i in range(lane * d, lane * d + d):
-                    y[i] = x[i] + shift[lane] * direction[i]
+        for b in range(batch):
+            is_far_out = abs(position[b] + shift[b]) > max(6.0, 1.5 * abs(position[b]))
+            doubted[b] = is_far_out and found[b] + _stretch(u[b]) > level[b]
+            in_order &= found[b] < np.inf and not doubted[b]
+            if waiting[b]:
+                for i in range(b * d, b * d + d):
+                    y[i] = x[i] + shift[b] * direction[i]
         if not in_order:
             found = vetted(density, x, top, y, found, doubted)
-        for lane in range(lanes):
-            if waiting[lane] and found[lane] + _stretch(u[lane]) > level[lane]:
-                waiting[lane], new[lane] = False, found[lane]
-            elif waiting[lane]:
-                (low if u[lane] < start[lane] else high)[lane] = u[lane] / (2.0 + abs(u[lane]))
-                for i in range(lane * d, lane * d + d):
+        for b in range(batch):
+            if waiting[b] and found[b] + _stretch(u[b]) > level[b]:
+                waiting[b], new[b] = False, found[b]
+            elif waiting[b]:
+                (low if u[b] < start[b] else high)[b] = u[b] / (2.0 + abs(u[b]))
+                for i in range(b * d, b * d + d):
                     y[i] = x[i]
         if not waiting.any():
             break

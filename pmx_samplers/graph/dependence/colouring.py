@@ -1,4 +1,8 @@
-"""Which elements of a variable may be drawn at once: the colours of its dependence graph."""
+"""Which elements of a variable may be drawn at once: the colours of its dependence graph.
+
+Gonzalez, Low, Gretton and Guestrin (2011), Parallel Gibbs sampling: from colored fields to thin
+junction trees, AISTATS 14, 324–332.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence

@@ -11,13 +11,13 @@ from collections.abc import Callable
 import numpy as np
 
 from pmx_samplers.core.kernels.density import Density, evaluate, evaluate_along
-from pmx_samplers.core.kernels.failure import FADED, noise_onset, sought, sought_rows
+from pmx_samplers.core.kernels.failure import NEGLIGIBLE, noise_onset, sought, sought_rows
 from pmx_samplers.jit.native import kernel
 
 MAX_AXES = 12
-"""The most axes that a chain scans."""
+"""The most axes that a chain searches."""
 
-_NODES, _LEAST_NODES = 600, 64  # of all scans together, and of each
+_NODES, _LEAST_NODES = 600, 64  # of all grid searches together, and of each
 _REACH = 1e7  # in the chain's own scale
 _MOST_MODES, _ZOOMS = 8, 16
 _TRIES, _MOST_TRIES = 3, 24  # in a sweep: for each jump, and in all
@@ -93,7 +93,7 @@ def _tops(profile: Profile, nodes: np.ndarray, level: float) -> list[float]:
     [peaks] = np.nonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:]))
     highest = peaks[np.argsort(-values[peaks + 1])[: _MOST_MODES if peaks.size > 1 else 0]]
     zoomed = [_zoomed(profile, nodes[i], nodes[i + 2]) for i in highest]
-    return [t for t, value in zoomed if value > level - FADED]
+    return [t for t, value in zoomed if value > level - NEGLIGIBLE]
 
 
 def _zoomed(profile: Profile, low: float, high: float) -> tuple[float, float]:

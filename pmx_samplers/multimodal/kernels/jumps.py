@@ -1,4 +1,4 @@
-"""Jumps between rival modes of any place and shape, each of which has a rough normal fit.
+"""Jumps between modes of any place and shape, each of which has a rough normal fit.
 
 A jump keeps the point's standard coordinates z from one fit to another (Green 2003). The first is
 drawn by its density at the point, so the Metropolis ratio is that of f over the fits' mixture.
@@ -19,7 +19,7 @@ _NEGLIGIBLE = 9.0  # in log mass
 _MOST = 12
 _APART, _UNLIKE = 4.0, 4.0  # in standard deviations; as a ratio of them
 _FREEDOM = 6.0  # of the fits, as Student ts
-_TRIES, _MOST_TRIES = 4, 16  # for each rival; in all
+_TRIES, _MOST_TRIES = 4, 16  # for each mode; in all
 
 
 Fit = tuple[np.ndarray, np.ndarray]
@@ -60,12 +60,12 @@ def _is_new(fit: Fit, others: Sequence[Fit]) -> bool:
 
 
 @kernel
-def jump(density: Density, rivals: Modes, x: np.ndarray, stream: np.ndarray) -> np.ndarray:
+def jump(density: Density, modes: Modes, x: np.ndarray, stream: np.ndarray) -> np.ndarray:
     """The state after a few tries."""
-    rng, (centers, columns) = generator(stream), rivals
+    rng, (centers, columns) = generator(stream), modes
     now, weights = sought(evaluate(density, x)[0]), np.empty(len(centers))
     for _ in range(min(_TRIES * weights.size, _MOST_TRIES)):
-        before = now - _log_mixture(rivals, x, weights)
+        before = now - _log_mixture(modes, x, weights)
         old = max(draw_index(weights, weights, rng.random()), 0)
         new = int(rng.random() * weights.size)
         if new == old:  # or two equal modes would take turns, and end where they began
@@ -75,19 +75,19 @@ def jump(density: Density, rivals: Modes, x: np.ndarray, stream: np.ndarray) -> 
             for j in range(i + 1):
                 y[j] += z[i] * columns[new, i, j]
         then = sought(evaluate(density, y)[0])
-        if then - _log_mixture(rivals, y, weights) > before - rng.standard_exponential():
+        if then - _log_mixture(modes, y, weights) > before - rng.standard_exponential():
             x, now = y, then
     return x
 
 
 @kernel
-def _log_mixture(rivals: Modes, x: np.ndarray, each: np.ndarray) -> float:
+def _log_mixture(modes: Modes, x: np.ndarray, each: np.ndarray) -> float:
     total = -np.inf
     for k in range(each.size):
-        z, squares, each[k] = standardize(rivals.centers[k], rivals.columns[k], x), 0.0, 0.0
+        z, squares, each[k] = standardize(modes.centers[k], modes.columns[k], x), 0.0, 0.0
         for i in range(z.size):
             squares += z[i] * z[i]
-            each[k] -= np.log(rivals.columns[k, i, i])
+            each[k] -= np.log(modes.columns[k, i, i])
         each[k] -= 0.5 * (_FREEDOM + z.size) * np.log1p(squares / _FREEDOM)
         total = np.logaddexp(total, each[k])
     return total

@@ -3,6 +3,8 @@
 Newton's method on central differences. The differences are taken along the columns of a *factor*
 F that is refined on the way, until F F′ is the inverse of minus the Hessian. So they always span
 about half a standard deviation, whatever the scales and correlations, and see past kinks.
+
+Nocedal and Wright (2006), Numerical Optimization, chapters 3 and 8.
 """
 
 import numpy as np
@@ -11,7 +13,7 @@ from pmx_samplers.core.kernels.density import Density, borrowed, evaluate, to_or
 from pmx_samplers.core.kernels.failure import sought
 from pmx_samplers.jit.native import kernel
 
-# How a climb ended: on a hilltop; at a wall, a jump or nothing; or out where numbers overflow.
+# How a climb ended: on a peak; at a wall, a jump or nothing; or out where numbers overflow.
 SMOOTH, ROUGH, ENDLESS = range(3)
 
 _SPACING = 0.5

@@ -1,7 +1,10 @@
-"""The search for rival modes, where each value of a few *choices* may want its own parameters.
+"""The search for modes, where each value of a few *choices* may want its own parameters.
 
 Given the parameters of one mode, a change point or a model's index cannot leave for another. So the
 search draws choices from their prior, and from there improves parameters and choices in turn.
+
+Tjelmeland and Hegstad (2001), Mode jumping proposals in MCMC, Scandinavian Journal of Statistics
+28, 205–223.
 """
 
 import numpy as np

@@ -42,7 +42,7 @@ class CategoricalGibbs(ExactStep):
     carry : variables or their names, optional
         Up to 30 continuous values that do not integrate out, and hold up to 10 elements in place,
         as coefficients do their indicators. Other steps draw them. This one also jumps with them
-        between rival modes.
+        between modes.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own steps.
 
@@ -50,6 +50,15 @@ class CategoricalGibbs(ExactStep):
     ------
     UnsupportedModelError
         If even a table of windows is too large, or counts have a fixed sum.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     z = pm.Categorical("z", [0.5, 0.5], shape=3)
+    ...     y = pm.Normal("y", 10 * z, observed=[0.2, 9.1, -0.7])
+    ...     idata = pm.sample(step=CategoricalGibbs(z), chains=1, progressbar=False)
+    >>> idata.posterior["z"].values[0, -1]
+    array([0, 1, 0])
     """
 
     name = "categorical_gibbs"

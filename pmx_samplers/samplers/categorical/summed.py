@@ -2,6 +2,9 @@
 
 The terms that read them make a table of log weights, with a row for each value and a column for
 each element. Its gradient is then that of the cells, weighted by their posterior probabilities.
+
+Liu (1994), The collapsed Gibbs sampler in Bayesian computations with applications to a gene
+regulation problem, JASA 89, 958–966.
 """
 
 from collections.abc import Sequence

@@ -15,7 +15,7 @@ from pmx_samplers.samplers.categorical.analysis import (
     changepoint_conditional,
 )
 from pmx_samplers.samplers.changepoint.indicators import Indicators
-from pmx_samplers.samplers.changepoint.segment_index import Clock
+from pmx_samplers.samplers.changepoint.segment_index import SegmentIndex
 from pmx_samplers.samplers.changepoint.statistics import Statistics
 from pmx_samplers.samplers.changepoint.times import Times
 from pmx_samplers.samplers.gaussian.analysis import is_gaussian
@@ -26,29 +26,29 @@ _FEW, _WIDEST = 6, 10**8  # elements and values that a grid can span
 
 @dataclass(frozen=True)
 class SegmentConditional:
-    """The changes of a `clock`, the `marginal` with some variables `out`, and its `statistics`.
+    """The changes of an `index`, the `marginal` with some variables `out`, and its `statistics`.
 
-    `marks` are other variables that move with the changes. For indicators they have a slice for
+    `parameters` of the segments move with the changes. For indicators they have a slice for
     each label, along the given axis.
     """
 
-    clock: Clock
+    index: SegmentIndex
     out: Sequence[Variable]
     marginal: ModelGraph
     statistics: Statistics
-    marks: dict[Variable, int]
+    parameters: dict[Variable, int]
 
     @property
     def is_gibbs(self) -> bool:
         """Whether the tables are proved to be the conditional, and a draw takes linear time."""
-        clock = self.clock
-        is_linear = (clock.labels == 2 and self.statistics.has_fixed_groups) or not self.out
-        return isinstance(clock, Times) and is_linear and not self.marks and clock.is_proved
+        index = self.index
+        is_linear = (index.labels == 2 and self.statistics.has_fixed_groups) or not self.out
+        return isinstance(index, Times) and is_linear and not self.parameters and index.is_proved
 
     @property
     def batches(self) -> list[Sequence[int]]:
         """The series that one pass over the data serves together."""
-        axes = self.clock.axes
+        axes = self.index.axes
         is_alike = len({axis.elements.size for axis in axes}) == 1
         if self.is_gibbs and is_alike and self.statistics.are_apart:
             return [range(len(axes))]
@@ -56,7 +56,7 @@ class SegmentConditional:
 
 
 @dataclass(frozen=True)
-class Moves:
+class MoveChoice:
     """The moves of a sweep, in order. After them the variables that are `out` are drawn.
 
     Attributes
@@ -94,7 +94,7 @@ def has_indicators(graph: ModelGraph, rv: Variable) -> bool:
     return attempt(_indicators, graph, rv) is not None
 
 
-def clock_of(graph: ModelGraph, rvs: Sequence[Variable]) -> Clock | None:
+def segment_index_of(graph: ModelGraph, rvs: Sequence[Variable]) -> SegmentIndex | None:
     """None if the variables are neither indicators nor times."""
     if len(rvs) == 1 and has_indicators(graph, rvs[0]):
         return _indicators(graph, rvs[0])
@@ -110,14 +110,14 @@ def choose_moves(
     rvs: Sequence[Variable],
     integrated: Sequence[Variable],
     is_light: bool = False,
-) -> Moves:
+) -> MoveChoice:
     """For changes of one kind, with as many of `integrated` out as go together.
 
     If `is_light`, no block is integrated out that needs the banded kernels.
     """
     is_real = "float" in rvs[0].dtype
-    clock = _times(graph, rvs) if is_real else clock_of(graph, rvs)
-    local = [rv for rv in integrated if clock and clock.is_local(rv)]
+    index = _times(graph, rvs) if is_real else segment_index_of(graph, rvs)
+    local = [rv for rv in integrated if index and index.is_local(rv)]
     likely = sorted(
         integrated, key=lambda x: (x not in local, not is_gaussian(x), -graph.size([x]))
     )
@@ -126,27 +126,27 @@ def choose_moves(
         heavy = _most(lambda graph, block: marginal_graph(graph, rvs, block), graph, likely)
         if graph.size(heavy) > graph.size(out):
             marginal = marginal_graph(graph, rvs, heavy)
-            return Moves(heavy, marginal, single=changepoint_conditional(marginal, rvs))
+            return MoveChoice(heavy, marginal, single=changepoint_conditional(marginal, rvs))
     marginal = light_marginal(graph, out)
-    is_one = isinstance(clock, Times) and clock.labels == 2
-    if is_one and (whole := attempt(_segments, graph, clock, out)):
+    is_one = isinstance(index, Times) and index.labels == 2
+    if is_one and (whole := attempt(_segments, graph, index, out)):
         joint = whole
     else:
         own = _most(light_marginal, graph, [rv for rv in out if rv in local])
-        joint = clock and (_segments if is_real else partial(attempt, _segments))(graph, clock, own)
-    if not (joint and clock):
-        return Moves(out, marginal, single=changepoint_conditional(marginal, rvs))
-    shared = [rv for rv in out if rv not in joint.out and clock.is_shared(rv)]
-    if isinstance(clock, Indicators) or is_one or (joint.is_gibbs and not shared):
-        return Moves(out, marginal, [joint])
+        joint = index and (_segments if is_real else partial(attempt, _segments))(graph, index, own)
+    if not (joint and index):
+        return MoveChoice(out, marginal, single=changepoint_conditional(marginal, rvs))
+    shared = [rv for rv in out if rv not in joint.out and index.is_shared(rv)]
+    if isinstance(index, Indicators) or is_one or (joint.is_gibbs and not shared):
+        return MoveChoice(out, marginal, [joint])
 
     # Where the recursion can only be roughly right, other moves follow it.
     wider = [*joint.out, *filter(is_gaussian, shared)]
-    second = attempt(_segments, graph, clock, wider) if wider != joint.out else None
-    has_table = not (out or any(axis.is_coarse for axis in clock.axes))
+    second = attempt(_segments, graph, index, wider) if wider != joint.out else None
+    has_table = not (out or any(axis.is_coarse for axis in index.axes))
     single = changepoint_conditional(graph, rvs) if has_table else None
     single = single if single and not single.slow_terms(graph) else None
-    return Moves(out, marginal, [joint, second] if second else [joint], single)
+    return MoveChoice(out, marginal, [joint, second] if second else [joint], single)
 
 
 @remembered
@@ -154,23 +154,29 @@ def carrying(
     graph: ModelGraph, rvs: Sequence[Variable], out: Sequence[Variable], others: Sequence[Variable]
 ) -> SegmentConditional | None:
     """For the recursion over pools of those `others` that belong to single segments, if any do."""
-    if not (clock := attempt(_times, graph, rvs)) or clock.has_spans:
+    if not (index := attempt(_times, graph, rvs)) or index.has_spans:
         return None
-    marks = [rv for rv in others if rv not in out and "float" in rv.dtype and clock.is_local(rv)]
-    if not (marks and any(clock.owners(marks, i).max() >= 0 for i in range(len(clock.axes)))):
+    parameters = [
+        rv for rv in others if rv not in out and "float" in rv.dtype and index.is_local(rv)
+    ]
+    if not (
+        parameters and any(index.owners(parameters, i).max() >= 0 for i in range(len(index.axes)))
+    ):
         return None
-    own = _most(light_marginal, graph, [rv for rv in out if clock.is_local(rv)])
-    found = attempt(_segments, graph, clock, own)
-    return found and replace(found, marks=dict.fromkeys(marks, 0))
+    own = _most(light_marginal, graph, [rv for rv in out if index.is_local(rv)])
+    found = attempt(_segments, graph, index, own)
+    return found and replace(found, parameters=dict.fromkeys(parameters, 0))
 
 
 @remembered
-def _segments(graph: ModelGraph, clock: Clock, out: Sequence[Variable]) -> SegmentConditional:
-    marginal, marks = light_marginal(graph, out), {}
-    for rv in clock.parameters if isinstance(clock, Indicators) and len(clock.axes) == 1 else []:
-        if rv not in out and (axis := clock.label_axis(rv)) is not None:
-            marks[rv] = axis
-    return SegmentConditional(clock, list(out), marginal, Statistics(clock, marginal), marks)
+def _segments(
+    graph: ModelGraph, index: SegmentIndex, out: Sequence[Variable]
+) -> SegmentConditional:
+    marginal, parameters = light_marginal(graph, out), {}
+    for rv in index.parameters if isinstance(index, Indicators) and len(index.axes) == 1 else []:
+        if rv not in out and (axis := index.label_axis(rv)) is not None:
+            parameters[rv] = axis
+    return SegmentConditional(index, list(out), marginal, Statistics(index, marginal), parameters)
 
 
 def _most(integrate: Callable[..., Any], graph: ModelGraph, rvs: list[Variable]) -> list[Variable]:

@@ -14,11 +14,11 @@ from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.multimodal.analysis import MAX_PARAMETERS, worth_carrying
 from pmx_samplers.samplers.categorical.analysis import is_compared
 from pmx_samplers.samplers.changepoint.analysis import (
-    Moves,
+    MoveChoice,
     carrying,
     choose_moves,
-    clock_of,
     has_indicators,
+    segment_index_of,
 )
 from pmx_samplers.samplers.changepoint.indicators import Indicators
 from pmx_samplers.samplers.changepoint.step import ChangePointGibbs
@@ -54,7 +54,7 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
             )
 
 
-def _cuts(graph: ModelGraph, moves: Moves) -> bool:
+def _cuts(graph: ModelGraph, moves: MoveChoice) -> bool:
     """Whether, without a recursion, they are still times or knots, unlike a count or a label."""
     assert moves.single
     rvs = moves.single.rvs
@@ -69,13 +69,13 @@ def _changes(problem: Problem, first: Variable, rest: Sequence[Variable]) -> lis
     graph = problem.graph
     if not is_discrete(first):
         times = (
-            [rv for rv in rest if problem.jumps(rv) and clock_of(graph, [rv])]
+            [rv for rv in rest if problem.jumps(rv) and segment_index_of(graph, [rv])]
             if problem.jumps(first)
             else []
         )
         jumping = [rv for rv in rest if problem.jumps(rv)]
-        times = jumping if first in jumping and clock_of(graph, jumping) else times
-        return times if first in times and clock_of(graph, times) else []
+        times = jumping if first in jumping and segment_index_of(graph, jumping) else times
+        return times if first in times and segment_index_of(graph, times) else []
     if has_indicators(graph, first):
         return [first]
     if not _may_be_a_time(problem, first):
@@ -93,15 +93,15 @@ def _may_be_a_time(problem: Problem, rv: Variable) -> bool:
     ):
         return False
     is_few = support.lower.size < support.width
-    return is_few or (is_compared(graph, [rv]) and clock_of(graph, [rv]) is not None)
+    return is_few or (is_compared(graph, [rv]) and segment_index_of(graph, [rv]) is not None)
 
 
-def _cost(problem: Problem, rvs: Sequence[Variable], moves: Moves) -> float:
+def _cost(problem: Problem, rvs: Sequence[Variable], moves: MoveChoice) -> float:
     graph = problem.graph
     each, cost = evaluation_cost(graph, rvs) * (3 if moves.out else 1), 0.0
     for joint in moves.joint:
-        axes = joint.clock.axes
-        labels = 1 if isinstance(joint.clock, Indicators) else joint.clock.labels
+        axes = joint.index.axes
+        labels = 1 if isinstance(joint.index, Indicators) else joint.index.labels
         cost += labels * (len(joint.batches) * each + sum(axis.width for axis in axes))
         if not joint.is_gibbs:
             cost += len(axes) * (_PROPOSAL_COST + 3 * each + labels * _CANDIDATES**2)
@@ -113,21 +113,21 @@ def _cost(problem: Problem, rvs: Sequence[Variable], moves: Moves) -> float:
     return cost
 
 
-def _carried(problem: Problem, rvs: Sequence[Variable], moves: Moves) -> list[Variable]:
+def _carried(problem: Problem, rvs: Sequence[Variable], moves: MoveChoice) -> list[Variable]:
     """What does not integrate out, unless each segment's own parameters all do."""
     others = [rv for rv in problem.markov_blanket(rvs) if rv not in moves.out]
-    clock = clock_of(problem.graph, rvs) if others else None
-    if isinstance(clock, Indicators) or (moves.out and not moves.joint):
+    index = segment_index_of(problem.graph, rvs) if others else None
+    if isinstance(index, Indicators) or (moves.out and not moves.joint):
         return []
-    if clock and any(map(clock.is_local, moves.out)) and not any(map(clock.is_local, others)):
+    if index and any(map(index.is_local, moves.out)) and not any(map(index.is_local, others)):
         return []
-    is_several = clock and clock.labels > 2 and len(clock.axes) <= MAX_PARAMETERS
+    is_several = index and index.labels > 2 and len(index.axes) <= MAX_PARAMETERS
     has_pools = is_several and carrying(problem.graph, rvs, moves.out, others)
     return worth_carrying(problem, rvs, moves.out, bool(has_pools))
 
 
-def _path(moves: Moves) -> str:
-    if moves.joint and moves.joint[0].clock.labels == 2:
+def _path(moves: MoveChoice) -> str:
+    if moves.joint and moves.joint[0].index.labels == 2:
         return "cumulative " + ("statistics" if moves.out else "sums") + ", O(n)"
     if moves.joint:
         return "all changes jointly, by a recursion over the segments"

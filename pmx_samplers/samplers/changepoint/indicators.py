@@ -17,10 +17,10 @@ from pmx_samplers.graph import ops
 from pmx_samplers.graph.dependence.reads import Reads, find_reads, one_each
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.normalise.terms import as_guarded
-from pmx_samplers.samplers.changepoint.segment_index import Axis, Cells, Clock
+from pmx_samplers.samplers.changepoint.segment_index import Axis, Cells, SegmentIndex
 
 
-class Indicators(Clock):
+class Indicators(SegmentIndex):
     """An addend that reads the count of a series' first c indicators is in cell c.
 
     The first of each series may be `idle`: left out of the count, since a segment starts there.

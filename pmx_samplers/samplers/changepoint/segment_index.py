@@ -35,7 +35,7 @@ class Cells(NamedTuple):
     cells: np.ndarray
 
 
-class Clock:
+class SegmentIndex:
     """Variables that say where series change. A subclass sets the attributes, or refuses.
 
     Attributes

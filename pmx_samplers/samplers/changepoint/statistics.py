@@ -1,4 +1,4 @@
-"""What each addend adds to the statistics of its segment, and where those go in a table.
+"""What each addend adds to the sufficient statistics of its segment, and where those are kept.
 
 Statistics are taken about the parameters' centre, so they keep their digits however far the data
 are from zero. That is the centre at a probe, where all data have one label; or with one change,
@@ -23,7 +23,7 @@ from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import NoRule, Varying, shape_of, shaped_as, size_of
 from pmx_samplers.samplers.changepoint.kernels.evidence import NO_SCALAR, TOTAL
 from pmx_samplers.samplers.changepoint.kernels.tables import ADDEND, LOCATION, A, B, Layout
-from pmx_samplers.samplers.changepoint.segment_index import Cells, Clock
+from pmx_samplers.samplers.changepoint.segment_index import Cells, SegmentIndex
 from pmx_samplers.samplers.changepoint.times import Times
 from pmx_samplers.samplers.conjugate.analysis import Contribution, find_prior
 from pmx_samplers.samplers.conjugate.densities import sufficient_statistics
@@ -56,8 +56,8 @@ class Statistics:
         What addends with spans leave over, to be evaluated at each place.
     """
 
-    def __init__(self, clock: Clock, marginal: ModelGraph) -> None:
-        self._clock, self._fold = clock, clock.graph.fold
+    def __init__(self, index: SegmentIndex, marginal: ModelGraph) -> None:
+        self._index, self._fold = index, index.graph.fold
         self._conjugate: ConjugateIntegral | None = None
         self._regression: RegressionIntegral | None = None
         self._centres: dict[Variable, Variable] = {}
@@ -68,12 +68,12 @@ class Statistics:
 
         self.lookups: list[Variable] = []
         entries = list(self._entries())
-        clock.cells([entry.source for entry in entries])  # in one pass
+        index.cells([entry.source for entry in entries])  # in one pass
         entries = [part for entry in entries for part in self._with_one_break(entry)]
         self.first, self.second, self.values = ([x[i] for x in entries] for i in (1, 2, 3))
         placed = [
             [np.repeat(x, size_of(entry.values) // max(x.size, 1)) for x in found or ()]
-            for entry, found in zip(entries, clock.cells([x.source for x in entries]), strict=True)
+            for entry, found in zip(entries, index.cells([x.source for x in entries]), strict=True)
         ]
         self.cells = Cells(*map(np.concatenate, zip(*placed, strict=True)))
         self._keys = lru_cache(maxsize=2)(self._keys_at)
@@ -81,9 +81,9 @@ class Statistics:
     @cached_property
     def has_fixed_keys(self) -> bool:
         """Whether the changes alone say which parameters an entry concerns."""
-        graph, keys = self._clock.graph, self.first + self.second
+        graph, keys = self._index.graph, self.first + self.second
         observed = Varying(graph.observations.values())
-        return set(graph.parents(keys)) <= set(self._clock.rvs) and not any(
+        return set(graph.parents(keys)) <= set(self._index.rvs) and not any(
             x in observed for x in keys
         )
 
@@ -96,8 +96,8 @@ class Statistics:
     def are_apart(self) -> bool:
         """Whether no two series share a parameter."""
         numbers, labels = (
-            range(len(self._clock.axes)),
-            range(self._clock.labels if self._size else 0),
+            range(len(self._index.axes)),
+            range(self._index.labels if self._size else 0),
         )
         components, series = self._reached(numbers, labels)[1]
         return self.has_fixed_keys and np.unique(components).size == series.size
@@ -107,7 +107,7 @@ class Statistics:
     ) -> tuple[Layout, np.ndarray, int]:
         """For the parameters that these series read at these labels: their places in a table for
         each series, the `groups` of each, and the number of columns."""
-        slots, scalars = np.full(len(self._clock.axes) + 1, -1), self._families.size
+        slots, scalars = np.full(len(self._index.axes) + 1, -1), self._families.size
         slots[list(numbers)] = range(len(numbers))
         components, (active, series) = self._reached(numbers, labels if self._size else [])
         group = np.full(self._size + 1, -1)
@@ -137,15 +137,15 @@ class Statistics:
         self, numbers: Sequence[int], labels: Sequence[int]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each parameter's component; and the pairs of a component and a series that reads it."""
-        size, (series, cells), count = self._size + 1, self.cells, len(self._clock.axes)
-        widths = np.array([axis.width for axis in self._clock.axes])[series]
+        size, (series, cells), count = self._size + 1, self.cells, len(self._index.axes)
+        widths = np.array([axis.width for axis in self._index.axes])[series]
         is_mine, ties, reached = np.isin(series, numbers), [np.zeros((2, 0), int)], []
         for label in labels:
             first, second = self._keys(label)
             ties.append(np.array([first, second])[:, (first >= 0) & (second >= 0)])
             is_reached = is_mine & (first >= 0) & (cells >= np.clip(label, 1, widths))
             reached.append((first[is_reached], series[is_reached]))
-        if not self.has_fixed_keys and self._clock.labels == 2:  # it may come to read any
+        if not self.has_fixed_keys and self._index.labels == 2:  # it may come to read any
             reached = [(np.arange(size - 1), np.full(size - 1, numbers[0]))]
         pairs = np.hstack(ties)
         meetings = sparse.coo_array((np.ones(pairs.shape[1]), pairs), (size, size))
@@ -154,30 +154,30 @@ class Statistics:
         return components, np.array(np.divmod(np.unique(codes), count))
 
     def _keys_at(self, label: int) -> list[np.ndarray]:
-        graph, probed = self._clock.graph, self._clock.probed(range(len(self._clock.axes)), label)
+        graph, probed = self._index.graph, self._index.probed(range(len(self._index.axes)), label)
         sides = self.first, self.second
         return [np.concatenate(graph.evaluate(x, graph.point, probed)) for x in sides]
 
     def _with_one_break(self, entry: _Entries) -> list[_Entries]:
         """Flat entries with the same sums."""
-        clock, (source, *parts) = self._clock, entry
+        index, (source, *parts) = self._index, entry
         types = zip(pt.broadcast_arrays(*parts), ("int64", "int64", "float64"), strict=True)
         flat = [self._fold(pt.cast(x.ravel(), dtype)) for x, dtype in types]
-        if clock.cells([source])[0] is not None:
+        if index.cells([source])[0] is not None:
             return [_Entries(source, *flat)]
         with suppress(NoRule):
-            if isinstance(clock, Times) and clock.has_spans:
-                return list(self._by_spans(clock, entry.second is ADDEND, *flat))
-        raise UnsupportedModelError(f"no recursion fits the segments of {names_of(clock.rvs)}")
+            if isinstance(index, Times) and index.has_spans:
+                return list(self._by_spans(index, entry.second is ADDEND, *flat))
+        raise UnsupportedModelError(f"no recursion fits the segments of {names_of(index.rvs)}")
 
-    def _by_spans(self, clock: Times, is_addend: bool, *arrays: Variable) -> Iterator[_Entries]:
+    def _by_spans(self, index: Times, is_addend: bool, *arrays: Variable) -> Iterator[_Entries]:
         if is_addend:
-            *outer, inner = clock.spans(arrays[2:]).addends()
+            *outer, inner = index.spans(arrays[2:]).addends()
             self.lookups.append(inner)
             yield from (_Entries(x, arrays[0], arrays[1], x) for x in outer)
             return
         # Statistics are finite, so a span may be added at its start and taken off at its end.
-        spans = clock.spans(arrays)
+        spans = index.spans(arrays)
         first, *inner, last = spans.pieces
         parts = [(first, spans.k < first.ends, 1.0), (last, spans.k >= last.starts, 1.0)]
         for piece in inner:
@@ -202,12 +202,12 @@ class Statistics:
             self._size += size_of(integral.solution)
         # Under a flat prior, the parameters of the other labels have no centre.
         own = [self._own(pt.switch(pt.isnan(y), 0.0, y)) for y in centres.values()]
-        if isinstance(self._clock, Times) and self._clock.labels == 2:
-            own = self._fold.substitute_in(own, self._clock.middle)
+        if isinstance(self._index, Times) and self._index.labels == 2:
+            own = self._fold.substitute_in(own, self._index.middle)
         self._centres.update(zip(centres, own, strict=True))
 
     def _entries(self) -> Iterator[_Entries]:
-        logps = [term.logp for term in self._clock.data]
+        logps = [term.logp for term in self._index.data]
         for logp, centred in zip(
             logps, self._fold.substitute_in(logps, self._centres), strict=True
         ):
@@ -257,7 +257,7 @@ class Statistics:
     @cached_property
     def _natural(self) -> list[Variable]:
         """The sufficient statistics of all scalars, at their centres."""
-        graph, rvs = self._clock.graph, self._conjugate.rvs if self._conjugate else []
+        graph, rvs = self._index.graph, self._conjugate.rvs if self._conjugate else []
         values = self._fold.substitute_in(graph.expressions(rvs), self._centres)
         parts = [
             sufficient_statistics(find_prior(graph, rv), self._fold(x.ravel()))
@@ -266,7 +266,7 @@ class Statistics:
         return [pt.concatenate([*column, np.zeros(1)]) for column in zip(*parts, strict=True)]
 
     def _own(self, expression: Variable) -> Variable:
-        return self._clock.on_own_scale(self._fold(expression))
+        return self._index.on_own_scale(self._fold(expression))
 
 
 def _sums_before(values: np.ndarray, keys: np.ndarray) -> np.ndarray:

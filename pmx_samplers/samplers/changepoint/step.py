@@ -19,7 +19,7 @@ from pmx_samplers.multimodal.analysis import JumpConditional, are_few
 from pmx_samplers.samplers.base import ExactStep
 from pmx_samplers.samplers.categorical.moves.tables import ColourMove
 from pmx_samplers.samplers.changepoint.analysis import (
-    Moves,
+    MoveChoice,
     SegmentConditional,
     carrying,
     choose_moves,
@@ -60,13 +60,23 @@ class ChangePointGibbs(ExactStep):
         For change times: the parameters of their segments that do not integrate out. Other
         steps draw them. This one also moves them with the changes, which could otherwise stay in
         a poor mode.
-    model, rng, initial_point, compile_kwargs, blocked
-        As for PyMC's own steps.
+    **options
+        PyMC's usual `model`, `rng`, `initial_point`, `compile_kwargs` and `blocked`.
 
     References
     ----------
     Carlin, Gelfand and Smith (1992), Hierarchical Bayesian analysis of changepoint problems.
     Fearnhead (2006), Exact and efficient Bayesian inference for multiple changepoint problems.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     k, rate = pm.DiscreteUniform("k", 1, 5), pm.Gamma("rate", 1, 0.1, shape=2)
+    ...     y = pm.Poisson("y", rate[1 * (np.arange(6) >= k)], observed=[1, 0, 2, 1, 19, 23])
+    ...     step = ChangePointGibbs(k, integrate_out=rate)
+    ...     idata = pm.sample(step=step, chains=1, progressbar=False)
+    >>> int(idata.posterior["k"].median())
+    4
     """
 
     name = "changepoint_gibbs"
@@ -97,7 +107,7 @@ class ChangePointGibbs(ExactStep):
         return built
 
     def _pools(
-        self, graph: ModelGraph, rvs: list[Variable], moves: Moves
+        self, graph: ModelGraph, rvs: list[Variable], moves: MoveChoice
     ) -> SegmentConditional | None:
         """A single change needs none if it jumps, since that search covers all its places."""
         has_jumps = are_few(graph, self._rvs, [*self._integrated, *self._carried])
@@ -111,7 +121,7 @@ class ChangePointGibbs(ExactStep):
             return None
         return super()._modes(graph, integrated)
 
-    def _built(self, graph: ModelGraph, moves: Moves) -> list[Move]:
+    def _built(self, graph: ModelGraph, moves: MoveChoice) -> list[Move]:
         built = [move for joint in moves.joint for move in segment_moves(joint, self._random)]
         if few := moves.coupled:
             built.append(GridMove(moves.marginal, few.rvs, few.candidates, self._random))

@@ -28,7 +28,7 @@ from pmx_samplers.graph.dependence.thresholds import Breaks, find_breaks, join_b
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.naming import kind_of, names_of
 from pmx_samplers.graph.ops import NoRule
-from pmx_samplers.samplers.changepoint.segment_index import Axis, Cells, Clock
+from pmx_samplers.samplers.changepoint.segment_index import Axis, Cells, SegmentIndex
 
 _FAR = 1e100
 # Times the data's span, from the start: edges between which a prior of any width is nearly flat.
@@ -57,7 +57,7 @@ class TimeAxis(Axis):
         return self.edges.searchsorted(state[self.elements] - self.shifts, "right") - 1
 
 
-class Times(Clock):
+class Times(SegmentIndex):
     """The variables are all integers or all real. `lower` and `upper` bound their elements.
 
     It `has_spans` if an addend changes twice as one element moves, as in a window of fixed width.

@@ -23,7 +23,7 @@ from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import kind_of, names_of
 from pmx_samplers.graph.ops import NoRule, shape_of, size_of
-from pmx_samplers.samplers.conjugate.children import Site, sites_of
+from pmx_samplers.samplers.conjugate.children import Child, children_of
 from pmx_samplers.samplers.conjugate.kernels import families
 from pmx_samplers.samplers.conjugate.kernels.families import BETA, DIRICHLET, GAMMA, NORMAL
 from pmx_samplers.samplers.conjugate.pairs import PAIRS, PRIORS, Link, Pair, Prior
@@ -80,11 +80,11 @@ class ConjugateBlock:
         self.priors = {rv: find_prior(graph, rv) for rv in rvs}
         if len(rvs) > 1 and any(prior.family == DIRICHLET for prior in self.priors.values()):
             raise WrongStepError("a Dirichlet is drawn on its own", rvs)
-        self.standins = {rv: rv.type(rv.name) for rv in rvs}
+        self.placeholders = {rv: rv.type(rv.name) for rv in rvs}
         self.inputs = {}
         for rv, value in zip(rvs, graph.expressions(rvs), strict=True):
             shape = graph.evaluate([value], graph.point)[0].shape
-            self.inputs[rv] = self.fold.declare(self.standins[rv], shape)
+            self.inputs[rv] = self.fold.declare(self.placeholders[rv], shape)
         inputs = list(self.inputs.values())
         self.starts = dict(zip(rvs, np.cumsum([0, *map(size_of, inputs)]), strict=False))
         self.size = sum(map(size_of, inputs))
@@ -93,14 +93,14 @@ class ConjugateBlock:
         self.affine = AffineForms(inputs, self.fold)
 
     def conditional(self, hidden: Sequence[Variable] = ()) -> ConjugateConditional:
-        """From the priors and all children, but for the sites that read `hidden` variables."""
+        """From the priors and all children, but for those that read `hidden` variables."""
         graph, rvs = self.graph, list(self.priors)
         contributions = [self.from_prior(rv) for rv in rvs]
         for owner in dict.fromkeys(term.owner for term in graph.terms(rvs)):
-            for site in [] if owner in rvs else sites_of(graph, owner, self.standins):
+            for child in [] if owner in rvs else children_of(graph, owner, self.placeholders):
                 try:
-                    if set(hidden).isdisjoint(graph.parents([site.value, *site.parameters])):
-                        contributions.append(self.from_child(site))
+                    if set(hidden).isdisjoint(graph.parents([child.value, *child.parameters])):
+                        contributions.append(self.from_child(child))
                 except NoRule as obstacle:
                     raise WrongStepError(
                         f"{names_of(rvs)} is not conjugate to {graph.describe(owner)}: {obstacle}",
@@ -111,7 +111,7 @@ class ConjugateBlock:
         return ConjugateConditional(rvs, np.repeat(kinds, sizes, axis=0), contributions)
 
     def from_prior(self, rv: Variable) -> Contribution:
-        parameters = self.graph.expressions(rv.owner.op.dist_params(rv.owner), self.standins)
+        parameters = self.graph.expressions(rv.owner.op.dist_params(rv.owner), self.placeholders)
         if any(x in self.varying for x in parameters):
             raise WrongStepError(
                 f"the prior of '{rv.name}' depends on another of {names_of(self.priors)}, so they "
@@ -123,14 +123,14 @@ class ConjugateBlock:
         statistics = self.priors[rv].statistics(*map(_double, parameters))
         return self.contribution(ops.positions(self.inputs[rv], self.starts[rv]), *statistics)
 
-    def from_child(self, site: Site) -> Contribution:
-        pair, prior = self.find_pair(site)
-        linked = site.parameters[pair.slot]
+    def from_child(self, child: Child) -> Contribution:
+        pair, prior = self.find_pair(child)
+        linked = child.parameters[pair.slot]
         if pair.link is Link.AFFINE:
             form = self.affine(resolve_masks(linked, self.graph.ranges, self.fold))
             if form.slots > 1:
                 raise NoRule(linked, "several of its elements meet in one mean")
-            a, b = self.statistics(pair, site, at=0.0)
+            a, b = self.statistics(pair, child, at=0.0)
             unused = np.zeros((size_of(linked), 1 - form.slots), dtype=int)
             targets = pt.concatenate([form.positions, unused - 1], 1).reshape(shape_of(linked))
             slope = (form.weights.sum(axis=1) * form.scale).reshape(shape_of(linked))
@@ -141,7 +141,7 @@ class ConjugateBlock:
         except NoRule:
             if (pair.family, pair.child) != (BETA, pm.Categorical):
                 raise
-            return self.from_sticks(linked, site.value)
+            return self.from_sticks(linked, child.value)
         if not np.isclose(monomial.power * prior.power, pair.power, rtol=0, atol=1e-12):
             raise NoRule(
                 linked,
@@ -151,18 +151,18 @@ class ConjugateBlock:
         needs_bare = pair.link in (Link.BARE, Link.CHOSEN)
         if (needs_bare and not monomial.bare) or (monomial.complemented and prior.family != BETA):
             raise NoRule(linked, f"it is scaled or shifted on its way to `{pair.parameter}`")
-        targets, (a, b) = monomial.positions, self.statistics(pair, site, at=1.0)
+        targets, (a, b) = monomial.positions, self.statistics(pair, child, at=1.0)
         if pair.link is Link.WHOLE:
             targets = self.monomials.common_position(linked)
         if pair.link is Link.CHOSEN:
-            targets = _chosen(self.fold(pt.broadcast_to(targets, shape_of(linked))), site.value)
+            targets = _chosen(self.fold(pt.broadcast_to(targets, shape_of(linked))), child.value)
         if monomial.complemented:
             flipped = targets >= self.size
             a, b = pt.switch(flipped, b, a), pt.switch(flipped, a, b)
             targets = targets - self.size * flipped
         # Every element of the value counts, also where the statistics do not mention it.
         return self.contribution(
-            targets, a, b, like=None if pair.link is Link.WHOLE else site.value
+            targets, a, b, like=None if pair.link is Link.WHOLE else child.value
         )
 
     def from_sticks(self, weights: Variable, labels: Variable) -> Contribution:
@@ -172,34 +172,34 @@ class ConjugateBlock:
         counts = pt.zeros(size_of(weights), "float64")[cells].inc(1.0)
         return self.contribution(np.arange(self.size), *(counts @ part for part in powers))
 
-    def find_pair(self, site: Site) -> tuple[Pair, Prior]:
-        if site.distribution is None:
-            raise NoRule(site.value, "the table of conjugate pairs has no such child")
-        slots = [slot for slot, x in enumerate(site.parameters) if x in self.varying]
-        if site.value in self.varying or len(slots) != 1:
-            raise NoRule(site.value, "it enters in more than one place")
+    def find_pair(self, child: Child) -> tuple[Pair, Prior]:
+        if child.distribution is None:
+            raise NoRule(child.value, "the table of conjugate pairs has no such child")
+        slots = [slot for slot, x in enumerate(child.parameters) if x in self.varying]
+        if child.value in self.varying or len(slots) != 1:
+            raise NoRule(child.value, "it enters in more than one place")
         read = [
-            rv for rv, x in self.inputs.items() if site.parameters[slots[0]] in ops.Varying([x])
+            rv for rv, x in self.inputs.items() if child.parameters[slots[0]] in ops.Varying([x])
         ]
         prior, *others = [self.priors[rv] for rv in read]
         if all((other.family, other.power) == (prior.family, prior.power) for other in others):
             for pair in PAIRS:
                 if (pair.family, pair.child, pair.slot) == (
                     prior.family,
-                    site.distribution,
+                    child.distribution,
                     slots[0],
                 ):
                     return pair, prior
         raise NoRule(
-            site.value, "the table of conjugate pairs has no such prior for this parameter"
+            child.value, "the table of conjugate pairs has no such prior for this parameter"
         )
 
-    def statistics(self, pair: Pair, site: Site, at: float) -> tuple[Variable, Variable]:
+    def statistics(self, pair: Pair, child: Child, at: float) -> tuple[Variable, Variable]:
         fixed = {x: np.full(shape_of(x), at) for x in self.inputs.values()}
         parameters = self.fold.substitute_in(
-            site.parameters, {} if pair.link is Link.CHOSEN else fixed
+            child.parameters, {} if pair.link is Link.CHOSEN else fixed
         )
-        return pair.statistics(_double(site.value), *map(_double, parameters))
+        return pair.statistics(_double(child.value), *map(_double, parameters))
 
     def contribution(
         self, targets: Any, a: Any, b: Any, like: Variable | None = None

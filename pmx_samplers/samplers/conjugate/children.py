@@ -23,7 +23,7 @@ _CHILDREN = tuple(dict.fromkeys(pair.child for pair in PAIRS))
 
 
 @dataclass(frozen=True)
-class Site:
+class Child:
     """`value` has a `distribution` of the table with these parameters. None if it has another."""
 
     distribution: type | None
@@ -31,33 +31,35 @@ class Site:
     parameters: list[Variable]
 
 
-def sites_of(
-    graph: ModelGraph, owner: Variable, standins: Mapping[Variable, Variable]
-) -> list[Site]:
-    """The sites of a variable or Potential that read the variables with stand-ins."""
-    varying = ops.Varying(map(graph.fold, standins.values()))
+def children_of(
+    graph: ModelGraph, owner: Variable, placeholders: Mapping[Variable, Variable]
+) -> list[Child]:
+    """The factors of a variable or Potential that read the variables with placeholders."""
+    varying = ops.Varying(map(graph.fold, placeholders.values()))
     if owner in graph.model.potentials:
-        [logp] = graph.expressions([owner], standins)
+        [logp] = graph.expressions([owner], placeholders)
         simplexes = [
-            graph.fold(x) for rv, x in standins.items() if isinstance(rv.owner.op, pm.Dirichlet)
+            graph.fold(x) for rv, x in placeholders.items() if isinstance(rv.owner.op, pm.Dirichlet)
         ]
         logp = on_simplexes(logp, simplexes, graph.fold)
         count = graph.model.potentials.count(owner)
         return [
-            site
+            child
             for x in addends(logp, varying, graph.fold)
-            for site in _log_factors(x, pt.full(ops.shape_of(x), np.float64(count)), varying, graph)
+            for child in _log_factors(
+                x, pt.full(ops.shape_of(x), np.float64(count)), varying, graph
+            )
         ]
-    sites = []
+    children = []
     for rv, distribution, *parts in _unfold(graph, owner, owner):
         if distribution is None:
-            if rv is owner or rv in ops.Varying(standins):
-                return [Site(None, owner, [])]
+            if rv is owner or rv in ops.Varying(placeholders):
+                return [Child(None, owner, [])]
             continue  # a start of any kind is fine if it does not read the variables
-        value, *parameters = graph.expressions(parts, standins)
+        value, *parameters = graph.expressions(parts, placeholders)
         if any(x in varying for x in (value, *parameters)):
-            sites.append(Site(distribution, value, parameters))
-    return sites
+            children.append(Child(distribution, value, parameters))
+    return children
 
 
 def _unfold(graph: ModelGraph, rv: Variable, value: Variable) -> Iterator[tuple[Any, ...]]:
@@ -88,7 +90,7 @@ def _unfold(graph: ModelGraph, rv: Variable, value: Variable) -> Iterator[tuple[
 
 def _log_factors(
     addend: Variable, weight: Variable, varying: ops.Varying, graph: ModelGraph
-) -> Iterator[Site]:
+) -> Iterator[Child]:
     """Read ``weight * addend`` as a sum of weighted logs."""
     scalar, inputs = ops.scalar_op(addend), addend.owner.inputs if addend.owner else []
     moving = [x for x in inputs if x in varying]
@@ -99,9 +101,9 @@ def _log_factors(
         weight = pt.mul(weight, *(x for x in inputs if x not in varying))
         yield from _log_factors(moving[0], weight, varying, graph)
     elif isinstance(scalar, ps.Log):
-        yield Site(LogFactor, graph.fold(weight), list(inputs))
+        yield Child(LogFactor, graph.fold(weight), list(inputs))
     elif isinstance(ops.op_of(addend), GATHERS) and isinstance(ops.scalar_op(inputs[0]), ps.Log):
         chosen = ops.move(addend, inputs[0].owner.inputs)  # log(P)[i] is log(P[i])
-        yield Site(LogFactor, graph.fold(weight), [graph.fold(chosen)])
+        yield Child(LogFactor, graph.fold(weight), [graph.fold(chosen)])
     else:
-        yield Site(None, addend, [])
+        yield Child(None, addend, [])

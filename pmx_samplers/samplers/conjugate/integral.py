@@ -1,6 +1,8 @@
 """Conjugate variables integrated out: p(rest) = p(θ*, rest) / p(θ* | rest) at any θ*.
 
 θ* is the centre of the conditional, where both keep their digits.
+
+Besag (1989), A candidate's formula: a curious result in Bayesian prediction, Biometrika 76, 183.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""The update of variables with conjugate priors."""
+"""The move of variables with conjugate priors."""
 
 import numpy as np
 import pytensor.tensor as pt

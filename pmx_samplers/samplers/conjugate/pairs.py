@@ -91,7 +91,7 @@ def _banded_spread(y: Any, mu: Any, bands: Any, nullity: Any = 0) -> tuple[Any, 
 
 
 def _areal_spread(y: Any, squares: Any, tau: Any) -> tuple[Any, Any]:
-    """`sites` gives a CAR's sum of squares in place of its other parameters."""
+    """`children` gives a CAR's sum of squares in place of its other parameters."""
     return 0.5 * y.shape[-1], 0.5 * tau * squares
 
 

@@ -3,6 +3,8 @@
 Every normal logp that reads the coefficients, their priors included, is a row of a least squares
 problem. If all rows of a block are scaled by one precision λ, the block leaves
 λ^((rows − coefficients) / 2) exp(−λ RSS / 2), to which a Gamma prior is conjugate.
+
+Lindley and Smith (1972), Bayes estimates for the linear model, JRSS B 34, 1–41.
 """
 
 from collections.abc import Sequence
@@ -31,7 +33,7 @@ from pmx_samplers.jit.callback import run
 from pmx_samplers.jit.native import bind
 from pmx_samplers.linalg import least_squares
 from pmx_samplers.samplers.conjugate.analysis import ConjugateBlock, ConjugateConditional
-from pmx_samplers.samplers.conjugate.children import Site, sites_of
+from pmx_samplers.samplers.conjugate.children import Child, children_of
 from pmx_samplers.samplers.conjugate.integral import integral_of
 from pmx_samplers.samplers.conjugate.kernels.families import GAMMA
 
@@ -146,14 +148,14 @@ def regression_integrals(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Int
 def _rows(graph: ModelGraph, rvs: Sequence[Variable], block: ConjugateBlock) -> list[Rows]:
     inputs = [graph.inputs[rv] for rv in rvs]
     affine, varying, found = AffineForms(inputs, graph.fold), Varying(inputs), []
-    standins = {rv: graph.model.rvs_to_values[rv] for rv in rvs} | block.standins
+    placeholders = {rv: graph.model.rvs_to_values[rv] for rv in rvs} | block.placeholders
     for owner in dict.fromkeys(term.owner for term in graph.terms(rvs)):
-        for site in sites_of(graph, owner, standins):
+        for child in children_of(graph, owner, placeholders):
             try:
-                if not site.distribution or any(
-                    x in varying for x in (site.value, *site.parameters)
+                if not child.distribution or any(
+                    x in varying for x in (child.value, *child.parameters)
                 ):
-                    found.append(_rows_of(site, affine, varying, block))
+                    found.append(_rows_of(child, affine, varying, block))
             except NoRule as obstacle:
                 raise UnsupportedModelError(
                     f"{graph.describe(owner)} is no regression on {names_of(rvs)}: {obstacle}"
@@ -163,15 +165,17 @@ def _rows(graph: ModelGraph, rvs: Sequence[Variable], block: ConjugateBlock) -> 
     return found
 
 
-def _rows_of(site: Site, affine: AffineForms, varying: Varying, block: ConjugateBlock) -> Rows:
-    if site.distribution not in (pm.Normal, pm.LogNormal, pm.MvNormal):
-        raise NoRule(site.value, "it is not normal")
-    fold, (mean, spread) = block.fold, site.parameters
-    error = fold(mean - (pt.log(site.value) if site.distribution is pm.LogNormal else site.value))
+def _rows_of(child: Child, affine: AffineForms, varying: Varying, block: ConjugateBlock) -> Rows:
+    if child.distribution not in (pm.Normal, pm.LogNormal, pm.MvNormal):
+        raise NoRule(child.value, "it is not normal")
+    fold, (mean, spread) = block.fold, child.parameters
+    error = fold(
+        mean - (pt.log(child.value) if child.distribution is pm.LogNormal else child.value)
+    )
     if spread in varying or error in block.varying:
         raise NoRule(spread, "a coefficient is in its scale, or a scale in its mean")
     unit = fold.substitute(spread, {x: np.ones(shape_of(x)) for x in block.inputs.values()})
-    is_joint, scales = site.distribution is pm.MvNormal, pt.constant(np.int64(-1))
+    is_joint, scales = child.distribution is pm.MvNormal, pt.constant(np.int64(-1))
     if spread in block.varying:
         form = block.monomials(spread)
         priors = [p for rv, p in block.priors.items() if spread in Varying([block.inputs[rv]])]

@@ -38,6 +38,15 @@ class ConjugateGibbs(ExactStep):
     ------
     UnsupportedModelError
         If a prior, a transform, a child or a Potential breaks conjugacy.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     rate = pm.Gamma("rate", 2, 1)
+    ...     y = pm.Poisson("y", rate, observed=[3, 7, 4])
+    ...     idata = pm.sample(step=ConjugateGibbs(rate), chains=1, progressbar=False)
+    >>> round(float(idata.posterior["rate"].mean()))  # of Gamma(2 + 14, 1 + 3)
+    4
     """
 
     name = "conjugate_gibbs"

@@ -22,7 +22,7 @@ from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.ops import NoRule, shape_of
 from pmx_samplers.jit.native import bind
-from pmx_samplers.samplers.conjugate.children import Site, sites_of
+from pmx_samplers.samplers.conjugate.children import Child, children_of
 from pmx_samplers.samplers.conjugate.kernels.wishart import draw_wisharts
 
 
@@ -67,16 +67,16 @@ def wishart_conditional(graph: ModelGraph, rv: Variable) -> WishartConditional:
             f"the Wishart '{rv.name}' lacks the Cholesky transform that PyMC 6 gives it; without "
             "that, use LKJCholeskyCov"
         )
-    standin, [value] = rv.type(rv.name), graph.expressions([rv])
+    placeholder, [value] = rv.type(rv.name), graph.expressions([rv])
     *batch, _, size = shape = graph.evaluate([value], graph.point)[0].shape
-    matrices, count = graph.fold.declare(standin, shape), int(np.prod(batch))
+    matrices, count = graph.fold.declare(placeholder, shape), int(np.prod(batch))
     freedom, root = graph.expressions(rv.owner.op.dist_params(rv.owner))
     freedom = pt.broadcast_to(pt.cast(freedom, "float64"), batch).ravel()
     spread = pt.broadcast_to(pt.linalg.inv(root @ root.mT), shape).reshape((count, size, size))
     for owner in dict.fromkeys(term.owner for term in graph.terms([rv])):
-        for site in [] if owner is rv else sites_of(graph, owner, {rv: standin}):
+        for child in [] if owner is rv else children_of(graph, owner, {rv: placeholder}):
             try:
-                which, weighted, rows = map(graph.fold, _rows_of(graph, site, matrices))
+                which, weighted, rows = map(graph.fold, _rows_of(graph, child, matrices))
             except NoRule as obstacle:
                 raise WrongStepError(
                     f"'{rv.name}' is not conjugate to {graph.describe(owner)}: {obstacle}", [rv]
@@ -89,18 +89,18 @@ def wishart_conditional(graph: ModelGraph, rv: Variable) -> WishartConditional:
     return WishartConditional(rv, graph.fold(freedom), graph.fold(spread))
 
 
-def _rows_of(graph: ModelGraph, site: Site, matrices: Variable) -> list[Variable]:
+def _rows_of(graph: ModelGraph, child: Child, matrices: Variable) -> list[Variable]:
     """For each child its matrix, c·r and r."""
     varying = ops.Varying([matrices])
-    if site.distribution is not pm.MvNormal:
-        raise NoRule(site.value, "its children have to be MvNormal, and not partly observed")
-    mean, covariance = site.parameters
-    if site.value in varying or mean in varying:
-        raise NoRule(site.value, "it enters in more than one place")
+    if child.distribution is not pm.MvNormal:
+        raise NoRule(child.value, "its children have to be MvNormal, and not partly observed")
+    mean, covariance = child.parameters
+    if child.value in varying or mean in varying:
+        raise NoRule(child.value, "it enters in more than one place")
     found = _multiple(graph, covariance, matrices, varying)
     if found.power != -1:
         raise NoRule(covariance, "it is the covariance; write `tau=`, or `cov=inv(...)`")
-    residuals = graph.fold(site.value - mean)
+    residuals = graph.fold(child.value - mean)
     *batch, size = shape_of(residuals)
     which, factor = (
         pt.broadcast_to(x[..., 0, 0], batch).ravel() for x in (found.which, found.factor)

@@ -2,6 +2,9 @@
 
 The denominator is det(Ω)^½, but for a constant. The kernel adds the stiff squares, since x* is too
 coarse for them.
+
+Chan and Jeliazkov (2009), Efficient simulation and integrated likelihood estimation in state space
+models, IJMMNO 1, 101–120.
 """
 
 from collections.abc import Sequence

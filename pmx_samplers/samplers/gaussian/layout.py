@@ -1,4 +1,7 @@
-"""Where the entries of a sparse symmetric matrix are stored: a band with a dense border."""
+"""Where the entries of a sparse symmetric matrix are stored: a band with a dense border.
+
+Cuthill and McKee (1969), Reducing the bandwidth of sparse symmetric matrices.
+"""
 
 from dataclasses import dataclass
 

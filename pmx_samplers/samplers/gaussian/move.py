@@ -1,4 +1,8 @@
-"""The update of a Gaussian block."""
+"""The move of a Gaussian block.
+
+Chan and Jeliazkov (2009), Efficient simulation and integrated likelihood estimation in state space
+models, IJMMNO 1, 101–120.
+"""
 
 import numpy as np
 

@@ -30,6 +30,15 @@ class PrecisionGibbs(ExactStep):
     ----------
     Chan and Jeliazkov (2009), Efficient simulation and integrated likelihood estimation in state
     space models.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     level = pm.GaussianRandomWalk("level", init_dist=pm.Normal.dist(0, 10), shape=3)
+    ...     y = pm.Normal("y", level, 0.1, observed=[1.0, 3.0, 2.0])
+    ...     idata = pm.sample(step=PrecisionGibbs(level), chains=1, progressbar=False)
+    >>> idata.posterior["level"].values[0].mean(axis=0).round()
+    array([1., 3., 2.])
     """
 
     name = "precision_gibbs"

@@ -1,4 +1,4 @@
-"""A block with a Gaussian prior under any smooth likelihood, and a Gaussian that stands in."""
+"""A block with a Gaussian prior under any smooth likelihood, and its Gaussian approximation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,18 +22,18 @@ from pmx_samplers.samplers.latent_gaussian.predictors import Predictors
 
 @dataclass(frozen=True)
 class LatentBlock:
-    """The `assembly` of Ω and α, with the `sites`' stand-in for the likelihood."""
+    """The `assembly` of Ω and α, with the `predictors`' approximation for the likelihood."""
 
     rvs: Sequence[Variable]
     assembly: Assembly
-    sites: Predictors
+    predictors: Predictors
 
 
 @dataclass(frozen=True)
 class LatentConditional:
     """The `logp` of a block and its hyperparameters, and its `gradient` in the block.
 
-    `slopes` is the likelihood's gradient in the sites, with the `nudges` added to those.
+    `slopes` is the likelihood's gradient in the predictors, with the `nudges` added to those.
     """
 
     block: LatentBlock
@@ -48,7 +48,7 @@ class LatentConditional:
 def latent_block(
     graph: ModelGraph, rvs: Sequence[Variable], hyperparameters: Sequence[Variable] = ()
 ) -> LatentBlock:
-    """The stand-in for the conditional of these variables, or a refusal."""
+    """The approximation for the conditional of these variables, or a refusal."""
     require_continuous(rvs, "LatentGaussian")
     varying, found = graph.varying(rvs), []
 
@@ -75,10 +75,10 @@ def latent_conditional(
     require_continuous(hyperparameters, "LatentGaussian")
     block, both = latent_block(graph, rvs, hyperparameters), [*hyperparameters, *rvs]
     logp = stable(total(graph, strict(graph, both, graph.logps_reading(both))), graph.fold)
-    nudges = np.zeros(block.sites.size)
+    nudges = np.zeros(block.predictors.size)
     try:
         gradient = gradient_of(graph, graph.terms(rvs), [graph.inputs[rv] for rv in rvs])
-        slopes = block.sites.gradient(nudges) if nudges.size else []
+        slopes = block.predictors.gradient(nudges) if nudges.size else []
     except NoRule as obstacle:
         raise UnsupportedModelError(
             f"LatentGaussian needs the gradient of the logp in {names_of(rvs)}, and {obstacle}; "

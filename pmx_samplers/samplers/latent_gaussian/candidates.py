@@ -68,7 +68,7 @@ def _block(
     def fits(more: list[Variable]) -> bool:
         """They have to leave the linear predictors whole, as a log scale would not."""
         found = attempt(latent_block, graph, more)
-        old, new = (set(x.sites.arrays) if x else set() for x in (smallest, found))
+        old, new = (set(x.predictors.arrays) if x else set() for x in (smallest, found))
         if not found or not old <= new:
             return False
         alone = [

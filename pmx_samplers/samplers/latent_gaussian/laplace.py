@@ -1,7 +1,10 @@
-"""Bring a chain from its start to where a stand-in can be learned.
+"""Bring a chain from its start to where an approximation can be learned.
 
 Newton steps take the block to its mode, and θ follows the Laplace approximation uphill, an axis at
 a time. This is a part of tuning: no draw that is kept comes from here.
+
+Tierney and Kadane (1986), Accurate approximations for posterior moments and marginal densities,
+JASA 81, 82–86.
 """
 
 from collections.abc import Callable
@@ -19,7 +22,7 @@ _GROWTHS, _HALVINGS, _BISECTIONS = 5, 60, 2  # in the search for one edge
 
 
 class Mode(NamedTuple):
-    """A state with its stand-in, the rough scales of θ, and a rough log mass."""
+    """A state with its approximation, the rough scales of θ, and a rough log mass."""
 
     state: np.ndarray
     settings: Settings
@@ -36,15 +39,15 @@ class Mode(NamedTuple):
         return bool(np.all(np.abs(self.hyper - other.hyper) < 2 * (self.scales + other.scales)))
 
     def enter(self, target: Transport) -> None:
-        """Make it the present state and stand-in."""
+        """Make it the present state and approximation."""
         target.state[:] = self.state
         target.use(self.settings)
 
 
 class Laplace:
-    """The log density of θ by Laplace's approximation, from the stand-in of these `settings`.
+    """The log density of θ by Laplace's approximation, from the approximation of these `settings`.
 
-    Where the likelihood reads θ, as it does a dispersion, the stand-in is fitted anew each time.
+    Where the likelihood reads θ, as it does a dispersion, that is fitted anew each time.
     """
 
     def __init__(self, target: Transport, settings: Settings, rng: np.random.Generator) -> None:

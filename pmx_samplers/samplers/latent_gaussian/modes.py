@@ -2,6 +2,9 @@
 
 Such modes differ in several scales at once, so no line along an axis meets them. The search leads
 each element of θ away in turn, and lets the others follow the ridge of the Laplace approximation.
+
+Tjelmeland and Hegstad (2001), Mode jumping proposals in MCMC, Scandinavian Journal of Statistics
+28, 205–223.
 """
 
 from collections.abc import Iterator, Sequence
@@ -39,9 +42,9 @@ def find_modes(
 
 
 def jump_between_modes(target: Transport, modes: Sequence[Mode], rng: np.random.Generator) -> bool:
-    """A Metropolis move from the nearest mode to another, which keeps u under each one's stand-in.
+    """A Metropolis move from the nearest mode to another, which keeps u.
 
-    Returns whether it was made. The stand-in is left changed.
+    Returns whether it was made. The approximation is left changed.
     """
 
     def nearest() -> int:

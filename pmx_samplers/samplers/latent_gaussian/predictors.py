@@ -1,8 +1,8 @@
-"""The *sites* s through which a likelihood reads a block, and its stand-in a′s − ½ s′Ws.
+"""The *linear predictors* s by which a likelihood reads a block, and its fit a′s − ½ s′Ws.
 
-A site is an affine expression that is as large as can be. W is made of numbers, so the stand-in
-follows the hyperparameters wherever the sites do. a is linear in those that the likelihood also
-reads in another way, since a Student t's degrees of freedom shift its best scale.
+A predictor is an affine expression that is as large as can be. W is made of numbers, so the
+approximation follows the hyperparameters wherever the predictors do. a is linear in those that the
+likelihood also reads in another way, since a Student t's degrees of freedom shift its best scale.
 """
 
 from collections.abc import Sequence
@@ -28,15 +28,15 @@ _LARGEST_GROUP = 24
 
 
 class Predictors:
-    """The `arrays` of sites in some terms, and the settings of their stand-in.
+    """The `arrays` of predictors in some terms, and the settings of their approximation.
 
-    W is diagonal but for small groups of sites that meet in an addend, as a mean and a log scale
-    do. Predictors that meet too many others stand alone.
+    W is diagonal but for small groups of predictors that meet in an addend, as a mean and a log
+    scale do. Predictors that meet too many others stand alone.
 
     Attributes
     ----------
     groups
-        For each size above one, a row for each group, with the numbers of its sites.
+        For each size above one, a row for each group, with the numbers of its predictors.
     colours
         Those of one colour are in different groups, so one difference gives a column of each W.
     shifting
@@ -74,19 +74,19 @@ class Predictors:
         """a′s − ½ s′Ws."""
         fold, products = self._graph.fold, []
         one, half = fold(np.float64(1)), fold(np.float64(-0.5))
-        for site, own in shaped_as(self.arrays, self.diagonal).items():
-            products.append(Product(site, site, self._graph.setting(own), half))
+        for predictor, own in shaped_as(self.arrays, self.diagonal).items():
+            products.append(Product(predictor, predictor, self._graph.setting(own), half))
         for row, factor in zip(self.linear, [one, *self._factors], strict=True):
-            for site, own in shaped_as(self.arrays, row).items():
-                products.append(Product(site, one, self._graph.setting(own), fold(factor)))
+            for predictor, own in shaped_as(self.arrays, row).items():
+                products.append(Product(predictor, one, self._graph.setting(own), fold(factor)))
         if self.crossed.size:
-            joined = pt.concatenate([site.ravel() for site in self.arrays])
+            joined = pt.concatenate([predictor.ravel() for predictor in self.arrays])
             left, right = (fold(joined[numbers]) for numbers in self._pairs)
             products.append(Product(left, right, self._graph.setting(self.crossed), fold(-one)))
         return products
 
     def gradient(self, nudges: np.ndarray) -> list[Variable]:
-        """That of the terms in the sites, when the present contents of `nudges` are added."""
+        """That of the terms in the predictors, when the present contents of `nudges` are added."""
         graph = self._graph
         added = {x: graph.setting(own) for x, own in shaped_as(self.arrays, nudges).items()}
         nudged = {x: x + added[x] for x in added}
@@ -106,7 +106,7 @@ def _is_barrier(logp: Variable, varying: Varying) -> bool:
 
 
 def _largest_affine(logps: list[Variable], affine: AffineForms, varying: Varying) -> list[Variable]:
-    stack, seen, sites = logps[::-1], set(), []
+    stack, seen, predictors = logps[::-1], set(), []
     while stack:
         x = stack.pop()
         if x in seen or x not in varying:
@@ -115,14 +115,14 @@ def _largest_affine(logps: list[Variable], affine: AffineForms, varying: Varying
         with suppress(NoRule):
             if type(x.type) is pt.TensorType and x.dtype == "float64":
                 affine(x)
-                sites.append(x)
+                predictors.append(x)
                 continue
         stack += x.owner.inputs[::-1]
-    return sites
+    return predictors
 
 
 def _grouped(reads: sparse.csr_array, most_pairs: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """The groups and the colours, given which addend reads which site."""
+    """The groups and the colours, given which addend reads which predictor."""
     colours = np.zeros(reads.shape[1], int)
     reads = reads[np.diff(reads.indptr) <= _LARGEST_GROUP]
     if np.diff(reads.indptr).max(initial=0) <= 1:

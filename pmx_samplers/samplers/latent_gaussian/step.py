@@ -25,10 +25,10 @@ _ELSEWHERE = 0.02  # the share of the posterior that is worth one
 class LatentGaussian(ExactStep):
     """Draw a block with a Gaussian prior under any smooth likelihood, with its hyperparameters.
 
-    Tuning fits a Gaussian that stands in for the likelihood. With the prior it maps a nearly
+    Tuning fits a Gaussian approximation to the likelihood. With the prior it maps a nearly
     standard normal u to the block [1]_, at the cost of `PrecisionGibbs`. A few Hamiltonian steps
     move u [2]_, and the hyperparameters move with the block carried along. The model's own logp
-    accepts each move, so the stand-in affects speed only.
+    accepts each move, so the approximation affects speed only.
 
     Parameters
     ----------
@@ -49,7 +49,7 @@ class LatentGaussian(ExactStep):
     The sampler stat ``ess_per_draw`` is a running estimate for the slowest element, and the step
     warns if it is under 0.05. ``accept`` and ``n_steps`` are those of u, and ``hyper_accept`` is
     that of the hyperparameters. ``failed_evaluations`` counts proposals whose arithmetic failed,
-    and ``diverging`` says that it did so where the density has not faded.
+    and ``diverging`` says that it did so where the density is not negligible.
 
     References
     ----------
@@ -57,6 +57,17 @@ class LatentGaussian(ExactStep):
        Hamiltonian Monte Carlo for Bayesian hierarchical models, JCGS 30, 906–919.
     .. [2] Casas, Sanz-Serna and Shaw (2022), Split Hamiltonian Monte Carlo revisited, Statistics
        and Computing 32, 86.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     drift, start = pm.HalfNormal("drift", 0.5), pm.Normal.dist(2, 1)
+    ...     level = pm.GaussianRandomWalk("level", sigma=drift, init_dist=start, shape=6)
+    ...     y = pm.Poisson("y", pm.math.exp(level), observed=[6, 9, 7, 15, 21, 20])
+    ...     step = LatentGaussian(level, hyperparameters=drift)
+    ...     idata = pm.sample(step=step, chains=1, progressbar=False)
+    >>> round(float(idata.posterior["level"].values[..., -1].mean()))
+    3
     """
 
     name = "latent_gaussian"
@@ -107,8 +118,8 @@ class LatentGaussian(ExactStep):
     def _warn_of(self, state: State, mixing: float, diverging: bool) -> None:
         if diverging:
             trouble = (
-                "the logp loses its digits where the density has not faded, so the draws miss a "
-                "part of the posterior. If a scale comes near 0, write the block as that scale "
+                "the logp loses its digits where the density is not negligible, so the draws miss "
+                "a part of the posterior. If a scale comes near 0, write the block as that scale "
                 "times a standard one, or give it a prior that vanishes at 0."
             )
         elif state["elsewhere"] > _ELSEWHERE and not state["has_jumped"]:

@@ -60,7 +60,7 @@ class Transport(Target):
             program.load(point)
 
     def use(self, settings: Settings) -> None:
-        """Change the stand-in."""
+        """Change the approximation."""
         self.approximation.use(settings)
         self._gaussian.prepare()
 

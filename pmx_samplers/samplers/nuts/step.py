@@ -53,6 +53,16 @@ class CompiledNUTS(ExactStep):
     .. [2] Betancourt (2017), A conceptual introduction to Hamiltonian Monte Carlo.
     .. [3] Seyboldt, Carlson and Carpenter (2026), Preconditioning Hamiltonian Monte Carlo by
        minimizing Fisher divergence.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     shift, z = pm.HalfNormal("shift", 10), pm.Bernoulli("z", 0.5, shape=4)
+    ...     y = pm.Normal("y", shift * z, observed=[0.2, 8.1, -0.7, 7.9])
+    ...     step = CompiledNUTS(shift, integrate_out=z)
+    ...     idata = pm.sample(step=step, chains=1, progressbar=False)
+    >>> round(float(idata.posterior["shift"].mean()))
+    8
     """
 
     name = "compiled_nuts"

@@ -42,7 +42,7 @@ Method = BoxMethod | BinMethod
 
 It can `search` for an envelope, `place` that over this sweep's density, make a `transition` under
 it and give a `line` to slice along. It returns an envelope `repaired` towards a state above it,
-`followed` to where the chain is, or `surveyed` anew, and keeps no state of its own.
+`followed` to where the chain is, or `searched` anew, and keeps no state of its own.
 """
 
 
@@ -113,7 +113,7 @@ class RejectionMove(Move):
         elif self._moving and (stalled or schedule.sweep % _FOLLOW_EVERY == 0):
             state["envelope"] = method.followed(state["envelope"], placed, self._now[0])
         if self._moving and schedule.is_search:  # at the start it may have had another shape
-            state["envelope"] = method.surveyed(state["envelope"], self._now[0])
+            state["envelope"] = method.searched(state["envelope"], self._now[0])
 
     def freeze(self, point: Point, state: State) -> None:
         state["is_tuned"] = True
@@ -170,7 +170,7 @@ class RejectionMove(Move):
             return self._dimension * (_FIRST_SLICES if sweep == 1 and excess else 1)
         return sweep % self._period == 1
 
-    def _undefined(self, lane: int, w: np.ndarray) -> ValueError:
+    def _undefined(self, b: int, w: np.ndarray) -> ValueError:
         x, problem = restored(self._density.axes, w[None])[0], "is NaN, +inf or mere rounding"
         self._target.state[self._elements] = x
         try:
@@ -179,10 +179,11 @@ class RejectionMove(Move):
             problem = f"fails ({cause})"
         where = f"{names_of(self._target.rvs)} = {x}"
         if self.draws > 1:
-            where = f"{self._target.values.element_name(int(self._elements[lane]))} = {x[lane]}"
+            where = f"{self._target.values.element_name(int(self._elements[b]))} = {x[b]}"
         return ValueError(
-            f"the logp {problem} at {where} (unconstrained scale), and the density has not faded "
-            "on the way there, so the draws would miss a part of the posterior. Give the variable "
-            "a proper prior that leaves out such values, or make the logp -inf there. Effects or a "
-            "walk whose scale nears 0 are sound as a pm.Normal or a pm.GaussianRandomWalk"
+            f"the logp {problem} at {where} (unconstrained scale), and the density is not "
+            "negligible on the way there, so the draws would miss a part of the posterior. Give "
+            "the variable a proper prior that leaves out such values, or make the logp -inf there. "
+            "Effects or a walk whose scale nears 0 are sound as a pm.Normal or a "
+            "pm.GaussianRandomWalk"
         )

@@ -33,9 +33,9 @@ class PiecewiseRejection(RejectionStep):
     correction follows each draw: a bin that is too low costs mixing and never correctness.
     Elements that are independent given the rest share each evaluation of the logp.
 
-    If a conditional reads no other variable, its envelope is built once from a fine scan.
+    If a conditional reads no other variable, its envelope is built once from a fine grid search.
     Otherwise it is rebuilt in each sweep, from nodes that are frozen after tuning. Slice moves,
-    which need no bins, reach what a scan has missed.
+    which need no bins, reach what a grid search has missed.
 
     Parameters
     ----------
@@ -52,6 +52,15 @@ class PiecewiseRejection(RejectionStep):
     See Also
     --------
     RatioOfUniforms : For the sampler stats, the correction and the slice moves.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     x = pm.Uniform("x", 0, 10)
+    ...     comb = pm.Potential("comb", 20 * pm.math.cos(2 * np.pi * x))
+    ...     idata = pm.sample(step=PiecewiseRejection(x), chains=1, progressbar=False)
+    >>> np.unique(idata.posterior["x"].round()).size  # all modes, from 0 to 10
+    11
     """
 
     name = "piecewise_rejection"
@@ -91,9 +100,9 @@ class PiecewiseRejection(RejectionStep):
         target = ElementwiseTarget(graph, rv)
         moving = bool(target.program.parents) or len(target.batches) > 1
         count = max(min(_SCAN_NODES_PER_BIN * self._bins, _SCAN_NODES_IN_ALL // size), 100)
-        scan = (20.0 if scale.logarithmic else 1e8, count)
+        fine = (20.0 if scale.logarithmic else 1e8, count)
         for own, density in target.batches:
-            method = BinMethod(density, moving, even[own], bounded[own], *scan)
+            method = BinMethod(density, moving, even[own], bounded[own], *fine)
             yield RejectionMove(target, method, own, self._random, "PiecewiseRejection")
 
     def _even_nodes(self, rv: Variable, scale: Scale) -> tuple[np.ndarray, np.ndarray]:

@@ -75,6 +75,17 @@ class RatioOfUniforms(RejectionStep):
     .. [2] Tierney (1994), Markov chains for exploring posterior distributions, Annals of
        Statistics 22, 1701–1728, section 2.3.4.
     .. [3] Neal (2003), Slice sampling, Annals of Statistics 31, 705–767.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     tau = pm.HalfCauchy("tau", 5)
+    ...     effects = pm.Normal("effects", 0, tau, shape=4)
+    ...     y = pm.Normal("y", effects, 0.5, observed=[-3.1, 2.2, 0.4, 4.0])
+    ...     step = RatioOfUniforms(tau, integrate_out=effects)
+    ...     idata = pm.sample(step=step, chains=1, progressbar=False)
+    >>> round(float(idata.posterior["tau"].median()))
+    3
     """
 
     name = "ratio_of_uniforms"

@@ -275,7 +275,7 @@ def test_the_move_that_carries_rates_is_exact_on_its_own(monkeypatch):
 
 
 @pytest.mark.parametrize("cells", [30, 25_000])
-def test_a_start_and_a_duration_leap_together(cells, monkeypatch):
+def test_a_start_and_a_duration_jump_together(cells, monkeypatch):
     monkeypatch.setattr("pmx_samplers.samplers.changepoint.moves.grid._CELLS", (cells, cells))
     y = np.r_[COUNTS[:8], 30, 34, 28, 31]  # the end is certain, so neither can move alone
     with pm.Model() as model:

@@ -148,9 +148,9 @@ def test_a_banded_precision_that_rounding_makes_singular_is_no_wall():
         q = pm.LogNormal("s", 0, 10) ** -2
         precision = pmxs.Tridiagonal(q * np.r_[1, np.full(38, 2), 1] + first / 100, -q)
         pm.Normal("y", pmxs.PrecisionMvNormal("x", precision=precision), 1, observed=y)
-    with pytest.raises(ValueError, match=r"'s'.*has not faded.*GaussianRandomWalk"):
+    with pytest.raises(ValueError, match=r"'s'.*is not negligible.*GaussianRandomWalk"):
         run_steps([pmxs.RatioOfUniforms("s", integrate_out="x", model=model)], model, 500)
-    with pytest.warns(UserWarning, match="has not faded"):
+    with pytest.warns(UserWarning, match="is not negligible"):
         assert pmxs.auto_steps(model) == []
 
 

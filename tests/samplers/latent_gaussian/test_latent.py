@@ -236,7 +236,7 @@ def test_no_chain_stays_in_a_mode_without_mass():
         assert run_steps([step], model, 50, seed)["smooth_log__"].min() > 8
 
 
-def test_modes_that_no_hop_reaches_are_told(monkeypatch):
+def test_modes_that_no_jump_reaches_are_told(monkeypatch):
     model, step, _ = cycle_or_noise(200, 0.18)
     monkeypatch.setattr(move, "jump_between_modes", lambda *_: False)
     with pytest.warns(UserWarning, match=r"\d+% of the posterior lies in other modes"):

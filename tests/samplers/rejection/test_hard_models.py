@@ -93,7 +93,7 @@ def test_each_chain_visits_both_roots_of_a_square(Step, m, tune):
 
 
 @both
-def test_slides_alone_find_what_the_envelope_leaves_out(Step):
+def test_slice_updates_alone_find_what_the_envelope_leaves_out(Step):
     """The envelope is that of other data, a thousand times too narrow, and is never repaired."""
     with pm.Model() as model:
         x = pm.Flat("x")
@@ -116,7 +116,7 @@ def test_slides_alone_find_what_the_envelope_leaves_out(Step):
 
 
 @pytest.mark.parametrize(("centre", "scale"), [(0.0, 1.0), (3.0, 1e-3), (-50.0, 1e3)])
-def test_a_slide_is_exact_from_any_origin_and_unit(centre, scale):
+def test_a_slice_update_is_exact_from_any_origin_and_unit(centre, scale):
     with pm.Model():
         update, _ = pmxs.CompiledNUTS(pm.Gumbel("x", 1, 2), rng=1)._chain.moves
     slice_update, draws = update._slice, []
@@ -128,7 +128,7 @@ def test_a_slide_is_exact_from_any_origin_and_unit(centre, scale):
 
 
 @both
-def test_failures_where_the_density_has_faded_are_counted(Step):
+def test_failures_where_the_density_is_negligible_are_counted(Step):
     with pm.Model() as model:
         x = pm.Normal("x")
         pm.Potential("root", 1e-9 * pt.sqrt(6 - x))
@@ -145,7 +145,7 @@ def test_underflow_that_would_cut_off_mass_is_an_error(Step):
     with pm.Model() as model:
         scale = pm.Gamma("scale", 0.001, 1)
         pm.Potential("positive", pt.switch(scale > 0, 0.0, -np.inf))
-    with pytest.raises(ValueError, match=r"'scale'.*has not faded"):
+    with pytest.raises(ValueError, match=r"'scale'.*is not negligible"):
         run_steps([Step(scale, model=model)], model, 1000)
 
 
@@ -195,7 +195,7 @@ def test_a_student_t_as_a_mixture_of_scales(Step):
     assert_mean(draws < 2, special.softmax(logp)[grid < 2].sum())
 
 
-def test_rounding_noise_that_has_not_faded_is_an_error():
+def test_rounding_noise_that_is_not_negligible_is_an_error():
     """Binomial data leave a beta-binomial's concentration to a prior that reaches beyond e³⁵."""
     with pm.Model() as model:
         size = pt.exp(s := pm.Normal("s", 0, 20))

@@ -3,6 +3,9 @@
 State t has the log weights ``own[t, l]``, and ``pairs[t, k, l]`` if the one before is k. Several
 sequences lie end to end, with pairs of 0 between them. The filter works in logs, since a state far
 too unlikely for a float may later be the only possible one.
+
+Chib (1996), Calculating posterior distributions and modal estimates in Markov mixture models,
+Journal of Econometrics 75, 79–97.
 """
 
 from typing import NamedTuple

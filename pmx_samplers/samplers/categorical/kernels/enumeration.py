@@ -7,6 +7,9 @@ from there on, so two evaluations serve all candidates:
     weight(k) = Σ_{break > k} below + Σ_{break ≤ k} above.
 
 Each sum runs from its own end. A cumulative sum of differences would meet ∞ − ∞.
+
+Geman and Geman (1984), Stochastic relaxation, Gibbs distributions, and the Bayesian restoration of
+images, IEEE TPAMI 6, 721–741.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,9 @@
 A *tuple* is drawn from the table of all its elements' values together. Each sweep has new tuples,
 since any fixed few would leave states out of reach. An element with more values than its `widths`
 is seen through a random window, as in `windows`.
+
+Jensen, Kjærulff and Kong (1995), Blocking Gibbs sampling in very large probabilistic expert
+systems, International Journal of Human-Computer Studies 42, 647–666.
 """
 
 from typing import NamedTuple
@@ -74,7 +77,7 @@ def draw_tuples(
     addends: np.ndarray,
     stream: np.ndarray,
 ) -> None:
-    """One sweep. A weight that cannot be computed counts as 0, and other updates report it."""
+    """One sweep. A weight that cannot be computed counts as 0, and other moves report it."""
     rng, (members, starts) = generator(stream), grow_tuples(ties, widths, stream)
     stride = int(_LONGEST_STRIDE ** max(2.0 * rng.random() - 1.0, 0.0))
     windows = np.empty((state.size, 3), np.int64)  # the first value, the stride, the present one

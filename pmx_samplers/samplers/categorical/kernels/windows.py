@@ -6,6 +6,9 @@ truncated. There are two kinds:
 
 - The *tile*, of a fixed partition of the integers. Tuning lays one over nearly all of the mass.
 - A *random* window, of any position and stride. It rests on no tuning, and leads from tile to tile.
+
+Compare Walker (2014), Sampling unnormalized probabilities: an alternative to the
+Metropolis–Hastings algorithm, SIAM Journal on Scientific Computing 36, A482–A494.
 """
 
 from typing import NamedTuple

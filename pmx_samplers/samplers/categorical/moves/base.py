@@ -1,4 +1,4 @@
-"""What all updates from tables of log weights share: bounds, windows, failures and the check."""
+"""What all moves from tables of log weights share: bounds, windows, failures and the check."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -24,7 +24,7 @@ Sweep = Callable[[], tuple[int, int]]
 
 
 class TableMove(Move):
-    """What the updates of a discrete block share. A subclass makes the kernel call in `_bind`."""
+    """What the moves of a discrete block share. A subclass makes the kernel call in `_bind`."""
 
     def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, random: Randomness):
         self._graph, self._conditional = graph, conditional

@@ -1,4 +1,4 @@
-"""The joint update of discrete states that form chains."""
+"""The joint move of discrete states that form chains."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""The update of tied discrete elements, a few at a time."""
+"""The move of tied discrete elements, a few at a time."""
 
 import numpy as np
 import pytensor.tensor as pt

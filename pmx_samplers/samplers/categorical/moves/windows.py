@@ -1,4 +1,4 @@
-"""The windows of a discrete update: where they lie in each pass, and what tuning learns of them."""
+"""The windows of a discrete move: where they lie in each pass, and what tuning learns of them."""
 
 from collections.abc import Iterator
 

@@ -6,6 +6,8 @@ coefficients. In a group with both, the scalar is a factor of their precision. A
 a scalar for each category, and a TOTAL for their sum.
 
 If the first group is (POOL, G), G sets of such statistics follow, and their evidences are added.
+
+Barry and Hartigan (1993), A Bayesian analysis for change point problems, JASA 88, 309–319.
 """
 
 from typing import NamedTuple

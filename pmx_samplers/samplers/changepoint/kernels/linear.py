@@ -4,6 +4,9 @@ With one change, the statistics at each place are a sum from either end (Carlin,
 1992). With nothing integrated out a segment's evidence is a sum over its cells, so the sum over
 the previous change is carried along. Nothing is subtracted, so an impossible observation costs no
 accuracy.
+
+Chib (1998), Estimation and comparison of multiple change-point models, Journal of Econometrics 86,
+221–241.
 """
 
 from typing import NamedTuple

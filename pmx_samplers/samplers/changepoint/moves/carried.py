@@ -13,7 +13,7 @@ from pmx_samplers.core.move import State
 from pmx_samplers.core.schedule import Schedule
 from pmx_samplers.graph.model import Point
 from pmx_samplers.samplers.changepoint.kernels.evidence import Series
-from pmx_samplers.samplers.changepoint.moves.pools import Pools
+from pmx_samplers.samplers.changepoint.moves.embedded_hmm import CandidateStates
 from pmx_samplers.samplers.changepoint.moves.series import Shared
 from pmx_samplers.samplers.changepoint.moves.times import TimeMove
 
@@ -29,8 +29,8 @@ class CarriedTimeMove(TimeMove):
 
     def __init__(self, shared: Shared, number: int) -> None:
         super().__init__(shared, number)
-        self._marks = Block(self._clock.graph, list(shared.conditional.marks))
-        owners = self._clock.owners(list(shared.conditional.marks), number)
+        self._parameters = Block(self._index.graph, list(shared.conditional.parameters))
+        owners = self._index.owners(list(shared.conditional.parameters), number)
         self._owned = [np.flatnonzero(owners == j) for j in range(self._ranks.size + 1)]
         self._kinds = max(map(len, self._owned))
 
@@ -50,9 +50,9 @@ class CarriedTimeMove(TimeMove):
         super().adapt(point, state, info, schedule)
         state["period"] = _EARLY if schedule.is_early else _EVERY
         if info is not None:
-            self._marks.load(point)
+            self._parameters.load(point)
             kind = int(self._random.rng.integers(self._kinds))
-            if spread := np.ptp(self._marks.buffer[self._of_kind(kind)[1]]):
+            if spread := np.ptp(self._parameters.buffer[self._of_kind(kind)[1]]):
                 state["ranges"][kind] += 0.25 * (spread - state["ranges"][kind])
 
     def freeze(self, point: Point, state: State) -> None:
@@ -69,8 +69,8 @@ class CarriedTimeMove(TimeMove):
 
     def _tabulate(self) -> None:
         rng, labels = self._random.rng, range(len(self._owned))
-        self._marks.load(self._target.point)
-        kind, values = int(rng.integers(self._kinds)), self._marks.buffer.copy()
+        self._parameters.load(self._target.point)
+        kind, values = int(rng.integers(self._kinds)), self._parameters.buffer.copy()
         self._labels, self._varied = self._of_kind(kind)
         self._members = rng.integers(_MEMBERS, size=len(labels))
         steps = self._state["ranges"][kind] * np.exp(rng.uniform(*_SPANS)) / _MEMBERS
@@ -82,7 +82,7 @@ class CarriedTimeMove(TimeMove):
             blocks.append(tables)
         if self._tables.has_moving_prior:
             self._own = self._prior()
-        self._pools = Pools(blocks, groups)
+        self._pools = CandidateStates(blocks, groups)
         self._series = Series(*self._pools.for_recursion, self._own, self._gaps)
 
     def _completed(self, before: np.ndarray, drawn: np.ndarray) -> tuple[float, Point | None]:
@@ -99,6 +99,6 @@ class CarriedTimeMove(TimeMove):
 
     def _marks_of(self, members: np.ndarray) -> Point:
         chosen = self._lattices[members[self._labels], np.arange(len(self._labels))]
-        self._marks.buffer[self._varied], marks = chosen, Point()
-        self._marks.store(marks)
-        return marks
+        self._parameters.buffer[self._varied], parameters = chosen, Point()
+        self._parameters.store(parameters)
+        return parameters

@@ -32,12 +32,12 @@ class GibbsMove(Move):
         numbers: Sequence[int],
         random: Randomness,
     ) -> None:
-        clock, self._graph = conditional.clock, conditional.marginal
-        assert isinstance(clock, Times)
-        self._rvs, self._tables, self.programs = clock.rvs, tables, tables.programs
+        index, self._graph = conditional.index, conditional.marginal
+        assert isinstance(index, Times)
+        self._rvs, self._tables, self.programs = index.rvs, tables, tables.programs
         self._block, self._axes = (
-            Block(clock.graph, clock.rvs, tables.state),
-            [clock.axes[i] for i in numbers],
+            Block(index.graph, index.rvs, tables.state),
+            [index.axes[i] for i in numbers],
         )
         self._count = self._axes[0].elements.size
         self._tabulate, self._sums, groups = tables.bound(numbers, range(self._count + 1))

@@ -1,4 +1,8 @@
-"""The moves of an unknown number of changes in one series."""
+"""The moves of an unknown number of changes in one series.
+
+Births and deaths are reversible jumps: Green (1995), Reversible jump Markov chain Monte Carlo
+computation and Bayesian model determination, Biometrika 82, 711–732.
+"""
 
 from bisect import bisect_left
 from math import log
@@ -23,26 +27,27 @@ _CERTAIN = 700.0  # log odds
 class IndicatorMove(SeriesMove):
     """If all labels are alike, the recursion draws the number of changes too.
 
-    Otherwise it keeps the number, which plain births and deaths change. Those shift the marks of
-    the later segments along with their labels.
+    Otherwise it keeps the number, which plain births and deaths change. Those shift the segment
+    parameters of the later segments along with their labels.
     """
 
     def __init__(self, shared: Shared, number: int) -> None:
         super().__init__(shared, number)
-        clock = shared.conditional.clock
-        assert isinstance(clock, Indicators)
-        self._clock, self._idle = clock, clock.idle[number : number + 1]
-        self._elements = clock.axes[number].elements
+        index = shared.conditional.index
+        assert isinstance(index, Indicators)
+        self._index, self._idle = index, index.idle[number : number + 1]
+        self._elements = index.axes[number].elements
         self._both = self._tables.prior_at(self._elements, np.tile([0, 1], (self._width, 1)))
-        self._marks = {
-            clock.graph.inputs[rv].name: axis for rv, axis in shared.conditional.marks.items()
+        self._parameters = {
+            index.graph.inputs[rv].name: axis for rv, axis in shared.conditional.parameters.items()
         }
         lengths = [
-            shape_of(clock.graph.inputs[rv])[axis] for rv, axis in shared.conditional.marks.items()
+            shape_of(index.graph.inputs[rv])[axis]
+            for rv, axis in shared.conditional.parameters.items()
         ]
         self._slices = min(lengths, default=0)
-        point = LogpCheck(clock.graph, clock.rvs).moved(clock.graph.point)
-        self._are_alike = not self._marks and self._labels_agree(point)
+        point = LogpCheck(index.graph, index.rvs).moved(index.graph.point)
+        self._are_alike = not self._parameters and self._labels_agree(point)
         self._gaps = np.array([self._least_gap()])
 
     def init(self, point: Point) -> State:
@@ -64,7 +69,7 @@ class IndicatorMove(SeriesMove):
     def examples(self, rng: np.random.Generator) -> list[np.ndarray]:
         counts = (0, 1, 1, 2)
         return [
-            self._state_of(rng.choice(self._width, n)) for n in counts if n < self._clock.labels
+            self._state_of(rng.choice(self._width, n)) for n in counts if n < self._index.labels
         ]
 
     def _is_enough(self) -> bool:
@@ -120,7 +125,7 @@ class IndicatorMove(SeriesMove):
         """A birth, a death, or the shift of one change."""
         rng, changes, choice = self._random.rng, self._changes(), self._random.rng.random()
         chances, count = self._chances, changes.size
-        state, marks, log_ratio = self._target.current.copy(), None, 0.0
+        state, parameters, log_ratio = self._target.current.copy(), None, 0.0
         if choice < 0.4:
             totals = chances.cumsum()
             place = int(totals.searchsorted(rng.random() * totals[-1], "right"))
@@ -128,13 +133,13 @@ class IndicatorMove(SeriesMove):
                 return
             state[self._elements[place]] = 1
             log_ratio = -log((count + 1) * chances[place] / totals[-1])
-            marks = self._relabelled(count, int(changes.searchsorted(place)), is_birth=True)
+            parameters = self._relabelled(count, int(changes.searchsorted(place)), is_birth=True)
         elif count:
             rank = int(rng.random() * count)
             state[self._elements[place := changes[rank]]] = 0
             if choice < 0.8:
                 log_ratio = log(count * chances[place] / chances.sum())
-                marks = self._relabelled(count - 1, rank, is_birth=False)
+                parameters = self._relabelled(count - 1, rank, is_birth=False)
             else:
                 place += int(self._width ** rng.random()) * (1 if choice < 0.9 else -1)
                 if not 0 <= place < self._width or state[self._elements[place]]:
@@ -142,20 +147,20 @@ class IndicatorMove(SeriesMove):
                 state[self._elements[place]] = 1
         else:
             return
-        self._target.accepts(state, log_ratio, marks)
+        self._target.accepts(state, log_ratio, parameters)
 
     def _relabelled(self, count: int, rank: int, is_birth: bool) -> Point | None:
-        """The marks once either side of a new change has an unused slice, or the reverse."""
+        """The parameters once either side of a new change has an unused slice, or the reverse."""
         if count + 1 >= self._slices:
             return None
         rng = self._random.rng
         label, unused = rank + int(rng.random() < 0.5), int(rng.integers(count + 1, self._slices))
-        marks = {}
-        for name, axis in self._marks.items():
+        parameters = {}
+        for name, axis in self._parameters.items():
             order = np.arange(self._target.point[name].shape[axis])
             order[label : unused + 1] = np.roll(order[label : unused + 1], 1 if is_birth else -1)
-            marks[name] = self._target.point[name].take(order, axis)
-        return marks
+            parameters[name] = self._target.point[name].take(order, axis)
+        return parameters
 
     def _changes(self) -> np.ndarray:
         return np.flatnonzero(self._target.current[self._elements])
@@ -206,8 +211,8 @@ class IndicatorMove(SeriesMove):
     def _labels_agree(self, point: Point) -> bool:
         """Whether the first, the second and a late label give the last cells the same evidence."""
         self._tables.load(point)
-        last, found = min(self._clock.labels, self._width // 2 + 1) - 1, []
-        for label in sorted({0, min(1, self._clock.labels - 1), last}):
+        last, found = min(self._index.labels, self._width // 2 + 1) - 1, []
+        for label in sorted({0, min(1, self._index.labels - 1), last}):
             [table], [groups] = self._tables.of_labels(
                 self._target.current, self._number, range(label, label + 1)
             )

@@ -20,8 +20,8 @@ from pmx_samplers.graph.ops import shape_of
 from pmx_samplers.samplers.changepoint.kernels.evidence import Series
 from pmx_samplers.samplers.changepoint.kernels.recursion import Stretch
 from pmx_samplers.samplers.changepoint.moves.chances import hinted
+from pmx_samplers.samplers.changepoint.moves.embedded_hmm import CandidateStates
 from pmx_samplers.samplers.changepoint.moves.indicators import IndicatorMove
-from pmx_samplers.samplers.changepoint.moves.pools import Pools
 from pmx_samplers.samplers.changepoint.moves.series import ANY_COUNT, Shared
 
 _MEMBERS = 48  # for each value in a slice, up to three
@@ -61,15 +61,15 @@ class Logistics(NamedTuple):
 
 
 class CarriedIndicatorMove(IndicatorMove):
-    """A *slice* is a row of all the marks' values for one label. g is learned in tuning."""
+    """A *slice* is a row of all the parameters' values for one label. g is learned in tuning."""
 
     name = "carried_indicators"
 
     def __init__(self, shared: Shared, number: int) -> None:
         super().__init__(shared, number)
-        graph, marks = shared.conditional.marginal, shared.conditional.marks
-        lengths = {rv: shape_of(graph.inputs[rv])[axis] for rv, axis in marks.items()}
-        terms = [term for term in graph.logps_reading(list(marks)) if term.owner in marks]
+        graph, parameters = shared.conditional.marginal, shared.conditional.parameters
+        lengths = {rv: shape_of(graph.inputs[rv])[axis] for rv, axis in parameters.items()}
+        terms = [term for term in graph.logps_reading(list(parameters)) if term.owner in parameters]
         each = sum(term.logp.sum() / lengths[term.owner] for term in terms)
         self._prior = Program(graph, [[graph.fold(each)]])
         self.programs = [*self.programs, self._prior]
@@ -164,10 +164,10 @@ class CarriedIndicatorMove(IndicatorMove):
 
     def _pools(
         self, pool: np.ndarray, log_g: np.ndarray, start: int, end: int
-    ) -> tuple[Pools, np.ndarray] | None:
+    ) -> tuple[CandidateStates, np.ndarray] | None:
         """The weighted members over a stretch, and the log odds of its places; if they fit."""
         point, state, blocks, priors = self._target.point, self._target.current, [], []
-        point = point | {x.name: np.zeros_like(point[x.name]) for x in self._clock.inputs}
+        point = point | {x.name: np.zeros_like(point[x.name]) for x in self._index.inputs}
         rows = np.r_[start + 1 : end + 1, -1]
         for member in pool:  # in every slice, so that nothing depends on the present ones
             self._tables.load(point := point | self._written(member[None], everywhere=True))
@@ -176,19 +176,21 @@ class CarriedIndicatorMove(IndicatorMove):
                 return None
             blocks.append(tables[:, rows])
             priors.append(self._prior(point)[0][0])
-        pools = Pools(blocks, groups)
+        pools = CandidateStates(blocks, groups)
         pools.blocks[0, -1, :, 0] += priors - log_g - log(len(pool))
         return pools, self._odds()[start + 1 : end]
 
     def _read(self) -> np.ndarray:
-        parts = [self._target.point[name].swapaxes(0, axis) for name, axis in self._marks.items()]
+        parts = [
+            self._target.point[name].swapaxes(0, axis) for name, axis in self._parameters.items()
+        ]
         return np.hstack([x[: self._slices].reshape(self._slices, -1) for x in parts])
 
     def _written(self, slices: np.ndarray, everywhere: bool = False) -> Point:
-        marks, start = {}, 0
-        for name, axis in self._marks.items():
-            marks[name] = self._target.point[name].copy()
-            part = marks[name].swapaxes(0, axis)[: None if everywhere else self._slices]
+        parameters, start = {}, 0
+        for name, axis in self._parameters.items():
+            parameters[name] = self._target.point[name].copy()
+            part = parameters[name].swapaxes(0, axis)[: None if everywhere else self._slices]
             part[:] = slices[:, start : start + part[0].size].reshape(-1, *part.shape[1:])
             start += part[0].size
-        return marks
+        return parameters

@@ -21,7 +21,7 @@ from pmx_samplers.samplers.changepoint.kernels.evidence import Series, log_weigh
 from pmx_samplers.samplers.changepoint.kernels.recursion import Forward, Stretch
 from pmx_samplers.samplers.changepoint.moves import chances
 from pmx_samplers.samplers.changepoint.moves.tables import Tables
-from pmx_samplers.samplers.changepoint.moves.target import Changes
+from pmx_samplers.samplers.changepoint.moves.target import ChangeTarget
 
 ANY_COUNT = np.zeros(0)
 
@@ -36,7 +36,7 @@ class Shared(NamedTuple):
     """What the moves of all series have in common."""
 
     conditional: SegmentConditional
-    target: Changes
+    target: ChangeTarget
     tables: Tables
     random: Randomness
 
@@ -50,7 +50,7 @@ class SeriesMove(Move):
         conditional, self._target, self._tables, random = shared
         self.programs = [*self._target.programs, *self._tables.programs]
         self._number, self._random = number, random
-        self._width = width = conditional.clock.axes[number].width
+        self._width = width = conditional.index.axes[number].width
         self._everywhere = np.ones(width)
         self._forward: Forward | None = None
 

@@ -40,8 +40,8 @@ class Tables:
     """
 
     def __init__(self, conditional: SegmentConditional) -> None:
-        self._clock = clock = conditional.clock
-        graph, rvs, statistics = clock.graph, clock.rvs, conditional.statistics
+        self._index = index = conditional.index
+        graph, rvs, statistics = index.graph, index.rvs, conditional.statistics
         self._layout = cache(statistics.layout)
         program = Program(graph, [statistics.first, statistics.second, statistics.values], rvs)
         self.state = program.state
@@ -50,7 +50,7 @@ class Tables:
             program.handle, self.state, first, second, values, *statistics.cells
         )
         lookups = [Term(rvs[0], x) for x in statistics.lookups]
-        terms, self._reads = read_terms(graph, rvs, clock.ties.own + lookups)
+        terms, self._reads = read_terms(graph, rvs, index.ties.own + lookups)
         self._prior = Program(graph, [[pt.cast(x.logp, "float64") for x in terms]], rvs)
         self.programs = [program, self._prior]
         self._loaded = self.programs[: 1 + bool(self._prior.parents)]
@@ -67,10 +67,10 @@ class Tables:
     ) -> tuple[Callable[[], None], np.ndarray, np.ndarray]:
         """A call that fills the tables of these labels and series; those tables; their groups."""
         layout, groups, columns = self._layout(tuple(numbers), tuple(labels))
-        axes = [self._clock.axes[number] for number in numbers]
+        axes = [self._index.axes[number] for number in numbers]
         tables = self._allocated(len(labels), len(axes), max(x.width for x in axes) + 2, columns)
         elements = np.concatenate([axis.elements for axis in axes])
-        probes = [np.concatenate([self._clock.probe(x, j) for x in axes]) for j in labels]
+        probes = [np.concatenate([self._index.probe(x, j) for x in axes]) for j in labels]
         arguments = self._entries, layout, elements, np.array(probes, self.state.dtype), tables
         return bind(tabulate_statistics, *arguments), tables, groups
 
@@ -78,12 +78,12 @@ class Tables:
         self, state: np.ndarray, number: int, labels: range
     ) -> tuple[np.ndarray, np.ndarray]:
         """The `tables` and `groups` of a `Series`. The other series are as in `state`."""
-        axis, layouts = self._clock.axes[number], [self._layout((number,), (j,)) for j in labels]
+        axis, layouts = self._index.axes[number], [self._layout((number,), (j,)) for j in labels]
         tables = self._allocated(len(labels), axis.width + 2, max(x[2] for x in layouts))
         groups = np.full((len(labels), max(x[1].shape[1] for x in layouts), 2), [NO_SCALAR, 0])
         self.state[:] = state
         for j, (layout, [own], _), table, row in zip(labels, layouts, tables, groups, strict=True):
-            probe = self._clock.probe(axis, j).astype(state.dtype)
+            probe = self._index.probe(axis, j).astype(state.dtype)
             self._tabulate(self._entries, layout, axis.elements, probe[None], table[None, None])
             row[: len(own)] = own
             [normaliser] = log_evidences(table[-1:], row)
@@ -101,7 +101,7 @@ class Tables:
 
         def tabulated() -> np.ndarray:
             table[:] = start
-            program.state[:] = self._clock.start
+            program.state[:] = self._index.start
             add()
             return table
 
@@ -109,16 +109,16 @@ class Tables:
 
     def masses(self, axes: Sequence[TimeAxis]) -> Callable[[], np.ndarray]:
         """A call that gives the log prior mass of each place, by series and change."""
-        clock, width = self._clock, max(axis.width for axis in axes)
-        assert isinstance(clock, Times)
+        index, width = self._index, max(axis.width for axis in axes)
+        assert isinstance(index, Times)
         elements, edges = np.concatenate([x.elements for x in axes]), padded_edges(axes, width)
         edges = (
             edges.repeat(len(elements) // len(axes), axis=0)
             + np.hstack([x.shifts for x in axes])[:, None]
         )
         lower, upper, lengths = (
-            clock.lower[elements, None],
-            clock.upper[elements, None],
+            index.lower[elements, None],
+            index.upper[elements, None],
             np.diff(edges),
         )
         nodes = []
@@ -128,7 +128,7 @@ class Tables:
             with np.errstate(divide="ignore"):
                 start = np.where(values == inside, np.log(weight * lengths), -np.inf)
             if (
-                clock.is_real
+                index.is_real
             ):  # without a prior of its own, the far intervals would have all the mass
                 is_far = np.ones(width, dtype=bool)
                 is_far[axes[0].seen] = False
@@ -148,7 +148,7 @@ class Tables:
     def _allocated(self, *shape: int) -> np.ndarray:
         if (size := math.prod(shape)) > MAX_WEIGHTS:
             raise UnsupportedModelError(
-                f"the segments of {names_of(self._clock.rvs)} take {size:,} statistics, "
+                f"the segments of {names_of(self._index.rvs)} take {size:,} statistics, "
                 f"and the limit is {MAX_WEIGHTS:,}; integrate out less, or narrow the prior"
             )
         return np.zeros(shape)

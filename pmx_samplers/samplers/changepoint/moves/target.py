@@ -22,34 +22,34 @@ from pmx_samplers.samplers.changepoint.indicators import Indicators
 from pmx_samplers.samplers.changepoint.times import Times
 
 
-class Changes(Target):
+class ChangeTarget(Target):
     """Between `enter` and `leave` it has the `current` changes, untransformed, and their `weight`.
 
     Attributes
     ----------
     point
-        The values of all other variables. A move may replace its marks.
+        The values of all other variables. A move may replace its segment parameters.
     """
 
     def __init__(self, conditional: SegmentConditional, random: Randomness) -> None:
-        clock, graph, self._random = conditional.clock, conditional.marginal, random
-        self._moved = [*clock.rvs, *conditional.marks]
+        index, graph, self._random = conditional.index, conditional.marginal, random
+        self._moved = [*index.rvs, *conditional.parameters]
         terms = weighing_terms(graph, self._moved)
-        transforms = [graph.model.rvs_to_transforms[rv] for rv in clock.rvs]
+        transforms = [graph.model.rvs_to_transforms[rv] for rv in index.rvs]
         self._to_own, values, jacobians = None, list[Variable](), list[Term]()
-        if isinstance(clock, Times) and any(transforms):
-            self._to_own = Program(graph, [clock.own_values])
-            terms, values, jacobians = _untransformed(graph, clock, terms)
+        if isinstance(index, Times) and any(transforms):
+            self._to_own = Program(graph, [index.own_values])
+            terms, values, jacobians = _untransformed(graph, index, terms)
         super().__init__(
-            graph, clock.rvs, [[total(graph, terms)], values, [total(graph, jacobians)]]
+            graph, index.rvs, [[total(graph, terms)], values, [total(graph, jacobians)]]
         )
         self._run = bind(run, self.program.handle)
-        self._block = Block(graph, clock.rvs, self.program.outputs[1]) if values else self.values
+        self._block = Block(graph, index.rvs, self.program.outputs[1]) if values else self.values
         self.current, self.weight, self.point = self.state.copy(), 0.0, graph.point
 
         self.ties = None
-        if isinstance(clock, Indicators) and clock.ties.others:
-            self.ties = Program(graph, [[total(graph, clock.ties.others)]], clock.rvs, self.state)
+        if isinstance(index, Indicators) and index.ties.others:
+            self.ties = Program(graph, [[total(graph, index.ties.others)]], index.rvs, self.state)
             self._run_ties = bind(run, self.ties.handle)
         self.programs = [x for x in (self.program, self.ties, self._to_own) if x]
 
@@ -86,18 +86,18 @@ class Changes(Target):
         """That is left to `check_at`, since nearly all changes near a start break their order."""
 
     def accepts(
-        self, state: np.ndarray, log_ratio: float = 0.0, marks: Point | None = None
+        self, state: np.ndarray, log_ratio: float = 0.0, parameters: Point | None = None
     ) -> bool:
         """Move there by Metropolis–Hastings, with this `log_ratio` of the proposals."""
-        if marks:
-            self._load(self.point | marks)
+        if parameters:
+            self._load(self.point | parameters)
         weight = self.weight_at(state)
         is_lost = self.weight == -np.inf  # as from a start that breaks an order
         if is_lost or weight - self.weight + log_ratio > -self._random.rng.standard_exponential():
             self.current, self.weight = state, weight
-            self.point.update(marks or {})
+            self.point.update(parameters or {})
             return True
-        if marks:
+        if parameters:
             self._load(self.point)
         return False
 
@@ -126,17 +126,17 @@ class Changes(Target):
 
 
 def _untransformed(
-    graph: ModelGraph, clock: Times, terms: list[Term]
+    graph: ModelGraph, index: Times, terms: list[Term]
 ) -> tuple[list[Term], list[Variable], list[Term]]:
     """The terms on the variables' own scale; the values that PyMC holds; what the terms lost."""
     values, jacobians, barriers = {}, [], []
-    for rv, x in zip(clock.rvs, clock.inputs, strict=True):
+    for rv, x in zip(index.rvs, index.inputs, strict=True):
         values[x] = x
         if transform := graph.model.rvs_to_transforms[rv]:
             inputs, value = rv.owner.inputs, graph.model.rvs_to_values[rv]
             parts = [transform.forward(rv, *inputs), transform.log_jac_det(value, *inputs)]
             forward, log_jacobian = graph.expressions(parts)
-            values[x] = clock.on_own_scale(forward)
+            values[x] = index.on_own_scale(forward)
             jacobians.append(Term(rv, graph.fold(-log_jacobian)))
             barriers.append(Term(rv, graph.fold(pt.switch(abs(values[x]) < np.inf, 0.0, -np.inf))))
     terms, jacobians = (

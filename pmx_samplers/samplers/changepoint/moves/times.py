@@ -21,9 +21,9 @@ class TimeMove(SeriesMove):
 
     def __init__(self, shared: Shared, number: int) -> None:
         super().__init__(shared, number)
-        clock = shared.conditional.clock
-        assert isinstance(clock, Times)
-        self._clock, self._axis = clock, clock.axes[number]
+        index = shared.conditional.index
+        assert isinstance(index, Times)
+        self._index, self._axis = index, index.axes[number]
         axis, count = self._axis, self._axis.elements.size
         self._lengths, self._ranks = np.diff(axis.edges), np.arange(count)
         self._gaps = np.zeros(count + 1, np.int64)
@@ -74,8 +74,8 @@ class TimeMove(SeriesMove):
         drawn = self._proposal(places, self._whole, self._with_labels_kept)
         state = self._moved(ranks, self._values(ranks, drawn, rng))
         log_ratio = 0.0 if target.weight == -np.inf else before - self._density(drawn, state)
-        further, marks = self._completed(places, drawn)
-        is_accepted = self._try(state, log_ratio + further, marks)
+        further, parameters = self._completed(places, drawn)
+        is_accepted = self._try(state, log_ratio + further, parameters)
         if axis.gaps is None:
             self._try(self._moved(rng.permutation(ranks), target.current[axis.elements]))
         return is_accepted
@@ -90,7 +90,7 @@ class TimeMove(SeriesMove):
         length = np.exp(rng.uniform(*self._scales)) * rng.standard_normal()
         j = int(rng.random() * (values.size + 1))
         chosen = slice(None) if j == values.size else j
-        values[chosen] += length if self._clock.is_real else int(length + np.sign(length))
+        values[chosen] += length if self._index.is_real else int(length + np.sign(length))
         self._try(self._moved(self._ranks, values))
 
     def _changes(self) -> np.ndarray:
@@ -118,17 +118,19 @@ class TimeMove(SeriesMove):
         state[self._axis.elements[ranks]] = values
         return state
 
-    def _try(self, state: np.ndarray, log_ratio: float = 0.0, marks: Point | None = None) -> bool:
-        return self._is_inside(state) and self._target.accepts(state, log_ratio, marks)
+    def _try(
+        self, state: np.ndarray, log_ratio: float = 0.0, parameters: Point | None = None
+    ) -> bool:
+        return self._is_inside(state) and self._target.accepts(state, log_ratio, parameters)
 
     def _is_inside(self, state: np.ndarray) -> bool:
-        return bool(((state >= self._clock.lower) & (state <= self._clock.upper)).all())
+        return bool(((state >= self._index.lower) & (state <= self._index.upper)).all())
 
     def _tabulate(self) -> None:
         self._tables.load(self._target.point)
         if self._tables.has_moving_prior:
             self._own = self._prior()
-        if self._clock.labels == 2:
+        if self._index.labels == 2:
             self._series = self._as_prior()
         else:
             labels = range(self._ranks.size + 1)

@@ -1,4 +1,8 @@
-"""Wishart draws by Bartlett's decomposition."""
+"""Wishart draws by Bartlett's decomposition.
+
+Smith and Hocking (1972), Algorithm AS 53: Wishart variate generator, Applied Statistics 21,
+341–345.
+"""
 
 import numpy as np
 

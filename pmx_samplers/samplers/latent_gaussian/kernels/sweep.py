@@ -1,7 +1,10 @@
-"""Proposal of a block x and its hyperparameters θ, through a Gaussian that stands in for p(x | θ).
+"""Proposal of a block x and its hyperparameters θ, through a Gaussian approximation to p(x | θ).
 
 With x = x(u, θ) from `transport`, the density of (θ, u) is the model's own over det Ω(θ)^½. The
-better the stand-in, the nearer u is to a standard normal that is independent of θ.
+better the approximation, the nearer u is to a standard normal that is independent of θ.
+
+Casas, Sanz-Serna and Shaw (2022), Split Hamiltonian Monte Carlo revisited, Statistics and Computing
+32, 86.
 """
 
 from typing import NamedTuple

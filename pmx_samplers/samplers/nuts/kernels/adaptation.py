@@ -2,6 +2,9 @@
 
 The metric is the Σ that brings both closest to a standard normal's (Seyboldt, Carlson and Carpenter
 2026): Σ cov(gradients) Σ = cov(draws). For a normal that is exact from a few draws.
+
+Hoffman and Gelman (2014), The No-U-Turn sampler, JMLR 15, 1593–1623. Seyboldt, Carlson and
+Carpenter (2026), Preconditioning Hamiltonian Monte Carlo by minimizing Fisher divergence.
 """
 
 import math

@@ -1,6 +1,8 @@
 """Hamiltonian dynamics, with momenta on the scale where the metric is the identity.
 
 With A the metric's factor, a position q moves by Ap, and a momentum p by the force A′∇ log f.
+
+Neal (2011), MCMC using Hamiltonian dynamics, in the Handbook of Markov Chain Monte Carlo.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Conditionally independent elements of a vector, as the lanes of one density."""
+"""Conditionally independent elements of a vector, as the batch of one density."""
 
 import functools
 from typing import Any
@@ -12,7 +12,7 @@ from pmx_samplers.jit.native import c_function, call_first_entry, pointer_to
 
 
 def lanes_of(whole: Density, reads: Any, elements: np.ndarray) -> Density:
-    """A density whose lanes are these `elements` of a point, each with the addends that read it.
+    """A density whose batch is these `elements` of a point, each with the addends that read it.
 
     `whole` maps that point to all addends, and has to be kept alive. `reads` is a SciPy CSC array
     with a row for each addend and a column for each element; no row may read two `elements`.
@@ -30,14 +30,14 @@ def _evaluate(handle: Any) -> int:
     point = numba.carray(pointer_to(handle[7]), handle[8], np.float64)
     value = numba.carray(pointer_to(handle[9]), handle[10], np.float64)
     elements, starts, rows = 11, 11 + point.size, 12 + 2 * point.size  # where those begin
-    for lane in range(point.size):
-        state[handle[elements + lane]] = point[lane]
+    for b in range(point.size):
+        state[handle[elements + b]] = point[b]
     status = call_first_entry(inner) if inner[0] else 0
-    for lane in range(point.size):
+    for b in range(point.size):
         total = 0.0
-        for k in range(handle[starts + lane], handle[starts + lane + 1]):
+        for k in range(handle[starts + b], handle[starts + b + 1]):
             total = add_log(total, addends[handle[rows + k]])
-        value[lane] = total
+        value[b] = total
     return status
 
 

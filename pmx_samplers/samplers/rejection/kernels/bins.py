@@ -4,6 +4,9 @@ The height of a bin is the higher of its ends, or more where the secants of both
 rise into it: for a log-concave density that is an upper bound. The bin that wastes most is then
 halved, again and again. An infinite bin is split by doubling the span, so the search follows a
 density that has moved far from the grid.
+
+The secants are those of Gilks (1992), Derivative-free adaptive rejection sampling for Gibbs
+sampling, Bayesian Statistics 4, 641–649.
 """
 
 import numpy as np
@@ -25,40 +28,40 @@ _NEGLIGIBLE = -60.0
 
 @kernel
 def fit_bins(density: Density, grid: np.ndarray, splits: int, tolerance: float) -> Bins:
-    """Bins for each lane, from the sorted nodes in its row of `grid`, of which two must differ.
+    """Bins for each element, from the sorted nodes in its row of `grid`, of which two must differ.
 
     Splitting stops after `splits` rounds, or once at most the share `tolerance` may be wasted,
     and at most its cube is left in the infinite bins, whose heights are mere guesses.
     """
-    lanes, capacity = len(grid), grid.shape[1] + splits + 2
-    edges, values = np.empty((lanes, capacity)), np.empty((lanes, capacity))
-    heights, counts = np.empty((lanes, capacity - 1)), np.empty(lanes, np.int64)
-    for lane in range(lanes):
-        edges[lane, 0], edges[lane, 1], counts[lane] = -np.inf, np.inf, 2
-        values[lane, 0] = values[lane, 1] = -np.inf
-    density, x = borrowed(density), np.empty(lanes)
+    batch, capacity = len(grid), grid.shape[1] + splits + 2
+    edges, values = np.empty((batch, capacity)), np.empty((batch, capacity))
+    heights, counts = np.empty((batch, capacity - 1)), np.empty(batch, np.int64)
+    for b in range(batch):
+        edges[b, 0], edges[b, 1], counts[b] = -np.inf, np.inf, 2
+        values[b, 0] = values[b, 1] = -np.inf
+    density, x = borrowed(density), np.empty(batch)
     for node in range(grid.shape[1]):
-        for lane in range(lanes):
-            x[lane] = grid[lane, node]
-        for lane, value in enumerate(evaluate(density, x)):
-            counts[lane] = _insert(edges[lane], values[lane], counts[lane], x[lane], value)
+        for b in range(batch):
+            x[b] = grid[b, node]
+        for b, value in enumerate(evaluate(density, x)):
+            counts[b] = _insert(edges[b], values[b], counts[b], x[b], value)
 
-    unsettled = np.full(lanes, True)
+    unsettled = np.full(batch, True)
     for split in range(splits + 1):
-        for lane in range(lanes):
-            if unsettled[lane]:
-                own = edges[lane, : counts[lane]]
-                _fit_heights(own, values[lane], heights[lane], grid[lane])
-                worst, wasted = _waste(own, values[lane], heights[lane], tolerance**-2)
-                unsettled[lane] = wasted > tolerance and split < splits
-                x[lane] = _middle(own, worst)
+        for b in range(batch):
+            if unsettled[b]:
+                own = edges[b, : counts[b]]
+                _fit_heights(own, values[b], heights[b], grid[b])
+                worst, wasted = _waste(own, values[b], heights[b], tolerance**-2)
+                unsettled[b] = wasted > tolerance and split < splits
+                x[b] = _middle(own, worst)
         if not unsettled.any():
             break
-        for lane, value in enumerate(evaluate(density, x)):
-            if unsettled[lane]:
-                count = _insert(edges[lane], values[lane], counts[lane], x[lane], value)
+        for b, value in enumerate(evaluate(density, x)):
+            if unsettled[b]:
+                count = _insert(edges[b], values[b], counts[b], x[b], value)
                 # A bin that floating point cannot halve ends the refinement.
-                unsettled[lane], counts[lane] = count > counts[lane], count
+                unsettled[b], counts[b] = count > counts[b], count
     return _packed(edges, heights, counts)
 
 
@@ -133,19 +136,19 @@ def _middle(edges: np.ndarray, i: int) -> float:
 
 @kernel
 def _packed(edges: np.ndarray, heights: np.ndarray, counts: np.ndarray) -> Bins:
-    """Pad the lanes to one length with empty bins, and give each real bin some mass."""
-    lanes, size = len(edges), counts.max()
-    all_edges, all_heights = np.empty((lanes, size)), np.full((lanes, size - 1), -np.inf)
-    for lane in range(lanes):
-        own, count = edges[lane, : counts[lane]], counts[lane] - 1
-        top, total = heights[lane, :count].max(), 0.0
+    """Pad the elements to one length with empty bins, and give each real bin some mass."""
+    batch, size = len(edges), counts.max()
+    all_edges, all_heights = np.empty((batch, size)), np.full((batch, size - 1), -np.inf)
+    for b in range(batch):
+        own, count = edges[b, : counts[b]], counts[b] - 1
+        top, total = heights[b, :count].max(), 0.0
         for i in range(count):
-            if heights[lane, i] - top > _NEGLIGIBLE:
-                total += np.exp(heights[lane, i] - top) * width(own, i)
+            if heights[b, i] - top > _NEGLIGIBLE:
+                total += np.exp(heights[b, i] - top) * width(own, i)
         for i in range(count):
             least = top + np.log(PATROL * total / (count * width(own, i)))
-            all_heights[lane, i if i < count - 1 else size - 2] = max(heights[lane, i], least)
+            all_heights[b, i if i < count - 1 else size - 2] = max(heights[b, i], least)
         for i in range(size - 1):
-            all_edges[lane, i] = own[min(i, count - 1)]
-        all_edges[lane, size - 1] = np.inf
+            all_edges[b, i] = own[min(i, count - 1)]
+        all_edges[b, size - 1] = np.inf
     return make_bins(all_edges, all_heights, np.zeros(all_heights.shape))

@@ -14,7 +14,7 @@ from pmx_samplers.multimodal.kernels.newton import ENDLESS, SMOOTH, approach_mod
 from pmx_samplers.samplers.rejection.kernels import ratio_of_uniforms
 from pmx_samplers.samplers.rejection.kernels.box_cox import choose_powers
 from pmx_samplers.samplers.rejection.kernels.box_search import find_envelope, images
-from pmx_samplers.samplers.rejection.kernels.mode_search import Mode, Survey
+from pmx_samplers.samplers.rejection.kernels.mode_search import Mode, ModeSearch
 from pmx_samplers.samplers.rejection.kernels.ratio_of_uniforms import (
     Boxes,
     log_envelope,
@@ -62,7 +62,7 @@ class BoxMethod:
             # An initial point is often degenerate, as when all effects start at their mean.
             return self._standard(from_original(density.axes, x), np.eye(x.size), self.r or 0.5)
         apart = self._standard(found.center, found.columns, self.r or 1.0)
-        apart = self.surveyed(apart, from_original(density.axes, x))
+        apart = self.searched(apart, from_original(density.axes, x))
         placed, count = self.place(apart)[0], apart.peaks.size
         own = found._replace(peak=0.0, columns=np.eye(x.size), sides=apart.sides, r=apart.r)
         waste = found.log_volume - own.log_volume - np.logaddexp.reduce(log_masses(placed))
@@ -78,19 +78,21 @@ class BoxMethod:
         return self._climbed(boxes) if self.moving else (boxes, SMOOTH)
 
     @np.errstate(all="ignore")
-    def surveyed(self, boxes: Boxes, x: np.ndarray) -> Boxes:
+    def searched(self, boxes: Boxes, x: np.ndarray) -> Boxes:
         placed = self.place(boxes)[0]
         if placed.peaks[k := placed.peaks.argmax()] > -np.inf:
             main = Mode(placed.centers[k], placed.columns[k], placed.peaks[k], SMOOTH)
             boxes = _weightiest(placed, boxes.peaks)
-            for mode in sorted(Survey(self.density, main, [x]).modes[1:], key=lambda m: -m.peak):
+            for mode in sorted(
+                ModeSearch(self.density, main, [x]).modes[1:], key=lambda m: -m.peak
+            ):
                 boxes = self._with_mode(boxes, mode.center, mode.columns)
         return boxes
 
     @np.errstate(all="ignore")
     def repaired(self, boxes: Boxes, placed: Boxes, x: np.ndarray, values: np.ndarray) -> Boxes:
         height, k = log_envelope(placed, x)
-        # A box that is empty in this sweep has merely climbed the wrong hill, and is kept.
+        # A box that is empty in this sweep has merely climbed the wrong mode, and is kept.
         is_missed = values[0] > height + 1.0 and placed.peaks.min() > -np.inf
         if is_missed and (more := self._with_mode(boxes, x, boxes.columns[k])) is not boxes:
             return more

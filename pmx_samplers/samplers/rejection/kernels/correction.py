@@ -10,8 +10,8 @@ from typing import Any
 from pmx_samplers.jit.native import kernel
 
 Report = tuple[float, int, int, int]
-"""Of a move: the largest log max(1, f/h) at its start; the numbers of proposals, of lanes in which
-an end lay above h, and of lanes that got no draw."""
+"""Of a move: the largest log max(1, f/h) at its start; the numbers of proposals, of elements in
+which an end lay above h, and of elements that got no draw."""
 
 
 @kernel

@@ -13,7 +13,7 @@ FARTHEST = 1e12
 """How far the rays go, in standard deviations of the mode that they start from."""
 
 _RAYS_PER_DIMENSION = 8
-_HILLS_CLIMBED = 48
+_PEAKS_CLIMBED = 48
 _RECENTERINGS = 5
 
 
@@ -26,7 +26,7 @@ class Mode(NamedTuple):
     ending: int
 
 
-class Survey:
+class ModeSearch:
     """The log densities seen at ``center + z @ columns``, along rays and at all `modes` found."""
 
     def __init__(self, density: Density, mode: Mode, starts: Sequence[np.ndarray]) -> None:
@@ -35,28 +35,28 @@ class Survey:
         self._inverse = np.linalg.inv(self.columns)
         self._z: list[np.ndarray] = [np.zeros(self.center.size)]
         self._values = [np.array(self.peak)]
-        hills = self._cast_rays()
+        peaks = self._cast_rays()
         for start in starts:
             self.look(self.standardize(start))
-        for start in [*starts, *hills]:
+        for start in [*starts, *peaks]:
             self._climb_from(start)
 
     @classmethod
     def around_highest_mode(
         cls, density: Density, starts: Sequence[np.ndarray], rotate: bool
     ) -> Self:
-        """Survey from the first of `starts`, and again from any higher mode that turns up."""
+        """Search from the first of `starts`, and again from any higher mode that turns up."""
         center, columns = starts[0], np.eye(starts[0].size)
         for _ in range(_RECENTERINGS):
             mode = _polished(density, center, columns)
             if not rotate:
                 mode = mode._replace(columns=np.diag(np.linalg.norm(mode.columns, axis=0)))
-            survey = cls(density, mode, starts)
-            center, columns, peak, _ = max(survey.modes, key=lambda mode: mode.peak)
+            search = cls(density, mode, starts)
+            center, columns, peak, _ = max(search.modes, key=lambda mode: mode.peak)
             if peak < mode.peak + 1e-3:
                 break
             starts = [*starts, mode.center]
-        return survey
+        return search
 
     def look(self, z: np.ndarray) -> float:
         """The log density at `z`, which is recorded."""
@@ -98,7 +98,7 @@ class Survey:
         self._z.append(z[values > -np.inf])
         self._values.append(values[values > -np.inf])
         tops = _local_maxima(values)
-        return self.center + steps[tops][np.argsort(-values[tops])[:_HILLS_CLIMBED]]
+        return self.center + steps[tops][np.argsort(-values[tops])[:_PEAKS_CLIMBED]]
 
     def _sound_share(self, step: np.ndarray) -> float:
         return noise_onset(self.density, self.center, step, np.array([self.peak]))[0][0]

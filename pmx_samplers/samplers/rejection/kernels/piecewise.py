@@ -4,8 +4,10 @@ Choose a bin with probability ∝ height × width, a uniform point x in it, and 
 probability f(x)/height. An outer bin may be infinite: there the envelope falls like
 (1 + distance/scale)⁻², from the bin's height at its finite edge.
 
-Several independent scalars, the *lanes*, are drawn in lockstep, so that one run of a callback
-that maps ``point[lane]`` to ``value[lane]`` serves them all. Each array has a row per lane.
+Several independent scalars, a *batch*, are drawn in lockstep, so that one run of a callback
+that maps ``point[b]`` to ``value[b]`` serves them all. Each array has a row per element.
+
+Devroye (1986), Non-Uniform Random Variate Generation, chapter VIII.
 """
 
 from numbers import Integral
@@ -63,16 +65,16 @@ def width(edges: np.ndarray, i: int) -> float:
 
 @kernel
 def make_bins(edges: np.ndarray, heights: np.ndarray, squeezes: np.ndarray) -> Bins:
-    """Join an alias table to an envelope, of which each lane has some height above −inf."""
+    """Join an alias table to an envelope, of which each element has some height above −inf."""
     thresholds, aliases = np.empty(heights.shape), np.empty(heights.shape, np.int64)
     masses = np.empty(heights.shape[1])
-    for lane in range(len(heights)):
-        top = heights[lane].max()
+    for b in range(len(heights)):
+        top = heights[b].max()
         for i in range(masses.size):
-            masses[i] = np.exp(heights[lane, i] - top) * width(edges[lane], i)
+            masses[i] = np.exp(heights[b, i] - top) * width(edges[b], i)
         own, other = alias_table(masses)
         for i in range(masses.size):
-            thresholds[lane, i], aliases[lane, i] = own[i], other[i]
+            thresholds[b, i], aliases[b, i] = own[i], other[i]
     return Bins(edges, heights, squeezes, thresholds, aliases)
 
 
@@ -96,24 +98,24 @@ def _point_in(edges: np.ndarray, i: int, uniform: float) -> float:
 
 @kernel
 def log_envelope(bins: Bins, x: np.ndarray) -> np.ndarray:
-    """The log of each lane's envelope at `x`."""
+    """The log of each element's envelope at `x`."""
     heights = np.empty(x.size)
-    for lane, edges in enumerate(bins.edges):
-        i = min(np.searchsorted(edges, x[lane], side="right"), edges.size - 1) - 1
-        heights[lane] = _log_height(edges, bins.heights[lane], i, x[lane])
+    for b, edges in enumerate(bins.edges):
+        i = min(np.searchsorted(edges, x[b], side="right"), edges.size - 1) - 1
+        heights[b] = _log_height(edges, bins.heights[b], i, x[b])
     return heights
 
 
 @kernel
 def tops(density: Density, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
-    """The height of each lane's weightiest bin, and whether that lies short of overflow."""
+    """The height of each element's weightiest bin, and whether that lies short of overflow."""
     peaks, bounded = np.empty(len(bins.edges)), np.empty(len(bins.edges), np.bool_)
-    for lane, edges in enumerate(bins.edges):
+    for b, edges in enumerate(bins.edges):
         most = -np.inf
-        for i, height in enumerate(bins.heights[lane]):
+        for i, height in enumerate(bins.heights[b]):
             if height + np.log(width(edges, i)) > most:
-                most, peaks[lane] = height + np.log(width(edges, i)), height
-                bounded[lane] = abs(edges[max(i, 1)]) < density.axes[lane]["limit"]
+                most, peaks[b] = height + np.log(width(edges, i)), height
+                bounded[b] = abs(edges[max(i, 1)]) < density.axes[b]["limit"]
     return peaks, bounded
 
 
@@ -121,35 +123,35 @@ def tops(density: Density, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
 def draw_points(
     density: Density, bins: Bins, points: np.ndarray, attempts: int, budget: int, stream: np.ndarray
 ) -> tuple[int, int, np.ndarray, np.ndarray]:
-    """Fill the rows of `points` with draws from min(f, h), until one is not covered in every lane.
+    """Fill the rows of `points` with draws from min(f, h), until one is not covered throughout.
 
     A row gets `attempts` rounds, and none starts once `budget` is spent. Returns the numbers of
-    covered rows and of proposals; and for the last row tried, which lanes got a point, and log f
+    covered rows and of proposals; and for the last row tried, which elements got a point, and log f
     there unless it was squeezed. That may be a failure, which is the caller's to vet.
     """
     rng = generator(stream)
     edges, heights, squeezes = unowned(bins.edges), unowned(bins.heights), unowned(bins.squeezes)
     thresholds, aliases = unowned(bins.thresholds), unowned(bins.aliases)
-    density, points, lanes, proposals = borrowed(density), unowned(points), len(edges), 0
-    ceiling, level = np.empty(lanes), np.empty(lanes)
-    drawn, values = np.zeros(lanes, np.bool_), np.full(lanes, -np.inf)
+    density, points, batch, proposals = borrowed(density), unowned(points), len(edges), 0
+    ceiling, level = np.empty(batch), np.empty(batch)
+    drawn, values = np.zeros(batch, np.bool_), np.full(batch, -np.inf)
     for row in range(len(points)):
-        drawn[:], covered, waiting = False, True, lanes
+        drawn[:], covered, waiting = False, True, batch
         for _ in range(min(attempts, budget - proposals)):
             proposals += waiting
-            for lane in range(lanes):
-                if not drawn[lane]:
-                    i = draw_alias(thresholds[lane], aliases[lane], rng.random())
-                    x = points[row, lane] = _point_in(edges[lane], i, rng.random())
-                    level[lane] = rng.random()
-                    ceiling[lane] = _log_height(edges[lane], heights[lane], i, x)
-                    if level[lane] < squeezes[lane, i]:
-                        drawn[lane], waiting = True, waiting - 1
+            for b in range(batch):
+                if not drawn[b]:
+                    i = draw_alias(thresholds[b], aliases[b], rng.random())
+                    x = points[row, b] = _point_in(edges[b], i, rng.random())
+                    level[b] = rng.random()
+                    ceiling[b] = _log_height(edges[b], heights[b], i, x)
+                    if level[b] < squeezes[b, i]:
+                        drawn[b], waiting = True, waiting - 1
             if waiting:
-                for lane, value in enumerate(evaluate(density, points[row])):
-                    if not (drawn[lane] or np.exp(value - ceiling[lane]) <= level[lane]):
-                        drawn[lane], values[lane], waiting = True, value, waiting - 1
-                        covered &= value <= ceiling[lane]
+                for b, value in enumerate(evaluate(density, points[row])):
+                    if not (drawn[b] or np.exp(value - ceiling[b]) <= level[b]):
+                        drawn[b], values[b], waiting = True, value, waiting - 1
+                        covered &= value <= ceiling[b]
             if not waiting:
                 break
         if waiting or not covered:
@@ -161,23 +163,23 @@ def draw_points(
 def transition(
     density: Density, bins: Bins, state: Evaluated, moved: Evaluated, stream: np.ndarray
 ) -> Report:
-    """Write to `moved` an exact move from `state`: a draw in each lane, and its correction."""
+    """Write to `moved` an exact move from `state`: a draw in each element, and its correction."""
     (x, values), y = state, np.empty((1, state[0].size))
     _, proposals, drawn, found = draw_points(density, bins, y, _ATTEMPTS, _ATTEMPTS, stream)
     (peaks, bounded), heights = tops(density, bins), log_envelope(bins, y[0])
     doubted = np.empty(x.size, np.bool_)
-    for lane in range(x.size):
-        drawn[lane] &= bounded[lane]
-        found[lane] = found[lane] if drawn[lane] else -np.inf
-        doubted[lane] = found[lane] > heights[lane] + _SUSPICIOUS
+    for b in range(x.size):
+        drawn[b] &= bounded[b]
+        found[b] = found[b] if drawn[b] else -np.inf
+        doubted[b] = found[b] > heights[b] + _SUSPICIOUS
     found, own = vetted(density, x, peaks, y[0], found, doubted), log_envelope(bins, x)
     rng, worst, exceeded = generator(stream), 0.0, 0
-    for lane in range(x.size):
-        moved[0][lane], moved[1][lane] = x[lane], values[lane]
-        if found[lane] > -np.inf:
-            current = max(0.0, values[lane] - own[lane])
-            proposed = max(0.0, found[lane] - heights[lane])
+    for b in range(x.size):
+        moved[0][b], moved[1][b] = x[b], values[b]
+        if found[b] > -np.inf:
+            current = max(0.0, values[b] - own[b])
+            proposed = max(0.0, found[b] - heights[b])
             worst, exceeded = max(worst, current), exceeded + (current + proposed > 0.0)
             if accepts(rng, current, proposed):
-                moved[0][lane], moved[1][lane] = y[0, lane], found[lane]
+                moved[0][b], moved[1][b] = y[0, b], found[b]
     return worst, proposals, exceeded, x.size - drawn.sum()

@@ -1,8 +1,8 @@
 """A max-pooled envelope on a finite interval.
 
 A *profile* holds the log density at enough nodes for it to be monotone from one to the next: the
-knots of a shape-preserving table, or a fine scan with every peak located. The maximum over a bin
-is then the maximum over its nodes.
+knots of a shape-preserving table, or a fine grid search with every peak located. The maximum over a
+bin is then the maximum over its nodes.
 """
 
 from collections.abc import Callable

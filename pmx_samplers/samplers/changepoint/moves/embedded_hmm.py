@@ -1,4 +1,8 @@
-"""Segments whose evidence is a sum over a pool of values for their parameters."""
+"""Segments whose evidence is a sum over a pool of values for their parameters.
+
+Neal (2003), Markov chain sampling for non-linear state space models using embedded hidden Markov
+models, arXiv math/0305039.
+"""
 
 from collections.abc import Sequence
 
@@ -7,7 +11,7 @@ import numpy as np
 from pmx_samplers.samplers.changepoint.kernels.evidence import POOL, log_evidences
 
 
-class Pools:
+class CandidateStates:
     """From the `tables` of a `Series` at each member. The last label serves all later ones.
 
     `blocks` has them by label, cell, member and statistic.
