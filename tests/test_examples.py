@@ -69,7 +69,7 @@ def test_many_series_equal_the_serial_run():
 @pytest.mark.long
 @pytest.mark.parametrize("name", list(gallery.MODELS)[12:])
 def test_the_gallery_leaves_nothing_to_pymc(name, capsys):
-    """`tests/auto` has the posteriors of the first twelve."""
+    """`tests/planner` has the posteriors of the first twelve."""
     gallery.main((name,))
     printed = capsys.readouterr().out
     assert "path and cost" in printed and "left to PyMC" not in printed

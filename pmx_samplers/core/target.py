@@ -14,7 +14,7 @@ from pmx_samplers.core.move import explained
 from pmx_samplers.core.scales import scale_of
 from pmx_samplers.core.totals import strict, total
 from pmx_samplers.graph.model import ModelGraph, Point
-from pmx_samplers.jit.callback import CallbackError, raise_interruption
+from pmx_samplers.jit.callback import CallbackError, attempt, raise_interruption
 
 
 class Target:
@@ -44,6 +44,10 @@ class Target:
         self.load, self.store = program.load, self.values.store
         with explained(program):
             self._check()
+
+    def log_density(self) -> float:
+        """At the `state`, given the point that was loaded last. NaN if its arithmetic fails."""
+        return float(self.logp[0]) if attempt(self.program.handle) else np.nan
 
     @cached_property
     def density(self) -> Density:

@@ -6,8 +6,8 @@ from pmx_samplers.backend.program import Program
 from pmx_samplers.core.kernels.density import Density
 from pmx_samplers.core.target import Target
 from pmx_samplers.graph.model import ModelGraph, Point
-from pmx_samplers.jit.callback import PythonCallback, attempt
-from pmx_samplers.jit.native import bind, entry
+from pmx_samplers.jit.callback import PythonCallback
+from pmx_samplers.jit.native import entry
 from pmx_samplers.samplers.latent_gaussian.analysis import LatentConditional
 from pmx_samplers.samplers.latent_gaussian.approximation import Approximation, Settings
 from pmx_samplers.samplers.latent_gaussian.kernels import sweep as kernels
@@ -35,7 +35,6 @@ class Transport(Target):
         self._gaussian = Program(graph, parts, hyperparameters, self.hyper)
         self.approximation = Approximation(graph, conditional, state)
         self.programs = [density, force, self._gaussian, self.approximation.program]
-        self._evaluate = bind(attempt, density.handle)
 
         axes, (precision, location) = axes[: self.hyper.size], self._gaussian.outputs
         positions, weights = assembly.basis.slots
@@ -63,10 +62,6 @@ class Transport(Target):
         """Change the approximation."""
         self.approximation.use(settings)
         self._gaussian.prepare()
-
-    def log_density(self) -> float:
-        """Of the state."""
-        return float(self.logp[0]) if self._evaluate() else np.nan
 
     def is_inside(self) -> bool:
         """Whether θ is within its bounds, as an angle has to be."""
