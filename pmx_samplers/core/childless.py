@@ -4,6 +4,7 @@ Each integrates to 1, and is drawn from its own distribution.
 """
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,20 @@ from pytensor.graph.traversal import ancestors, toposort
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.random.type import RandomType
 
-from pmx_samplers._compat import has_derived_logp, inline, replace_rvs_by_values, usual_transform
+from pmx_samplers._compat import (
+    PartialObservedRV,
+    has_derived_logp,
+    inline,
+    replace_rvs_by_values,
+    usual_transform,
+)
 from pmx_samplers.distributions.precision_mvnormal import IntrinsicRV
 from pmx_samplers.errors import INVALID_POINT
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.naming import is_missing_part, whole_of
 from pmx_samplers.graph.normalise.terms import conditions_of
-from pmx_samplers.graph.ops import Varying, has_fixed_shape, rewritten
+from pmx_samplers.graph.ops import Varying, has_fixed_shape, op_of, rewritten
 
 # Where the draws of a distribution are sure to be those of its logp.
 _TRUSTED = (
@@ -39,7 +47,7 @@ _ALSO_DRAWN = (
 )
 _NOT_DRAWN = (pm.Flat, pm.HalfFlat, pm.Interpolated, pm.PolyaGamma, IntrinsicRV)
 _SPREADS = np.r_[np.geomspace(0.3, 30, 12), np.geomspace(100, 1e15, 14)]
-_NEAR = 30  # further out, an exponential overflows or vanishes
+_USUAL, _NEAR = 3, 30  # further out, a sum loses a term; an exponential overflows or vanishes
 
 
 @remembered
@@ -67,8 +75,9 @@ def simulation_of(graph: ModelGraph, rv: Variable) -> Simulation | None:
     model, untrusted = graph.model, []
 
     def spelled_out(node: Apply) -> Sequence[Variable]:
+        is_split = isinstance(node.op, PartialObservedRV)
         if isinstance(node.op, RandomVariable | pm.SymbolicRandomVariable):
-            untrusted.extend([] if _is_trusted(node.op) else [node])
+            untrusted.extend([] if _is_trusted(node.op) or is_split else [node])
         is_composite = isinstance(node.op, OpFromGraph)
         return rewritten(inline(node), spelled_out) if is_composite else node.outputs
 
@@ -95,7 +104,8 @@ def _is_drawn_as_written(graph: ModelGraph, rv: Variable) -> bool:
     # An order, or an interval of the user's own, cuts the distribution off.
     transform = graph.model.rvs_to_transforms[rv]
     is_whole = transform is None or _kind(transform) == _kind(usual_transform(rv))
-    return is_whole and _is_trusted(rv.owner.op) and simulation_of(graph, rv) is not None
+    is_trusted = is_missing_part(rv) or _is_trusted(rv.owner.op)
+    return is_whole and is_trusted and simulation_of(graph, rv) is not None
 
 
 def _kind(transform: object) -> tuple[type, str | None]:
@@ -106,21 +116,30 @@ def _kind(transform: object) -> tuple[type, str | None]:
 def _is_always_valid(graph: ModelGraph, rv: Variable) -> bool:
     """A rate such as a + bx has to be positive, and so tells something of a and b after all."""
     # The mass that a truncation keeps is never zero, but may underflow.
-    conditions = conditions_of(graph.folded(rv), not isinstance(rv.owner.op, pm.Truncated))
+    conditions = conditions_of(graph.folded(rv), not isinstance(op_of(whole_of(rv)), pm.Truncated))
     checks = [x for x in conditions if rv not in graph.parents([x])]
     parents, rng = graph.parents(checks), np.random.default_rng(0)
     simulation = simulation_of(graph, rv)
-    parameters = (
-        [x for x in simulation.parameters.values() if graph.parents([x])] if simulation else []
-    )
+    assert simulation
+    parameters = [x for x in set(simulation.parameters.values()) if graph.parents([x])]
     for spread in _SPREADS:
         point = graph.perturbed(parents, spread, rng)
         try:
             if all(map(np.all, graph.evaluate(checks, point))):
                 continue
-            sizes = np.abs(np.hstack([1, *map(np.ravel, graph.evaluate(parameters, point))]))
+            values = graph.evaluate(parameters, point)
+            pairs = combinations(values, 2) if spread > _USUAL else ()
+            if any(x.shape == y.shape and np.any(x == y) for x, y in pairs):
+                continue  # rounding has closed an interval
+            sizes = np.abs(np.hstack([1, *map(np.ravel, values)]))
             if spread <= _NEAR or np.all((sizes > 1e-100) & (sizes < 1e100)):
                 return False
         except INVALID_POINT:
             return False
     return True
+
+
+def has_point_mass(rv: Variable) -> bool:
+    """Whether some value has a probability of its own, which NUTS would never draw."""
+    kind = type(whole_of(rv).owner.op).__name__
+    return "float" not in rv.dtype or "Censored" in kind or "Hurdle" in kind

@@ -14,6 +14,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.math import Dot
 
@@ -22,7 +23,7 @@ from pmx_samplers.errors import INVALID_POINT, UnsupportedModelError
 from pmx_samplers.graph.algebra.ranges import UNBOUNDED, Range, Ranges, Signs
 from pmx_samplers.graph.dependence.masks import resolve_masks
 from pmx_samplers.graph.evaluate import evaluate
-from pmx_samplers.graph.naming import kind_of
+from pmx_samplers.graph.naming import is_missing_part, kind_of
 from pmx_samplers.graph.normalise.checks import with_own_checks
 from pmx_samplers.graph.normalise.fold import ConstantError, Folder
 from pmx_samplers.graph.normalise.one_hot import OneHot
@@ -153,6 +154,11 @@ class ModelGraph:
         logps: dict[Variable, Variable] = {}
         for owner, logp in zip(owners, self.model.logp(sum=False), strict=True):
             logps[owner] = logps[owner] + logp if owner in logps else logp  # a Potential used twice
+        for rv in filter(is_missing_part, self.model.free_RVs):
+            # PyMC joins them to the observed entries, and then picks the logps of those alone.
+            seen, value = rv.owner.outputs[0], self.model.rvs_to_values[rv]
+            blank = pt.zeros(self.start[value.name].shape, value.dtype)
+            logps[seen] = graph_replace(logps[seen], {value: blank}, strict=False)
         return logps
 
     def size(self, rvs: Iterable[Variable]) -> int:

@@ -14,6 +14,13 @@ def whole_of(rv: Variable) -> Variable:
     return rv.owner.inputs[0] if isinstance(rv.owner.op, PartialObservedRV) else rv
 
 
+def is_missing_part(rv: Variable) -> bool:
+    """Whether it is split off from observations that are independent of it."""
+    whole = whole_of(rv)
+    is_stock = stock_op(whole) and "CustomDist" not in type(whole.owner.op).__name__
+    return bool(whole is not rv and is_stock and whole.owner.op.ndim_supp == 0)
+
+
 def kind_of(rv: Variable) -> str:
     """A variable's distribution as it is named in messages."""
     whole = whole_of(rv)

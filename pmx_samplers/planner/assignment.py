@@ -14,9 +14,9 @@ from pmx_samplers._compat import left_to_nuts
 from pmx_samplers.backend.settings import for_building
 from pmx_samplers.core.arguments import checked_target_accept
 from pmx_samplers.core.candidate import Candidate
-from pmx_samplers.core.childless import childless_among
+from pmx_samplers.core.childless import childless_among, has_point_mass
 from pmx_samplers.core.marginal import without_leaves
-from pmx_samplers.core.problem import Problem, is_discrete
+from pmx_samplers.core.problem import Problem
 from pmx_samplers.core.step import Step
 from pmx_samplers.errors import (
     DisagreementError,
@@ -166,14 +166,14 @@ class _Planner:
         return reasons | dict.fromkeys(self._leaves, "no step of ours draws its parents")
 
     def _our_nuts(self) -> list[Candidate]:
-        """In place of PyMC's, which takes no option of ours, and draws no integer directly."""
+        """In place of PyMC's, which takes no option of ours, and draws no point mass."""
         problem = self._problem
         if not (problem.is_smooth and problem.variables):
             return []
         candidate = nuts(problem, problem.variables, Collapse([], 0.0))
         if self._target_accept:
             candidate = replace(candidate, path=f"{candidate.path}, so that target_accept holds")
-        is_needed = self._target_accept or any(map(is_discrete, self._leaves))
+        is_needed = self._target_accept or any(map(has_point_mass, self._leaves))
         return [candidate] if is_needed and candidate.key not in self._failed else []
 
     def _merged(self, candidates: list[Candidate]) -> list[Candidate]:

@@ -109,7 +109,12 @@ class _Search:
         size = problem.graph.size
 
         def rank(rv: Variable) -> tuple[bool, bool, int]:
-            return not is_discrete(rv), not problem.jumps(rv), -size([rv])
+            """A change point before the labels beside it, and a block before its scales."""
+            return (
+                not is_discrete(rv),
+                not problem.jumps(rv),
+                size([rv]) * (1 if is_discrete(rv) else -1),
+            )
 
         self._rank = rank
         self.best = min(self._plans(tuple(part)), key=lambda plan: plan.cost)

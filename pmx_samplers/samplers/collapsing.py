@@ -1,6 +1,7 @@
 """What could be integrated out of a step, and at what cost, as the samplers tell the planner."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 from typing import NamedTuple
 
 from pytensor.graph.basic import Variable
@@ -52,13 +53,14 @@ def marginals(
 ) -> Iterator[tuple[list[Variable], Collapse]]:
     """Continuous variables, each with what may be integrated out of their step. One is `first`."""
     graph, reals = problem.graph, [rv for rv in rest if not is_discrete(rv)]
+    # A variable may be taken again although an earlier step has drawn it.
+    others = [rv for rv in problem.parts[first] if not is_discrete(rv)]
     if is_discrete(first):
-        for collapse in _sums(problem, first, rest):
-            if rvs := _with_ties(problem, _near(problem, collapse.rvs, reals), reals):
+        sets = [reals] if reals == others else [reals, others]
+        for collapse, among in product(_sums(problem, first, rest), sets):
+            if rvs := _with_ties(problem, _near(problem, collapse.rvs, among), among):
                 yield rvs, collapse
         return
-    # A block may be integrated out although an earlier step has drawn it.
-    others = [rv for rv in problem.parts[first] if not is_discrete(rv)]
     block, assembly = gaussian_block(problem, first, others)
     conjugate = conjugate_among(graph, others)
     effects = [rv for rv in conjugate if not set(graph.parents([graph.folded(rv)])) <= {rv}]

@@ -19,6 +19,7 @@ FORECASTS = {
     "truncated count": lambda m: pm.Truncated("f", pm.Poisson.dist(m), lower=1),
     "autoregression": lambda m: pm.AR("f", [0.6], m, init_dist=N(m), shape=5),
     "mixture": lambda m: pm.NormalMixture("f", [0.3, 0.7], pt.stack([-m, m]), shape=2),
+    "interval": lambda m: pm.TruncatedNormal("f", m, lower=m - 1, upper=m + 8),
     "hurdle": lambda m: pm.HurdleGamma("f", 0.5, m, 1),
     "weibull": lambda m: pm.Weibull("f", 2, m, shape=(2, 2)),
     "student": lambda m: pm.MvStudentT("f", 9, mu=m * np.ones(2), scale=np.eye(2) + 1),
@@ -114,3 +115,18 @@ def test_a_forecast_does_not_hold_two_changes_in_one_mode(seed):
     draws = sample(model, pmxs.auto_steps(model), chains=2, random_seed=seed).posterior["k"].values
     for chain in draws:
         assert_mean(chain[:, 1] > 70, weights[second > 70].sum())
+
+
+def test_missing_censored_observations_say_nothing_and_may_lie_at_the_bound():
+    seen = np.array([2.0, 2.0, 1.1, 2.0, 0.7, 1.9])
+    with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
+        mean = pm.Normal("mean", 0, 3)
+        pm.Censored("y", N(mean), lower=None, upper=2.0, observed=np.r_[seen, [np.nan] * 6])
+    grid = np.linspace(-3, 8, 1101)
+    logs = np.where(
+        seen < 2, stats.norm.logpdf(seen, grid[:, None]), stats.norm.logsf(2, grid[:, None])
+    )
+    weights = special.softmax(logs.sum(axis=1) + stats.norm.logpdf(grid, 0, 3))
+    draws = run_steps(pmxs.auto_steps(model), model, 3000, tune=200)
+    assert_mean(draws["mean"], weights @ grid)
+    assert_mean(draws["y_unobserved"] == 2, weights @ stats.norm.sf(2, grid))

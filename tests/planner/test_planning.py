@@ -74,3 +74,15 @@ def test_long_rows_are_worked_on_before_they_are_picked():
     point = graph.perturbed([table, z], 1.0, np.random.default_rng(1))
     point["z"] = point["z"].astype(int)
     assert graph.total_logp(graph.logps, point) == pytest.approx(logp_function(model)(point))
+
+
+@pytest.mark.long
+def test_changes_beside_labels_keep_their_recursion():
+    t = np.arange(200)
+    with pm.Model():
+        k = pm.DiscreteUniform("k", 1, 199, shape=2, initval=[50, 150])
+        pm.Potential("order", pt.switch(k[0] < k[1], 0, -np.inf))
+        z = pm.Bernoulli("z", pm.Beta("p", 1, 1), initval=np.ones(200, int), shape=200)
+        rate = pm.Gamma("rate", 2, 1, shape=3)[(t[:, None] >= k).sum(axis=1)]
+        pm.Poisson("y", z * rate, observed=t % 4 * (1 + t // 70))
+        assert pmxs.explain().rows[0].step == "ChangePointGibbs"

@@ -11,6 +11,7 @@ from pmx_samplers.core.problem import Problem, is_discrete
 from pmx_samplers.multimodal.analysis import MAX_CHOICES, worth_carrying
 from pmx_samplers.samplers.categorical.analysis import (
     DiscreteConditional,
+    is_compared,
     is_costly_to_enumerate,
     label_blocks,
 )
@@ -65,6 +66,9 @@ def _collapsed(
     widths = [_WINDOWS if x.tiles else x.present_width(graph) for x in blocks]
     evaluations = sum(x.size * max(n - 1, 1) for x, n in zip(blocks, widths, strict=True))
     has_tiles = any(x.tiles for x in blocks)
+    are_tied = problem.is_path(rvs[0]) or (
+        graph.size(groups[0]) > 1 and is_compared(graph, rvs) and min(widths) > 2
+    )
     for collapse in continuous_collapses(problem, rvs, rest):
         path = "the marginal at each value" + ", within windows" * has_tiles + collapse.each
         yield Candidate(
@@ -74,7 +78,7 @@ def _collapsed(
             evaluations * (evaluation_cost(graph, rvs) + collapse.cost) / len(groups),
             collapse.rvs,
             {"windows": windows},
-            ["one at a time", *_slowed_by(problem, blocks[0], problem.is_path(rvs[0]))],
+            ["one at a time", *_slowed_by(problem, blocks[0], are_tied)],
         )
 
 

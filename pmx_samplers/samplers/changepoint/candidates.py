@@ -49,7 +49,7 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
                 _path(moves),
                 _cost(problem, rvs, moves),
                 moves.out,
-                slowed_by=["one at a time"] * (len(moves.joint) > 1 or bool(moves.coupled)),
+                slowed_by=["one at a time"] * (len(moves.joint) > 1),
                 carried=partial(_carried, problem, rvs, moves),
             )
 
@@ -104,12 +104,14 @@ def _cost(problem: Problem, rvs: Sequence[Variable], moves: MoveChoice) -> float
         labels = 1 if isinstance(joint.index, Indicators) else joint.index.labels
         cost += labels * (len(joint.batches) * each + sum(axis.width for axis in axes))
         if not joint.is_gibbs:
-            cost += len(axes) * (_PROPOSAL_COST + 3 * each + labels * _CANDIDATES**2)
+            pairs = min(axes[0].width, _CANDIDATES) ** 2
+            cost += len(axes) * (_PROPOSAL_COST + 3 * each + labels * pairs)
     if moves.single:
         block, assembly = gaussian_block(problem, rvs[0], moves.out)
-        factorisation = assembly.cost if assembly and block else 0.0
-        evaluations = moves.single.size * moves.single.present_width(graph)
-        cost += moves.single.cost(graph) + evaluations * factorisation
+        if assembly and block:
+            evaluations = moves.single.size * moves.single.present_width(graph)
+            return cost + evaluations * (assembly.cost + 2 * evaluation_cost(graph, rvs))
+        cost += moves.single.cost(graph)
     return cost
 
 
