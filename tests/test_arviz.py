@@ -46,7 +46,7 @@ def test_the_usual_workflow_after_every_step(tmp_path):
             pmxs.RatioOfUniforms(sigma),
             pmxs.PiecewiseRejection(nu),
         ]
-        idata = sample(model, steps, tune=100, draws=500, chains=2)
+        idata = sample(model, steps, tune=400, draws=500, chains=2)
     assert not [str(w.message) for w in caught if "pmx_samplers" in w.filename]
 
     assert np.all(az.summary(idata, var_names=NAMES, round_to="none")["r_hat"] < 1.05)

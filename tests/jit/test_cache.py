@@ -111,7 +111,7 @@ print(result, "compiled" if compiles.buffer else "loaded")
 @pytest.mark.long
 def test_an_edit_to_a_kernel_reaches_the_callbacks_of_models(install):
     assert [install.run(CALLBACK), install.run(CALLBACK)] == ["[2. 1.] compiled", "[2. 1.] loaded"]
-    install.edit("bridge/callback.py", "target[i] = value", "target[i] = 2 * value")
+    install.edit("../jit/callback.py", "target[i] = value", "target[i] = 2 * value")
     assert install.run(CALLBACK) == "[4. 2.] compiled"
 
 

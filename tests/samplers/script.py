@@ -33,7 +33,7 @@ class Peak(pm.distributions.continuous.PositiveContinuous):
         return super().dist([pt.as_tensor(centre)], **options)
 
     def support_point(rv, size, centre):
-        return pt.ones_like(rv)
+        return pt.ones_like(centre)
 
     def logp(value, centre):
         return -abs(value - centre)
@@ -47,7 +47,7 @@ class Count(pm.Bernoulli):
     rv_op = CountRV()
 
     def support_point(rv, size, p):
-        return pt.ones_like(rv)
+        return pt.ones_like(p, dtype=rv.dtype)
 
     def logp(value, p):
         return pm.logp(pm.Binomial.dist(5, p), value)

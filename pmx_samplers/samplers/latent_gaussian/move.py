@@ -145,7 +145,7 @@ class LatentMove(Move):
                 new = target.approximation.measure(self._random.rng, state["spread"])
                 state["measured"] = state["measured"].joined(new) if state["measured"] else new
         if schedule.ends_window:
-            self._end_window(state, schedule.sweep < self.least_tuning)
+            self._end_window(state)
         if schedule.is_search:
             self._find_jumps(state)
         elif schedule.is_review and not state["has_jumped"]:
@@ -153,9 +153,9 @@ class LatentMove(Move):
 
     def freeze(self, point: Point, state: State) -> None:
         if state["path"]:
-            state["proposal"] = adaptation.fitted(state["proposal"], state["path"], 0.0)
+            self._target.load_all(point)
+            self._fit_proposal(state)
             state.update(path=[], measured=None, spread=None, count=1)
-            self._target.values.load(point)
             state["moments"] = moments.begun(self._target.state)
 
     def resume(self, state: State) -> State | None:
@@ -182,8 +182,8 @@ class LatentMove(Move):
         return bool(np.isfinite(target.log_density()))
 
     @np.errstate(all="ignore")
-    def _end_window(self, state: State, is_early: bool) -> None:
-        target, proposal = self._target, state["proposal"]
+    def _end_window(self, state: State) -> None:
+        target = self._target
         target.use(settings := target.approximation.fitted(state["measured"]))
         if target.hold():
             state["settings"] = settings
@@ -191,11 +191,14 @@ class LatentMove(Move):
             target.use(state["settings"])
         state["centre"], scales = moments.mean_and_scale(state["moments"], state["count"])
         state["scales"] = np.where(scales > 0, scales, state["scales"])
-        # A few draws from a narrow proposal would only confirm it.
-        least = widths(target, adaptation.scales_of(proposal)) / 4 if is_early else 0.0
-        state["proposal"] = adaptation.fitted(proposal, state["path"], least)
+        self._fit_proposal(state)
         state.update(spread=state["measured"].spread, measured=None)
         state.update(moments=moments.begun(target.state), count=1)
+
+    def _fit_proposal(self, state: State) -> None:
+        """Draws from a narrow proposal would only confirm it, so the density has a say too."""
+        least = widths(self._target, adaptation.scales_of(state["proposal"])) / 4
+        state["proposal"] = adaptation.fitted(state["proposal"], state["path"], least)
         self._is_stale = True
 
     def _slice_along_an_axis(self, centre: np.ndarray, scales: np.ndarray) -> bool:
