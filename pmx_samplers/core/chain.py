@@ -23,9 +23,19 @@ class Chain:
 
     def sweep(self, point: Point, tune: bool) -> list[Any]:
         """Make each move once, and return their infos. A sweep that raises does not count."""
-        if not (self._has_begun and (tune or self._schedule.is_over)):
+        schedule, states, infos = self._schedule, self.states, []
+        if not (self._has_begun and (tune or schedule.is_over)):
             self._prepare(point, tune)
-        return self._advance(point)
+        sweep = schedule.sweep = schedule.sweep + 1
+        try:
+            for i, move in enumerate(self.moves):
+                infos.append(info := move.step(point, states[i], sweep))
+                if not schedule.is_over and states[i]:
+                    move.adapt(point, states[i], info, schedule)
+        except BaseException:
+            schedule.sweep -= 1
+            raise
+        return infos
 
     def _prepare(self, point: Point, tune: bool) -> None:
         # Backwards, since a move may sum over the windows of one that follows it.
@@ -35,23 +45,10 @@ class Chain:
         self._has_begun = True
         if not (tune or self._schedule.is_over):
             while self._schedule.sweep < self._least_tuning:
-                self._advance(point)
+                self.sweep(point, True)
             for move, state in zip(self.moves, self.states, strict=True):
                 move.freeze(point, state)
             self._schedule.is_over = True
-
-    def _advance(self, point: Point) -> list[Any]:
-        schedule, infos = self._schedule, []
-        sweep = schedule.sweep = schedule.sweep + 1
-        try:
-            for move, state in zip(self.moves, self.states, strict=True):
-                infos.append(info := move.step(point, state, sweep))
-                if not schedule.is_over:
-                    move.adapt(point, state, info, schedule)
-        except BaseException:
-            schedule.sweep -= 1
-            raise
-        return infos
 
     def refresh(self) -> None:
         """Follow new observations of the same shape."""

@@ -1,5 +1,8 @@
 """The move of a childless variable: a draw from its own distribution (ancestral sampling)."""
 
+from collections.abc import Callable
+from functools import partial
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -14,6 +17,8 @@ from pmx_samplers.core.move import Move, Randomness, State
 from pmx_samplers.graph.evaluate import perform
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.ops import shape_of
+from pmx_samplers.jit.callback import run
+from pmx_samplers.jit.native import bind
 
 _FEW = 6  # NumPy checks an array of parameters for as long as it takes to draw so many one by one
 
@@ -32,7 +37,8 @@ class DirectMove(Move):
         self.programs = [program := Program(graph, [[x] for x in varying.values()])]
         for (x, folded), output in zip(varying.items(), program.outputs, strict=True):
             self._values[x] = output.reshape(shape_of(folded))
-        self._nodes = simulation.nodes
+        self._evaluate = bind(run, program.handle)
+        self._nodes = [(x.inputs, x.outputs, self._performer(x)) for x in simulation.nodes]
         self._forward = None
         if transform := graph.model.rvs_to_transforms[rv]:
             drawn = rv.type()
@@ -41,14 +47,12 @@ class DirectMove(Move):
             [self._forward] = graph.expressions([transform.forward(drawn, *rv.owner.inputs)])
 
     def step(self, point: Point, state: State, sweep: int) -> None:
-        self.programs[0](point)
+        self.programs[0].load(point)
+        self._evaluate()
         values = self._values
         try:
-            for node in self._nodes:
-                run = self._sample if isinstance(node.op, RandomVariable) else self._run
-                values.update(
-                    zip(node.outputs, run(node, *map(values.get, node.inputs)), strict=True)
-                )
+            for inputs, outputs, performer in self._nodes:
+                values.update(zip(outputs, performer(*map(values.get, inputs)), strict=False))
         except (ValueError, TruncationError) as error:
             raise ValueError(
                 f"'{self._rv.name}' cannot be drawn from its own distribution ({error}); give its "
@@ -59,19 +63,21 @@ class DirectMove(Move):
             value = self._unconstrained(np.asarray(value, float), point)
         point[self._name] = np.array(value, self._dtype)
 
-    def _sample(self, node: Apply, _: Any, size: Any, *parameters: Any) -> tuple[None, np.ndarray]:
-        op, rng, dtype = node.op, self._random.rng, node.outputs[1].dtype
-        size = None if size is None else tuple(size.tolist())
-        if (
-            size
-            and len(size) == 1
-            and size[0] <= _FEW
-            and not (op.ndim_supp or any(op.ndims_params))
-        ):
-            columns = [x.tolist() * (size[0] // max(x.size, 1)) for x in parameters]
-            rows = zip(*columns, strict=True) if columns else [()] * size[0]
-            return None, np.array([op.rng_fn(rng, *row, None) for row in rows], dtype)
-        return None, np.asarray(op.rng_fn(rng, *parameters, size or None), dtype)
+    def _performer(self, node: Apply) -> Callable[..., Any]:
+        op, random = node.op, self._random
+        if not isinstance(op, RandomVariable):
+            return partial(self._run, node)
+        dtype, is_scalar = node.outputs[1].dtype, not (op.ndim_supp or any(op.ndims_params))
+
+        def sample(_: Any, size: Any, *parameters: Any) -> tuple[None, np.ndarray]:
+            size = () if size is None else size.tolist()
+            if is_scalar and parameters and len(size) == 1 and size[0] <= _FEW:
+                columns = [x.tolist() * (size[0] // (x.size or 1)) for x in parameters]
+                draws = map(op.rng_fn, repeat(random.rng), *columns, repeat(None))
+                return None, np.array(list(draws), dtype)
+            return None, np.asarray(op.rng_fn(random.rng, *parameters, tuple(size) or None), dtype)
+
+        return sample
 
     def _run(self, node: Apply, *inputs: Any) -> Any:
         """A Scan copies its generators, so each is a new one that the step's has seeded."""

@@ -59,7 +59,7 @@ class Move:
         raise NotImplementedError
 
     def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
-        """Learn from the transition just made, in tuning."""
+        """Learn from the transition just made, in tuning, if there is a state to learn."""
 
     def freeze(self, point: Point, state: State) -> None:
         """Tuning is over."""

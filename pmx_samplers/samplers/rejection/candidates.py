@@ -28,7 +28,7 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
                 RatioOfUniforms,
                 rvs,
                 f"rejection, d = {size}{collapse.each}",
-                2 * 3**size * each,
+                2 * (2.5 if collapse.each else 3) ** size * each,  # a marginal is nearer to normal
                 collapse.rvs,
                 slowed_by=[*collapse.slowed_by(problem, rvs), *["discontinuity"] * jumps],
                 is_generic=not collapse.rvs,

@@ -50,7 +50,7 @@ class RejectionMove(Move):
     """Draw these `elements` of the target's state by a `method`.
 
     Its state has the ``envelope``, and the share of tuning sweeps that had ``trouble`` with it.
-    Its info is the `Report`, the failed evaluations, and the envelope as it was placed.
+    Its info is the `Report`, the failed evaluations, the envelope as it was placed, and the draws.
     """
 
     name, least_tuning = "rejection", 1
@@ -76,7 +76,7 @@ class RejectionMove(Move):
             self._search()
         return {"envelope": self.found, "trouble": 0.0, "is_tuned": False}
 
-    def step(self, point: Point, state: State, sweep: int) -> tuple[Report, int, Any]:
+    def step(self, point: Point, state: State, sweep: int) -> tuple[Report, int, Any, int]:
         """The draw is independent of the point wherever the envelope covers."""
         method, density, stream, start = self._method, self._density, self._stream, self._now
         self._target.load(point)
@@ -102,10 +102,10 @@ class RejectionMove(Move):
         self._target.store(point)
         if failures := density.failures.item():
             density.failures[0] = 0
-        return report, failures, placed
+        return report, failures, placed, self.draws
 
     def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
-        ((excess, proposals, _, stalled), _, placed), method = info, self._method
+        ((excess, proposals, _, stalled), _, placed, _), method = info, self._method
         if excess or state["trouble"]:
             state["trouble"] = schedule.averaged(state["trouble"], excess > 1.0)
         if excess and proposals < self.draws * _AFFORDABLE << self._dimension:

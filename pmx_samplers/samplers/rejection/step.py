@@ -32,12 +32,12 @@ class RejectionStep(ExactStep):
 
     def _stats(self, infos: list[Any]) -> dict[str, Any]:
         proposals = exceeded = stalled = failures = 0
-        for move, info in zip(self._chain.moves, infos, strict=True):
+        for info in infos:
             if info:  # the moves of what is integrated out have none
-                report = info[0]
-                proposals, failures = proposals + report[1], failures + info[1]
-                exceeded, stalled = exceeded + report[2], stalled + report[3]
-                self._draws += 0 if self.tune else move.draws  # type: ignore[attr-defined]
+                (_, tried, above, stuck), failed, _, draws = info
+                proposals, failures = proposals + tried, failures + failed
+                exceeded, stalled = exceeded + above, stalled + stuck
+                self._draws += 0 if self.tune else draws
         if (exceeded or stalled) and not self.tune:
             self._troubled += exceeded + stalled
             self._warn_if_frequent()

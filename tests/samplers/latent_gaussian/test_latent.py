@@ -3,6 +3,7 @@
 import functools
 import warnings
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -193,7 +194,7 @@ def test_every_chain_tunes_well_from_a_far_start():
         step = pmxs.LatentGaussian("x", hyperparameters=["s", "nu"])
     for seed in range(10):
         nu = run_steps([step], model, 400, seed, tune=200)["nu_log__"]
-        assert standard_error(nu) < nu.std() / np.sqrt(40)
+        assert az.ess(nu[None]) > 40
 
 
 def cycle_or_noise(size, amplitude, in_likelihood=False):

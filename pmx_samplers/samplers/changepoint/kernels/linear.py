@@ -43,25 +43,27 @@ def weigh_one(
 
     Both labels have the same columns, so the two segments may share parameters.
     """
-    sums, spare, width = scratch[0], scratch[1], own.shape[2]
+    sums, spare, totals, width = scratch[0], scratch[1], scratch[2], own.shape[2]
     for s in range(len(own)):
         before, after, own_groups = tables[0, s], tables[1, s], groups[s]
-        for column in range(sums.size):
-            total = 0.0
-            for cell in range(width, 0, -1):
-                after[cell, column] = total = add_log(total, after[cell, column])
-            total = before[width + 1, column]
-            for cell in range(width):
-                total = add_log(total, before[cell, column])
-                before[cell, column] = add_log(total, after[cell + 1, column])
+        total, row = 0.0, weights[s]
+        for place in range(width - 1, -1, -1):
+            row[np.uintp(place)] = total = add_log(total, after[np.uintp(place + 1), 0])
+        total = before[width + 1, 0]
         for place in range(width):
-            weight = add_log(own[s, 0, place], before[place, 0])
-            if len(own_groups) and weight != -np.inf:
-                for column in range(1, sums.size):
-                    sums[column] = before[place, column]
-                sums[0] = weight
-                weight = of_groups(sums, 0, own_groups, 0, spare)
-            weights[s, place] = weight
+            total = add_log(total, before[place, 0])
+            row[place] = add_log(add_log(total, row[place]), own[s, 0, place])
+        for column in range(1, sums.size):
+            for cell in range(width - 1, 0, -1):
+                after[cell, column] += after[cell + 1, column]
+            totals[column] = before[width + 1, column]
+        for place in range(width if len(own_groups) else 0):
+            for column in range(1, sums.size):
+                totals[column] += before[place, column]
+                sums[column] = totals[column] + after[place + 1, column]
+            if row[place] != -np.inf:
+                sums[0] = row[place]
+                row[place] = of_groups(sums, 0, own_groups, 0, spare)
 
 
 @leaf_kernel

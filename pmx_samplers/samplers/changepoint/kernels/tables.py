@@ -51,6 +51,12 @@ def tabulate_statistics(
         for i in range(elements.size):
             entries.state[elements[i]] = probes[probe, i]
         run(entries.handle)
+        if tables.shape[1] == tables.shape[3] == 1 and slots.size == 2:  # the addends of one series
+            sums = tables[probe, 0]
+            for i in range(entries.values.size):
+                row = np.uintp(entries.cells[i] if entries.cells[i] >= 0 else len(sums) - 1)
+                sums[row, 0] = add_log(sums[row, 0], entries.values[i])
+            continue
         for i in range(entries.values.size):
             first, second, cell = entries.first[i], entries.second[i], entries.cells[i]
             own = 0 if cell == 0 else slots[entries.series[i]]

@@ -52,7 +52,7 @@ class GibbsMove(Move):
         if self._count == 1:
             self._weights, scratch = (
                 np.zeros_like(self._own[:, 0]),
-                np.zeros((2, self._sums.shape[3])),
+                np.zeros((3, self._sums.shape[3])),
             )
             self._weigh = bind(
                 linear.weigh_one, self._sums, groups, self._own, self._weights, scratch
