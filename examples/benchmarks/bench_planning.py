@@ -139,7 +139,7 @@ def grown(what: str, small: Build, large: Build, at_most: float, is_memory: bool
 
 
 @benchmark
-def planning() -> Iterator[Row]:
+def planning_time() -> Iterator[Row]:
     cases: dict[str, Build] = {
         f"{count} groups{', one change' * is_shared}": partial(groups, count, is_shared)
         for is_shared in (False, True)

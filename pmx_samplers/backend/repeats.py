@@ -73,7 +73,7 @@ class _Packer:
                 return None
             columns = np.broadcast_arrays(*(part.places for part in parts))
             rows, places = _distinct(np.stack(columns, axis=-1))
-            operands = [part.values[rows[:, i]] for i, part in enumerate(parts)]
+            operands = [part.values[pt.constant(rows[:, i])] for i, part in enumerate(parts)]
             return _Packed(op(*operands), places) if _repeats(len(rows), output) else None
         if ops.moved_inputs(node):
             return self._moved(output)
@@ -84,17 +84,17 @@ class _Packer:
         values, places = self._of(first)
         if isinstance(op, Dot):
             rows, places = _distinct(places)
-            product = op(values[rows], self.whole(node.inputs[1]))
+            product = op(values[pt.constant(rows)], self.whole(node.inputs[1]))
             width = shape_of(output)[1]
             return _Packed(product.ravel(), places[:, None] * width + np.arange(width))
         if isinstance(op, Sum) and ops.is_scalar(output):
             used, counts = np.unique(places, return_counts=True)
-            total = pt.cast((values[used] * counts).sum(), output.dtype)
+            total = pt.cast((values[pt.constant(used)] * counts).sum(), output.dtype)
             return _Packed(total[None], np.zeros(shape_of(output), int))
         axes = list(range(first.ndim) if op.axis is None else op.axis)
         places = np.moveaxis(places, axes, range(-len(axes), 0)).reshape(*shape_of(output), -1)
         rows, places = _distinct(places)
-        return _Packed(op.clone(axis=(1,))(values[rows]), places)
+        return _Packed(op.clone(axis=(1,))(values[pt.constant(rows)]), places)
 
     def _moved(self, output: Variable) -> _Packed | None:
         origins, parts = (

@@ -34,6 +34,9 @@ GRADIENT_OVERHEAD = {"nutpie": 600, "pymc": 6000}
 MARGIN, MARGIN_IF_GENERIC = 1.25, 3.0
 """By how much a plan has to beat plain `pm.sample`; if it uses no structure, to beat nutpie."""
 
+MOST_SLOWING = 3.0
+"""The delay that it may have, over that of NUTS: a run has to be right, however cheap it is."""
+
 TRIAL_BUDGET, TRIAL_SWEEPS = 1e8, (3, 300)
 """The arithmetic in which a step may show its errors; its sweeps, and if it draws a whole part."""
 

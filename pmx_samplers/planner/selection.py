@@ -95,7 +95,8 @@ def select(problem: Problem, excluded: Container[Hashable]) -> Plan:
             if policy.MARGIN_IF_GENERIC * plan.cost < plain_nuts(problem, "nutpie").cost
             else plain
         )
-    return plan if policy.MARGIN * plan.cost < plain.cost else plain
+    mixes = plan.delay <= policy.MOST_SLOWING * plain.delay
+    return plan if mixes and policy.MARGIN * plan.cost < plain.cost else plain
 
 
 class _Search:
