@@ -142,7 +142,7 @@ class TimeMove(SeriesMove):
         tabulate, sums, groups = self._both
         self._tables.state[:], weights = self._target.current, np.empty_like(self._own)
         tabulate()
-        weigh_one(sums, groups, self._own[None], weights, np.empty((2, sums.shape[3])))
+        weigh_one(sums, groups, self._own[None], weights, np.empty((3, sums.shape[3])))
         own, nothing = np.where(weights < np.inf, weights, -np.inf), np.zeros((1, sums.shape[2], 1))
         return Series(nothing, np.zeros((1, 0, 2), np.int64), own, self._gaps)
 
