@@ -50,7 +50,7 @@ _RENAMED = {"steps.base": ("ExactStepState", "core.step", "StepState")}
 
 # Attributes of steps that format 1 or 2 may lack, and those that are needless now.
 _STEP_DEFAULTS: dict[str, Any] = {"at_start": False, "_derived": None, "_tune": 1000}
-_STEP_DEFAULTS |= {"_windows": None, "target_accept": 0.85}
+_STEP_DEFAULTS |= {"_carried": None, "_searches": True, "_windows": None, "target_accept": 0.85}
 _STEP_LEFTOVERS = (
     *("_stream", "_rng", "_ranges", "_integrate_out", "_outcomes", "_proposals", "_sweep_stats"),
     *("stats_dtypes", "stats_dtypes_shapes"),
@@ -79,38 +79,33 @@ def learned(stored: Any) -> dict[str, Any]:
     parts = [part for x in stored if x for part in (x if isinstance(x, list) else [x])]
     counts = [x.get("clock") or x.get("sweeps") or 0 for x in parts if isinstance(x, dict)]
     schedule = 1000, max([int(bool(parts)), *counts]), False
-    return {"version": 3, "schedule": schedule, "states": list(map(_move_state, parts))}
+    return {
+        "version": 3,
+        "schedule": schedule,
+        "states": list(filter(None, map(_move_state, parts))),
+    }
 
 
-def _move_state(old: Any) -> tuple[str, dict[str, Any]]:
+def _move_state(old: Any) -> tuple[str, dict[str, Any]] | None:
+    """None for a jump between modes. A chain then searches for them anew."""
     if isinstance(old, tuple):  # in format 1, one box alone
         old = {"envelope": old}
     if "metric" in old:
         kept = _some(old, "metric centre divergences trouble window")
         fallback = (pair := old["fallback"]) and (pair[0], tuple(pair[1].values()))
         kept |= {"step": tuple(old["step"].values()), "fallback": fallback, "depth": 30}
-        return "nuts", kept | {"jumps": old["hops"], "has_jumped": old["has_hopped"]}
+        return "nuts", kept
     if "settings" in old:
-        kept = _some(old, "settings centre scales count spread path elsewhere mixing")
-        kept |= {"proposal": old["moves"], "moments": old["sums"], "jumps": old["hops"]}
-        kept |= {
-            "modes": [tuple(x.values()) for x in old["modes"]],
-            "has_jumped": old["has_hopped"],
-        }
+        kept = _some(old, "settings centre scales count spread path mixing")
+        kept |= {"proposal": old["moves"], "moments": old["sums"]}
         return "latent_gaussian", kept | {"measured": old["survey"] and (*old["survey"].values(),)}
-    if "fits" in old:
-        return "jumps", _some(old, "fits has_searched") | {"modes": old["rivals"]}
+    if {"fits", "chances", "ranges"} & {*old} or {*old} == {"clock", "visits"}:
+        return None
     if "anchors" in old:
         return "windows", _some(old, "anchors strides seen")
-    if "chances" in old:
-        return "grid", _some(old, "chances totals")
     if "hints" in old:
         kept = _some(old, "visits hints tried accepted") | {"chances": None, "seen": old["sweeps"]}
-        if "ranges" in old:
-            return "carried_times", kept | {"ranges": old["ranges"], "period": 2}
         return "series", kept
-    if "visits" in old:
-        return "carried_indicators", _some(old, "visits")
     envelope = old["envelope"] if "trouble" in old else _first_envelope(old)
     return "rejection", {"envelope": envelope, "trouble": old.get("trouble", 0), "is_tuned": False}
 

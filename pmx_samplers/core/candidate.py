@@ -1,13 +1,13 @@
 """What a sampler offers the planner."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from pytensor.graph.basic import Variable
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Candidate:
     """A step that could be built. It need not be feasible: one that is refused is planned without.
 
@@ -30,8 +30,8 @@ class Candidate:
         Whether it may be one step with its like in an independent part of the model.
     burden
         What its arithmetic goes into, if that is worth saying.
-    carried
-        Called if it is chosen: what it has to `carry` between modes.
+    is_global
+        Whether its draws reach all modes, whatever the other steps of the model hold.
     """
 
     step: Any
@@ -45,7 +45,7 @@ class Candidate:
     is_generic: bool = False
     can_merge: bool = False
     burden: str = ""
-    carried: Callable[[], Sequence[Variable]] = tuple
+    is_global: bool = False
 
     @property
     def drawn(self) -> list[Variable]:

@@ -27,11 +27,17 @@ class Chain:
         if not (self._has_begun and (tune or schedule.is_over)):
             self._prepare(point, tune)
         sweep = schedule.sweep = schedule.sweep + 1
+        if not schedule.is_over:
+            schedule.began = dict(point)
         try:
             for i, move in enumerate(self.moves):
                 infos.append(info := move.step(point, states[i], sweep))
-                if not schedule.is_over and states[i]:
-                    move.adapt(point, states[i], info, schedule)
+                if schedule.is_over or not states[i]:
+                    continue
+                if move.adapt(point, states[i], info, schedule):
+                    kept = zip(self.moves, states, strict=True)
+                    states[:] = [state if x.searches else None for x, state in kept]
+                    self._prepare(point, True)
         except BaseException:
             schedule.sweep -= 1
             raise
@@ -44,7 +50,8 @@ class Chain:
                 self.states[i] = self.moves[i].init(point)
         self._has_begun = True
         if not (tune or self._schedule.is_over):
-            while self._schedule.sweep < self._least_tuning:
+            search = self._schedule.search * any(move.searches for move in self.moves)
+            while self._schedule.sweep < max(self._least_tuning, search):
                 self.sweep(point, True)
             for move, state in zip(self.moves, self.states, strict=True):
                 move.freeze(point, state)

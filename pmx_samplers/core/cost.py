@@ -12,6 +12,9 @@ CALL_COST = 100
 MOVE_COST = 1000
 """The Python around one move."""
 
+LOOP_COST = 12_000
+"""A sweep of `pm.sample` that computes nothing."""
+
 FLOP = 0.1
 """One multiplication in a factorisation, or in a product of matrices."""
 

@@ -44,11 +44,13 @@ class Move:
         All that it evaluates, so that they follow the observations and can explain a failure.
     least_tuning
         Sweeps. Those that `pm.sample` does not give are made, unseen, before the first draw.
+    searches
+        Whether it needs the schedule's search, however soon tuning is stopped.
     """
 
     name = ""
     programs: Sequence[Program] = ()
-    least_tuning = 0
+    least_tuning, searches = 0, False
 
     def init(self, point: Point) -> State:
         """The state of a chain that starts here."""
@@ -58,8 +60,11 @@ class Move:
         """Make the transition, and return what `adapt` and the sampler stats need to know."""
         raise NotImplementedError
 
-    def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
-        """Learn from the transition just made, in tuning, if there is a state to learn."""
+    def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> bool | None:
+        """Learn from the transition just made, in tuning, if there is a state to learn.
+
+        True if it has taken the chain to another mode, where the other moves begin anew.
+        """
 
     def freeze(self, point: Point, state: State) -> None:
         """Tuning is over."""

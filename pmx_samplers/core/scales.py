@@ -52,11 +52,11 @@ class Scale:
         return np.where(np.isinf(above), logs[1], logs[0] - logs[1])
 
 
-def scale_of(graph: ModelGraph, rv: Variable) -> Scale:
-    """The scale of a free variable's elements, flattened."""
+def scale_of(graph: ModelGraph, rv: Variable, as_usual: bool = False) -> Scale:
+    """That of a free variable's elements, flattened; or what it would be `as_usual`."""
     value = graph.point[graph.inputs[rv].name]
     used = graph.model.rvs_to_transforms[rv]
-    transform = used or usual_transform(rv)
+    transform = (not as_usual and used) or usual_transform(rv)
     ends = [np.full(value.shape, -np.inf), np.full(value.shape, np.inf)]
     if getattr(transform, "name", None) in _LOGARITHMIC:
         far = [pt.constant(np.full(value.shape, end, rv.dtype)) for end in (-1e30, 1e30)]

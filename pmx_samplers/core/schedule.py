@@ -5,6 +5,7 @@ Tuning falls into windows that grow, as in Stan, and ends with a stretch for ste
 """
 
 from bisect import bisect_left
+from typing import Any
 
 USUAL_TUNE = 1000
 """Assumed where a step is not told, as in a loop of the user's own."""
@@ -12,12 +13,16 @@ USUAL_TUNE = 1000
 _GROWTH, _SHORTEST = 1.6, 12  # a window's end over its start; its least length
 _LAST_SHARE, _LAST_SWEEPS = 0.146, 20  # of the final stretch, whichever is longer
 _SEARCH_SHARE, _SEARCH_SWEEPS = 0.08, 80
-_PATIENCE = 400  # sweeps in which a jump between modes may yet be accepted
 _MEMORY = 8  # tuning, over the sweeps that a running average remembers
 
 
 class Schedule:
-    """Where a chain is: in its `sweep`, counted from 1, and whether tuning `is_over`."""
+    """Where a chain is: in its `sweep`, counted from 1, and whether tuning `is_over`.
+
+    Until then it also has the point at which the sweep `began`.
+    """
+
+    began: dict[str, Any]
 
     def __init__(self, tune: int, sweep: int = 0, is_over: bool = False) -> None:
         self.tune, self.sweep, self.is_over = tune, sweep, is_over
@@ -25,8 +30,7 @@ class Schedule:
         while (start := min(ends[0] / _GROWTH, ends[0] - _SHORTEST)) >= _SHORTEST / 2:
             ends.insert(0, start)
         self._ends = [max(round(end), 1) for end in ends]
-        self._search = self._end_from(max(_SEARCH_SHARE * tune, min(_SEARCH_SWEEPS, tune // 3)))
-        self._review = self._end_from(max(tune / 2, self._search + _PATIENCE))
+        self.search = self._end_from(max(_SEARCH_SHARE * tune, min(_SEARCH_SWEEPS, tune // 3)))
 
     @property
     def ends_window(self) -> bool:
@@ -34,24 +38,14 @@ class Schedule:
         return self.sweep in self._ends
 
     @property
-    def ends_first_window(self) -> bool:
-        """Whether to renew what was estimated at the start."""
-        return self.sweep == self._ends[0]
-
-    @property
     def is_early(self) -> bool:
         """Whether the chain may still be on its way from the start."""
-        return self.sweep < max(self._search, _SEARCH_SWEEPS)
+        return self.sweep < max(self.search, _SEARCH_SWEEPS)
 
     @property
     def is_search(self) -> bool:
         """Whether to look for other modes. That is at the end of a window."""
-        return self.sweep == self._search
-
-    @property
-    def is_review(self) -> bool:
-        """Whether to drop the jumps between modes if none has been accepted. Never, if too soon."""
-        return self.sweep == self._review
+        return self.sweep == self.search
 
     def is_among(self, count: int) -> bool:
         """Whether this is one of about `count` sweeps, spread evenly up to the window's end."""

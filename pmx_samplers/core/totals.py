@@ -8,10 +8,13 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.backend.gradient import with_gradient
+from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Term
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.normalise.rounding import with_failures
 from pmx_samplers.graph.normalise.terms import as_guarded
-from pmx_samplers.graph.ops import shape_of
+from pmx_samplers.graph.ops import NoRule, shape_of
 
 
 def strict(graph: ModelGraph, rvs: Sequence[Variable], terms: Sequence[Term]) -> list[Term]:
@@ -42,3 +45,20 @@ def gradient_of(graph: ModelGraph, terms: Sequence[Term], inputs: list[Variable]
             logp = guard[2]
         sums.append(logp.sum())
     return with_gradient(graph.fold(sum(sums)), inputs, graph.fold)[1]
+
+
+@remembered
+def smooth_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:
+    """All logps that read these variables in sum, and its gradient in each; or a refusal.
+
+    The gradient is never checked: leapfrog steps along any field leave the chain exact.
+    """
+    logp = total(graph, strict(graph, rvs, graph.logps_reading(rvs)))
+    try:
+        logp, gradient = with_gradient(logp, [graph.inputs[rv] for rv in rvs], graph.fold)
+    except NoRule as obstacle:
+        raise UnsupportedModelError(
+            f"NUTS needs the gradient of the logp in {names_of(rvs)}, and {obstacle}; use "
+            "RatioOfUniforms or PiecewiseRejection, which need none"
+        ) from None
+    return [[logp], gradient]

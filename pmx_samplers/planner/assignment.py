@@ -1,7 +1,7 @@
 """Automatic assignment: build the planned steps, and leave to PyMC what does not work out."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from pmx_samplers.core.arguments import checked_target_accept
 from pmx_samplers.core.candidate import Candidate
 from pmx_samplers.core.childless import childless_among, has_point_mass
 from pmx_samplers.core.marginal import without_leaves
-from pmx_samplers.core.problem import Problem
+from pmx_samplers.core.problem import Problem, is_discrete
 from pmx_samplers.core.step import Step
 from pmx_samplers.errors import (
     DisagreementError,
@@ -147,7 +147,7 @@ class _Planner:
         """Plan, build and try them. Whatever fails is planned again without it."""
         while True:
             plan = select(self._problem, self._failed)
-            chosen = self._merged(list(map(_with_jumps, plan.candidates or self._our_nuts())))
+            chosen = self._merged(self._with_jumps(plan.candidates or self._our_nuts()))
             steps = []
             for candidate, leaves in zip(chosen, self._leaves_of(chosen), strict=True):
                 if not (step := self._step(candidate, leaves, plan)):
@@ -176,11 +176,39 @@ class _Planner:
         is_needed = self._target_accept or any(map(has_point_mass, self._leaves))
         return [candidate] if is_needed and candidate.key not in self._failed else []
 
+    def _with_jumps(self, candidates: Sequence[Candidate]) -> list[Candidate]:
+        """In each part with steps in turn, one carries the others' variables between modes."""
+        problem = self._problem
+        candidates = [replace(x, options={**x.options, "carry": ()}) for x in candidates]
+        found = list(candidates)
+        parts: dict[Variable, list[Candidate]] = {}
+        for x in candidates:
+            parts.setdefault(problem.parts[x.rvs[0]][0], []).append(x)
+        for steps in parts.values():
+            hosts = sorted(
+                steps,
+                key=lambda x: (
+                    not (is_discrete(x.rvs[0]) and x.integrate_out),
+                    not x.step.evaluations,
+                ),
+            )
+            others = [rv for x in hosts[1:] for rv in x.drawn if rv not in hosts[0].drawn]
+            is_gibbs = not (hosts[0].step.evaluations or is_discrete(hosts[0].rvs[0]))
+            if others and not (is_gibbs or any(x.is_global for x in steps)):
+                path = f"{hosts[0].path}, carrying {names_of(dict.fromkeys(others))} between modes"
+                for x in steps:
+                    carry = list(dict.fromkeys(others)) if x is hosts[0] else False
+                    options = {**x.options, "carry": carry}
+                    found[found.index(x)] = replace(
+                        x, options=options, path=path if carry else x.path
+                    )
+        return found
+
     def _merged(self, candidates: list[Candidate]) -> list[Candidate]:
         """Each step costs PyMC's loop some time, so those that can be are made one."""
         kinds: dict[Hashable, list[Candidate]] = {}
         for x in candidates:
-            can_merge = x.can_merge and "carry" not in x.options
+            can_merge = x.can_merge and not x.options.get("carry")
             kinds.setdefault((x.step, *x.options.items()) if can_merge else x.key, []).append(x)
         found = []
         for first, *others in kinds.values():
@@ -199,7 +227,7 @@ class _Planner:
 
     def _leaves_of(self, chosen: list[Candidate]) -> list[list[Variable]]:
         """Each step draws all that lie below what it moves, and the last those below none."""
-        below = [Varying([*x.drawn, *x.options.get("carry", ())]) for x in chosen]
+        below = [Varying([*x.drawn, *(x.options.get("carry") or ())]) for x in chosen]
         drawn = {rv for candidate in chosen for rv in candidate.drawn}
         above = Varying(drawn | set(self._problem.variables))
         orphans = Varying([rv for rv in self._leaves if rv not in above])
@@ -234,10 +262,3 @@ class _Planner:
         if level * policy.NEAR_TIE < 1:
             least = np.clip(policy.TRIAL_MARGIN / max(level, 1), *policy.TRIAL_MIXING)
             require_mixing(step, self._graph.start, float(least))
-
-
-def _with_jumps(candidate: Candidate) -> Candidate:
-    if not (carried := candidate.carried()):
-        return candidate
-    path = f"{candidate.path}, carrying {names_of(carried)} between modes"
-    return replace(candidate, path=path, options={**candidate.options, "carry": carried})

@@ -11,7 +11,7 @@ from pmx_samplers.core.problem import Problem, is_discrete
 from pmx_samplers.errors import attempt
 from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.multimodal.analysis import MAX_CHOICES, are_few
+from pmx_samplers.multimodal.analysis import FEW_CHOICES
 from pmx_samplers.samplers.categorical.analysis import block_conditional
 from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
 from pmx_samplers.samplers.conjugate.choice import conjugate_among
@@ -30,9 +30,9 @@ class Collapse(NamedTuple):
     def slowed_by(self, problem: Problem, rvs: Sequence[Variable]) -> list[str]:
         """A sum over a few choices is a mixture, in which each may have a mode of its own."""
         graph, choices = problem.graph, list(filter(is_discrete, self.rvs))
-        if not 0 < graph.size(choices) <= min(graph.size(rvs), MAX_CHOICES):
+        if not 0 < graph.size(choices) <= min(graph.size(rvs), FEW_CHOICES):
             return []
-        return ["modes" if are_few(graph, choices, rvs) else "choice"]
+        return ["modes" if graph.size(rvs) <= 3 * FEW_CHOICES else "choice"]
 
 
 def continuous_collapses(

@@ -7,7 +7,7 @@ from functools import reduce
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.marginal import Integral, MarginalGraph
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.errors import UnsupportedModelError, attempt
 from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
@@ -108,4 +108,12 @@ def _conjugate(graph: ModelGraph, rvs: Sequence[Variable]) -> ModelGraph:
 def _discrete(graph: ModelGraph, rvs: Sequence[Variable]) -> ModelGraph:
     for group in linked_groups(graph, rvs):
         graph = MarginalGraph(graph, discrete_sum(graph, group))
+    return graph
+
+
+def without_labels(graph: ModelGraph, labels: Sequence[Variable]) -> ModelGraph:
+    """Without those that can be summed over all their values. The others stay in it."""
+    for group in linked_groups(graph, labels):
+        if (found := attempt(discrete_sum, graph, group)) and not found.conditional.tiles:
+            graph = MarginalGraph(graph, found)
     return graph

@@ -8,10 +8,10 @@ from pytensor.graph.traversal import ancestors
 from scipy import special
 
 from pmx_samplers.backend.program import Program
+from pmx_samplers.core.totals import smooth_conditional
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.ops import size_of
 from pmx_samplers.samplers.marginals import marginal_graph
-from pmx_samplers.samplers.nuts.analysis import smooth_conditional
 
 ROWS = np.random.default_rng(0).integers(2, size=(3000, 3))
 A, B, Y = ROWS.T

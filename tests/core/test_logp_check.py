@@ -12,7 +12,6 @@ from pmx_samplers.multimodal.move import JumpMove
 from pmx_samplers.samplers.base import ExactStep
 from pmx_samplers.samplers.categorical.moves.tuples import TupleMove
 from pmx_samplers.samplers.changepoint.moves.gibbs import GibbsMove
-from pmx_samplers.samplers.changepoint.moves.grid import GridMove
 from tests.helpers import run_steps
 from tests.samplers.test_contract import CASES, Y, build
 
@@ -39,15 +38,8 @@ def tied():
     return pmxs.CategoricalGibbs(z)
 
 
-def knots():
-    k, b = pm.DiscreteUniform("k", 0, 8, shape=2), pm.Normal("b", shape=2)
-    pm.Normal("y", 4 + pt.maximum(T[:, None] - k, 0) @ b, 2, observed=Y)
-    return pmxs.ChangePointGibbs(k, integrate_out=b)
-
-
 MOVES = {
     TupleMove: tied,
-    GridMove: knots,
     JumpMove: lambda: build(CASES["carry"]),
 }
 
@@ -56,10 +48,10 @@ MOVES = {
 def test_each_move_checks_for_itself(move, monkeypatch):
     initialise = move.__init__
 
-    def spoiled(*arguments):
+    def spoiled(*arguments, **options):
         with monkeypatch.context() as meanwhile:
             spoil(meanwhile)
-            initialise(*arguments)
+            initialise(*arguments, **options)
 
     monkeypatch.setattr(move, "__init__", spoiled)
     with pm.Model(), pytest.raises(pmxs.UnsupportedModelError, match="disagrees"):

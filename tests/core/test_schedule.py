@@ -13,4 +13,3 @@ def sweeps_with(event, tune):
 def test_any_tuning_has_windows_one_search_and_a_last_stretch(tune):
     ends, [search] = sweeps_with("ends_window", tune), sweeps_with("is_search", tune)
     assert search in ends and 0.5 * tune < ends[-1] <= 0.86 * tune
-    assert all(search + 400 <= x for x in sweeps_with("is_review", tune))

@@ -22,7 +22,6 @@ from pmx_samplers.core.target import Target
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.samplers.categorical.moves.tuples import TupleMove
 from pmx_samplers.samplers.changepoint.moves.gibbs import GibbsMove
-from pmx_samplers.samplers.changepoint.moves.grid import GridMove
 from pmx_samplers.samplers.changepoint.moves.series import SeriesMove
 from pmx_samplers.samplers.conjugate.kernels import families as conjugate
 from pmx_samplers.samplers.gaussian.move import GaussianMove
@@ -192,7 +191,7 @@ def scattered(point, names, rng, values=N):
 def built(step, *arguments, **options):
     """The step's updates. There are none if it refuses, which must not be for a wrong proof."""
     try:
-        return step("x", *arguments, **options)._chain.moves
+        return step("x", *arguments, carry=False, **options)._chain.moves
     except pmxs.UnsupportedModelError as refusal:
         assert "disagrees" not in str(refusal), "a proof was wrong"
     except ValueError as error:  # right only where pm.sample could not start either
@@ -218,8 +217,6 @@ def check_discrete(update, logp, point, rng, values):
         return logp(point | {"x": x})
 
     def weight_at(state):
-        if isinstance(update, GridMove):
-            return update.programs[0](point | {"x": state.reshape(point["x"].shape)})[0][0]
         update._target.enter(dict(point))
         return update._target.weight_at(state)
 
@@ -228,7 +225,7 @@ def check_discrete(update, logp, point, rng, values):
             update.step(drawn := dict(point), {}, 1)
             assert logp(drawn) > -np.inf
         return
-    if isinstance(update, SeriesMove | GridMove):
+    if isinstance(update, SeriesMove):
         states = rng.integers(values, size=(6, point["x"].size))
         truth = [moved(dict(enumerate(state))) for state in states]
         if not np.isnan(truth).any():

@@ -88,7 +88,7 @@ def test_any_change_carries_its_rates_across_a_bump(build, tune):
 
 
 @pytest.mark.long
-def test_a_change_with_too_much_to_jump_is_carried_by_pools():
+def test_a_change_carries_thirty_effects_too():
     with pm.Model() as model:
         k, rates = pm.DiscreteUniform("k", 1, 89), pm.Gamma("rates", 2, 0.1, shape=2)
         carried = [rates, u := pm.Normal("u", shape=30)]
@@ -181,14 +181,6 @@ def test_any_number_of_series_integrate_their_normal_means_out():
         k, means = pm.DiscreteUniform("k", 1, 29, shape=(40, 1)), pm.Normal("m", shape=(2, 40, 1))
         pm.Normal("y", pt.switch(T[:30] < k, means[0], means[1]), observed=np.zeros((40, 30)))
     assert "integrated out" in pmxs.explain(model).rows[1].path
-
-
-def test_what_cannot_be_carried_is_refused():
-    with pm.Model():
-        z, b = pm.Bernoulli("z", 0.5, shape=11), pm.Normal("b", shape=11)
-        pm.Poisson("y", pt.exp(z @ b), observed=3)
-        with pytest.raises(pmxs.UnsupportedModelError, match="cannot carry 'b': up to 10 discrete"):
-            pmxs.CategoricalGibbs(z, carry=b)
 
 
 @pytest.mark.parametrize("is_shared", [False, True])

@@ -90,6 +90,16 @@ def test_random_targets(seed):
         assert outcome != "wrong", (name, details)
 
 
+@pytest.mark.parametrize("seed", [259, 307, 648, 966])
+@pytest.mark.long_after(2)
+def test_targets_whose_modes_need_both_variables_to_move(seed):
+    step, setting = REJECTION[seed % 3], SETTINGS[seed // 3 % len(SETTINGS)]
+    target = random_target(np.random.default_rng(seed))
+    for run in range(int(os.environ.get("PMX_SEEDS", 1))):
+        outcome, details = verdict(STEPS[step], target, setting, seed + run, tune=1000)
+        assert outcome == "right", (run, details)
+
+
 def test_the_verdict_tells_a_hidden_tenth_from_chance_and_from_chains_that_disagree():
     draws = np.random.default_rng(0).normal(0.3, np.sqrt(0.5), (4, 1500))
     quantiles = hard_targets.Target().quantiles()

@@ -1,14 +1,13 @@
 """What CategoricalGibbs offers the planner."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.candidate import Candidate
 from pmx_samplers.core.cost import MOVE_COST, evaluation_cost
 from pmx_samplers.core.problem import Problem, is_discrete
-from pmx_samplers.multimodal.analysis import MAX_CHOICES, worth_carrying
+from pmx_samplers.multimodal.analysis import FEW_CHOICES
 from pmx_samplers.samplers.categorical.analysis import (
     DiscreteConditional,
     is_compared,
@@ -32,7 +31,7 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
     is_wide = is_costly_to_enumerate(graph, [first])
     groups = problem.alike(first, usable)
     rvs = [rv for group in groups for rv in group]
-    for windows in [None, True] if graph.size(rvs) <= MAX_CHOICES or is_wide else [None]:
+    for windows in [None, True] if graph.size(rvs) <= FEW_CHOICES or is_wide else [None]:
         yield from _collapsed(problem, groups, rest, windows)
     if not tuple_conditional(graph, groups[0]):  # else they are drawn together, whatever it costs
         groups = problem.alike(
@@ -53,7 +52,6 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
             problem, blocks[0], not blocks[0].chains and blocks[0].colouring.count > 1
         ),
         can_merge=True,
-        carried=partial(worth_carrying, problem, rvs, []),
     )
 
 

@@ -1,21 +1,24 @@
 """The step for labels, hidden states, counts and any other integers."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
 import pymc as pm
+from pytensor.graph.basic import Variable
 
-from pmx_samplers.core.arguments import Variables, free_variables
+from pmx_samplers.core.arguments import Variables
 from pmx_samplers.core.childless import childless_among
 from pmx_samplers.core.direct import DirectMove
 from pmx_samplers.core.move import Move
 from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.multimodal.analysis import FEW_CHOICES, labels_among
 from pmx_samplers.samplers.base import ExactStep
 from pmx_samplers.samplers.categorical.analysis import label_blocks
 from pmx_samplers.samplers.categorical.moves.tables import table_move
 from pmx_samplers.samplers.categorical.moves.tuples import TupleMove
 from pmx_samplers.samplers.categorical.tuples import tuple_conditional
+from pmx_samplers.samplers.marginals import marginal_graph
 
 
 class CategoricalGibbs(ExactStep):
@@ -39,10 +42,9 @@ class CategoricalGibbs(ExactStep):
         Whether to draw within windows around the present values, in place of the whole support.
         That is as exact and truncates nothing, but may pass over a narrow mode far away. By default
         it is done only where the support is infinite, or one table would have over 5×10⁷ weights.
-    carry : variables or their names, optional
-        Up to 30 continuous values that do not integrate out, and hold up to 10 elements in place,
-        as coefficients do their indicators. Other steps draw them. This one also jumps with them
-        between modes.
+    carry : variables or their names, or False, optional
+        Variables that do not integrate out and hold these in place, as coefficients do their
+        indicators. Other steps draw them. This one also jumps with them between modes.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own steps.
 
@@ -70,7 +72,7 @@ class CategoricalGibbs(ExactStep):
         *,
         integrate_out: Variables | None = None,
         windows: bool | None = None,
-        carry: Variables | None = None,
+        carry: Variables | Literal[False] | None = None,
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Mapping[str, Any] | None = None,
@@ -78,16 +80,31 @@ class CategoricalGibbs(ExactStep):
         blocked: bool = True,
     ) -> None:
         self._windows = None if windows is None else bool(windows)
-        if carry is not None:
-            self._carried = free_variables(carry, pm.modelcontext(model))
         super().__init__(
             vars,
             integrate_out=integrate_out,
+            carry=carry,
             model=model,
             rng=rng,
             initial_point=initial_point,
             compile_kwargs=compile_kwargs,
             blocked=blocked,
+        )
+
+    def _may_miss_modes(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
+        """Choices that are drawn in turn or through windows can."""
+        if labels_among(graph, self._rvs + integrated):
+            return False
+        marginal = marginal_graph(graph, self._rvs, integrated, False)
+        groups = [
+            label_blocks(marginal, x, self._windows) for x in linked_groups(marginal, self._rvs)
+        ]
+        return any(
+            blocks[1:]
+            or (x.colouring.count > 1 and not x.chains)
+            or (x.tiles and x.size <= FEW_CHOICES)
+            for blocks in groups
+            for x in blocks
         )
 
     def _build(self, graph: ModelGraph) -> list[Move]:

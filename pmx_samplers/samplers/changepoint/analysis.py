@@ -1,7 +1,7 @@
 """What is integrated out of some change points, and by which moves they are then drawn."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -21,15 +21,13 @@ from pmx_samplers.samplers.changepoint.times import Times
 from pmx_samplers.samplers.gaussian.analysis import is_gaussian
 from pmx_samplers.samplers.marginals import light_marginal, marginal_graph
 
-_FEW, _WIDEST = 6, 10**8  # elements and values that a grid can span
-
 
 @dataclass(frozen=True)
 class SegmentConditional:
     """The changes of an `index`, the `marginal` with some variables `out`, and its `statistics`.
 
-    `parameters` of the segments move with the changes. For indicators they have a slice for
-    each label, along the given axis.
+    With indicators, the `parameters` that do not integrate out have a slice for each label, along
+    the given axis.
     """
 
     index: SegmentIndex
@@ -73,12 +71,9 @@ class MoveChoice:
     single: DiscreteConditional | None = None
 
     @property
-    def coupled(self) -> DiscreteConditional | None:
-        """That of a few changes which share terms, if no move draws them jointly."""
-        found = self.single
-        if self.joint or not found or found.colouring.count == 1 or found.size > _FEW:
-            return None
-        return None if found.candidates.width > _WIDEST else found
+    def are_in_turn(self) -> bool:
+        """Whether changes share terms, and no move draws them jointly."""
+        return bool(self.single and not self.joint and self.single.colouring.count > 1)
 
 
 def kinds_of_changes(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:
@@ -147,25 +142,6 @@ def choose_moves(
     single = changepoint_conditional(graph, rvs) if has_table else None
     single = single if single and not single.slow_terms(graph) else None
     return MoveChoice(out, marginal, [joint, second] if second else [joint], single)
-
-
-@remembered
-def carrying(
-    graph: ModelGraph, rvs: Sequence[Variable], out: Sequence[Variable], others: Sequence[Variable]
-) -> SegmentConditional | None:
-    """For the recursion over pools of those `others` that belong to single segments, if any do."""
-    if not (index := attempt(_times, graph, rvs)) or index.has_spans:
-        return None
-    parameters = [
-        rv for rv in others if rv not in out and "float" in rv.dtype and index.is_local(rv)
-    ]
-    if not (
-        parameters and any(index.owners(parameters, i).max() >= 0 for i in range(len(index.axes)))
-    ):
-        return None
-    own = _most(light_marginal, graph, [rv for rv in out if index.is_local(rv)])
-    found = attempt(_segments, graph, index, own)
-    return found and replace(found, parameters=dict.fromkeys(parameters, 0))
 
 
 @remembered

@@ -1,7 +1,6 @@
 """What ChangePointGibbs offers the planner."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 from pytensor.graph.basic import Variable
 
@@ -11,11 +10,9 @@ from pmx_samplers.core.integers.support import find_support
 from pmx_samplers.core.problem import Problem, is_discrete
 from pmx_samplers.graph.dependence.smoothness import has_jumps
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.multimodal.analysis import MAX_PARAMETERS, worth_carrying
 from pmx_samplers.samplers.categorical.analysis import is_compared
 from pmx_samplers.samplers.changepoint.analysis import (
     MoveChoice,
-    carrying,
     choose_moves,
     has_indicators,
     segment_index_of,
@@ -50,7 +47,7 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
                 _cost(problem, rvs, moves),
                 moves.out,
                 slowed_by=["one at a time"] * (len(moves.joint) > 1),
-                carried=partial(_carried, problem, rvs, moves),
+                is_global=_is_global(problem, rvs, moves),
             )
 
 
@@ -115,17 +112,14 @@ def _cost(problem: Problem, rvs: Sequence[Variable], moves: MoveChoice) -> float
     return cost
 
 
-def _carried(problem: Problem, rvs: Sequence[Variable], moves: MoveChoice) -> list[Variable]:
-    """What does not integrate out, unless each segment's own parameters all do."""
+def _is_global(problem: Problem, rvs: Sequence[Variable], moves: MoveChoice) -> bool:
+    """Whether no parameter of a single segment is left to hold the changes in place."""
     others = [rv for rv in problem.markov_blanket(rvs) if rv not in moves.out]
-    index = segment_index_of(problem.graph, rvs) if others else None
-    if isinstance(index, Indicators) or (moves.out and not moves.joint):
-        return []
-    if index and any(map(index.is_local, moves.out)) and not any(map(index.is_local, others)):
-        return []
-    is_several = index and index.labels > 2 and len(index.axes) <= MAX_PARAMETERS
-    has_pools = is_several and carrying(problem.graph, rvs, moves.out, others)
-    return worth_carrying(problem, rvs, moves.out, bool(has_pools))
+    if not moves.joint:
+        return bool(moves.out) and not moves.are_in_turn
+    index = moves.joint[0].index
+    is_free = any(map(index.is_local, moves.out)) and not any(map(index.is_local, others))
+    return isinstance(index, Indicators) or is_free
 
 
 def _path(moves: MoveChoice) -> str:

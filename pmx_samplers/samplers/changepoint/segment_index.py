@@ -83,16 +83,6 @@ class SegmentIndex:
         counts = self._read(min(self.labels, _COMPARED), range(len(self.axes)))
         return {rv: x > 0 for rv, x in counts.items()}
 
-    def owners(self, rvs: Sequence[Variable], number: int) -> np.ndarray:
-        """For their elements, laid end to end: the series' one label that reads it, or −1.
-
-        It is the one that does so by far the most, since a prior may keep a probe from the ends.
-        """
-        found = self._read(self.axes[number].elements.size + 1, [number])
-        counts = np.hstack([found[rv].reshape(len(found[rv]), -1) for rv in rvs])
-        second, most = np.sort(counts, axis=0)[-2:]
-        return np.where(most > 2 * second, counts.argmax(axis=0), -1)
-
     def _read(self, labels: int, numbers: Sequence[int]) -> dict[Variable, np.ndarray]:
         """By label: how many addends read each element."""
         graph, logps = self.graph, [term.logp for term in self.data]

@@ -1,31 +1,26 @@
 """The step for change points."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
-import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.core.arguments import Variables, free_variables
+from pmx_samplers.core.arguments import Variables
 from pmx_samplers.core.marginal import redraws
 from pmx_samplers.core.move import Move
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.naming import names_of
-from pmx_samplers.multimodal.analysis import JumpConditional, are_few
 from pmx_samplers.samplers.base import ExactStep
 from pmx_samplers.samplers.categorical.moves.tables import ColourMove
 from pmx_samplers.samplers.changepoint.analysis import (
     MoveChoice,
-    SegmentConditional,
-    carrying,
     choose_moves,
     kinds_of_changes,
 )
-from pmx_samplers.samplers.changepoint.moves.grid import GridMove
 from pmx_samplers.samplers.changepoint.moves.segments import segment_moves
 from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
 from pmx_samplers.samplers.conjugate.move import ConjugateMove
@@ -57,9 +52,8 @@ class ChangePointGibbs(ExactStep):
         change points are drawn with as many of these integrated out as go together, and then the
         step draws all of them.
     carry
-        For change times: the parameters of their segments that do not integrate out. Other
-        steps draw them. This one also moves them with the changes, which could otherwise stay in
-        a poor mode.
+        The parameters of the segments that do not integrate out. Other steps draw them. This one
+        also jumps with them between modes, which it does unasked with indicators.
     **options
         PyMC's usual `model`, `rng`, `initial_point`, `compile_kwargs` and `blocked`.
 
@@ -86,45 +80,35 @@ class ChangePointGibbs(ExactStep):
         vars: Variables,
         *,
         integrate_out: Variables | None = None,
-        carry: Variables | None = None,
         **options: Any,
     ) -> None:
         self._logged: set[str] = set()
-        if carry is not None:
-            self._carried = free_variables(carry, pm.modelcontext(options.get("model")))
         super().__init__(vars, integrate_out=integrate_out, **options)
 
-    def _build_without(self, graph: ModelGraph, integrated: list[Variable]) -> list[Move]:
+    def _build_without(
+        self, graph: ModelGraph, integrated: list[Variable]
+    ) -> tuple[list[Move], list[Move]]:
         built: list[Move] = []
+        for moves in self._choices(graph, integrated):
+            # First, so that their refusals are heard.
+            last = [self._in_turn(graph, rv) for rv in integrated if rv not in moves.out]
+            built += self._built(graph, moves) + last
+        return built, []
+
+    def _choices(self, graph: ModelGraph, integrated: list[Variable]) -> Iterator[MoveChoice]:
         for kind in kinds_of_changes(graph, self._rvs):
-            for rvs in [kind] if integrated or self._carried else linked_groups(graph, kind):
-                moves = choose_moves(graph, rvs, integrated)
-                # First, so that their refusals are heard.
-                last = [self._in_turn(graph, rv) for rv in integrated if rv not in moves.out]
-                if pools := self._pools(graph, rvs, moves):
-                    built += segment_moves(pools, self._random)
-                built += self._built(graph, moves) + last
-        return built
+            for rvs in [kind] if integrated else linked_groups(graph, kind):
+                yield choose_moves(graph, rvs, integrated)
 
-    def _pools(
-        self, graph: ModelGraph, rvs: list[Variable], moves: MoveChoice
-    ) -> SegmentConditional | None:
-        """A single change needs none if it jumps, since that search covers all its places."""
-        has_jumps = are_few(graph, self._rvs, [*self._integrated, *self._carried])
-        is_needed = self._carried and (graph.size(self._rvs) > 1 or not has_jumps)
-        return carrying(graph, rvs, moves.out, list(self._carried)) if is_needed else None
+    def _may_miss_modes(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
+        return any(moves.are_in_turn for moves in self._choices(graph, integrated))
 
-    def _modes(self, graph: ModelGraph, integrated: list[Variable]) -> JumpConditional | None:
-        """None where they are too many, and pools carry them all the same."""
-        is_many = self._carried and not are_few(graph, self._rvs, [*integrated, *self._carried])
-        if is_many and carrying(graph, self._rvs, [], list(self._carried)):
-            return None
-        return super()._modes(graph, integrated)
+    def _renumbered(self, graph: ModelGraph, integrated: list[Variable]) -> list[Variable]:
+        joints = [x for moves in self._choices(graph, integrated) for x in moves.joint]
+        return [rv for joint in joints for rv in joint.parameters]
 
     def _built(self, graph: ModelGraph, moves: MoveChoice) -> list[Move]:
         built = [move for joint in moves.joint for move in segment_moves(joint, self._random)]
-        if few := moves.coupled:
-            built.append(GridMove(moves.marginal, few.rvs, few.candidates, self._random))
         if single := moves.single:
             self._log_slow_terms(graph, single.slow_terms(moves.marginal), single.rvs)
             built.append(ColourMove(moves.marginal, single, self._random))

@@ -10,6 +10,7 @@ from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pymc.distributions.transforms import ZeroSumTransform
 from pytensor.graph.basic import Variable
 
+from pmx_samplers.core.layout import Layout
 from pmx_samplers.core.requirements import require_continuous
 from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
 from pmx_samplers.errors import WrongStepError
@@ -20,7 +21,6 @@ from pmx_samplers.graph.naming import names_of, whole_of
 from pmx_samplers.graph.ops import NoRule
 from pmx_samplers.samplers.gaussian.assembly import Assembly, Owned
 from pmx_samplers.samplers.gaussian.basis import Basis
-from pmx_samplers.samplers.gaussian.layout import Layout
 from pmx_samplers.samplers.gaussian.rows import Square, stacked, stiff_squares
 
 _GAUSSIAN = (

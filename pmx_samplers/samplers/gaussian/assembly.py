@@ -12,6 +12,7 @@ from pytensor.graph.basic import Constant, Variable
 from scipy import sparse
 
 from pmx_samplers.core.cost import FLOP
+from pmx_samplers.core.layout import Layout, find_layout
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.algebra.affine import Affine
 from pmx_samplers.graph.algebra.expand import MAX_ENTRIES, as_scalar
@@ -22,7 +23,6 @@ from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import NoRule, equals, positions, shape_of, size_of
 from pmx_samplers.samplers.gaussian.basis import Basis, Rebase, RebasingForms
-from pmx_samplers.samplers.gaussian.layout import Layout, find_layout
 
 Owned = tuple[Variable, Product]
 """A product, and the variable or Potential in whose logp it is."""

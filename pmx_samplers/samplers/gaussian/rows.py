@@ -10,6 +10,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import ancestors
 
+from pmx_samplers.core.layout import Layout
 from pmx_samplers.distributions.ops import BandedQuadratic
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.algebra.affine import Affine, AffineForms
@@ -17,7 +18,6 @@ from pmx_samplers.graph.algebra.expand import as_scalar
 from pmx_samplers.graph.algebra.quadratic import Product
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.ops import shape_of, size_of
-from pmx_samplers.samplers.gaussian.layout import Layout
 
 LEAST_SCALE = 1e-140
 """A smaller scale counts as this, whose square has a reciprocal. No datum can tell them apart."""

@@ -5,10 +5,10 @@ from scipy import linalg
 
 from pmx_samplers.backend.buffers import Block
 from pmx_samplers.backend.program import Program
+from pmx_samplers.core.layout import Layout
 from pmx_samplers.core.logp_check import LogpCheck
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.samplers.gaussian.analysis import GaussianConditional
-from pmx_samplers.samplers.gaussian.layout import Layout
 
 
 def verify_gaussian(graph: ModelGraph, conditional: GaussianConditional, program: Program) -> None:

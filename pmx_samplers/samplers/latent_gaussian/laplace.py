@@ -8,7 +8,6 @@ JASA 81, 82–86.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,29 +18,6 @@ _ROUNDS = 30
 _NEWTON_STEPS, _SHORTENINGS = 100, 30
 _NEGLIGIBLE = 0.5  # a gain in logp
 _GROWTHS, _HALVINGS, _BISECTIONS = 5, 60, 2  # in the search for one edge
-
-
-class Mode(NamedTuple):
-    """A state with its approximation, the rough scales of θ, and a rough log mass."""
-
-    state: np.ndarray
-    settings: Settings
-    scales: np.ndarray
-    mass: float
-
-    @property
-    def hyper(self) -> np.ndarray:
-        """θ."""
-        return self.state[: self.scales.size]
-
-    def is_at(self, other: "Mode") -> bool:
-        """Whether the usual moves lead from one to the other."""
-        return bool(np.all(np.abs(self.hyper - other.hyper) < 2 * (self.scales + other.scales)))
-
-    def enter(self, target: Transport) -> None:
-        """Make it the present state and approximation."""
-        target.state[:] = self.state
-        target.use(self.settings)
 
 
 class Laplace:
@@ -72,8 +48,9 @@ class Laplace:
         return level
 
 
-def warm_up(target: Transport, rng: np.random.Generator) -> Mode | None:
-    """Move the state to the nearest mode. None if Ω is singular."""
+@np.errstate(all="ignore")
+def warm_up(target: Transport, rng: np.random.Generator) -> tuple[Settings, np.ndarray] | None:
+    """Move to the nearest mode: its approximation and the scales of θ, if Ω has a factor."""
     settings, hyper = _climb(target, rng), target.hyper
     scales = 0.1 * (1.0 + np.abs(hyper))
     for _ in range(_ROUNDS if hyper.size else 0):
@@ -90,8 +67,7 @@ def warm_up(target: Transport, rng: np.random.Generator) -> Mode | None:
         target.use(settings := _climb(target, rng) or settings)
         if np.all(np.abs(hyper - start) < 0.5 * scales):
             break
-    mass = target.locate().weight + np.log(scales).sum()
-    return settings and Mode(target.state.copy(), settings, scales, mass)
+    return settings and (settings, scales)
 
 
 def widths(target: Transport, guesses: np.ndarray) -> np.ndarray:

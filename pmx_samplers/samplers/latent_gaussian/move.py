@@ -1,20 +1,17 @@
 """A sweep of LatentGaussian, and its adaptation.
 
-Beside the moves through the Gaussian approximation it has the slice updates and the jumps of NUTS:
+Beside the moves through the Gaussian approximation it has the slice updates of NUTS:
 of θ with the block carried along, and of single elements with all others held.
 
 Osmundsen, Kleppe and Liesenfeld (2021), Importance sampling-based transport map Hamiltonian Monte
 Carlo for Bayesian hierarchical models, JCGS 30, 906–919.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from pmx_samplers.core.kernels.density import Density, from_original
+from pmx_samplers.core.kernels.density import from_original
 from pmx_samplers.core.move import Move, Randomness, State
 from pmx_samplers.core.schedule import Schedule
 from pmx_samplers.core.slicing import SLICE_EVERY, AxisSlices
@@ -22,14 +19,12 @@ from pmx_samplers.errors import ZeroDensityError
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.jit.native import entry
-from pmx_samplers.multimodal.kernels.axis_jumps import AxisJump, find_axis_jumps, jump_along_axes
 from pmx_samplers.samplers.latent_gaussian import adaptation
 from pmx_samplers.samplers.latent_gaussian.analysis import LatentConditional
 from pmx_samplers.samplers.latent_gaussian.approximation import Measurements
 from pmx_samplers.samplers.latent_gaussian.kernels import moments
 from pmx_samplers.samplers.latent_gaussian.kernels import sweep as kernels
-from pmx_samplers.samplers.latent_gaussian.laplace import Mode, widths
-from pmx_samplers.samplers.latent_gaussian.modes import find_modes, jump_between_modes
+from pmx_samplers.samplers.latent_gaussian.laplace import warm_up, widths
 from pmx_samplers.samplers.latent_gaussian.transport import Transport
 
 _EVIDENCE = 50  # the draws of a window that tell how well it mixes
@@ -44,7 +39,7 @@ class LatentMove(Move):
 
     Its state has the approximation's ``settings`` and the ``proposal``; the ``moments`` of the
     ``count`` states in this window, or since tuning ended, and the ``centre`` and ``scales`` of
-    the last one; and the ``modes``, of whose mass a share seemed to lie ``elsewhere``.
+    the last one.
     """
 
     name, least_tuning = "latent_gaussian", 160
@@ -65,7 +60,6 @@ class LatentMove(Move):
         )
         self._slice = AxisSlices(target.density, random.stream)
         self._shift = AxisSlices(target.shifted, random.stream) if target.hyper.size else None
-        self._known: list[Mode] | None = None
         target.load_all(graph.point)
         self._place, self._is_stale, self._is_loaded = target.locate(), True, False
         arguments = self._place, True, x, adaptation.first_proposal(target.hyper, target.hyper)
@@ -73,37 +67,29 @@ class LatentMove(Move):
         self._record = entry(moments.record, moments.begun(x), 1, x)
 
     def init(self, point: Point) -> State:
-        """In a mode that is drawn by its mass, with jumps to the others."""
-        target, rng, self._is_loaded = self._target, self._random.rng, False
-        if self._known is None:  # all chains share those of the step's own point
-            is_fixed = not target.program.parents and self._enter(target.graph.point)
-            self._known = find_modes(target, np.random.default_rng(0)) if is_fixed else []
+        """At the nearest mode."""
+        target, self._is_loaded = self._target, False
         if not self._enter(point):
             target.program.raise_cause()
             raise ZeroDensityError(
                 f"LatentGaussian cannot start from the logp of {self._names}: it is not finite at "
                 "or near the present point. Pass `initvals` of positive density"
             )
-        if not (modes := find_modes(target, rng, self._known)):
+        if not (found := warm_up(target, self._random.rng)):
             raise np.linalg.LinAlgError(
                 f"the precision of {self._names} is not finite and positive definite: the "
                 "posterior is improper, or a scale is 0 or infinite. Give the block and its "
                 "scales proper priors"
             )
-        shares = special.softmax(np.nan_to_num([mode.mass for mode in modes]))
-        mode = modes[chosen := rng.choice(len(modes), p=shares)]
-        mode.enter(target)
+        (settings, scales), x = found, target.state.copy()
         target.store(point)
         return {
-            "settings": mode.settings,
-            "proposal": adaptation.first_proposal(mode.hyper, mode.scales),
-            "centre": mode.state,
-            "scales": np.r_[mode.scales, np.ones(target.block.size)],
-            "moments": moments.begun(mode.state),
-            "modes": modes,
-            "elsewhere": 0.0 if target.program.parents else 1.0 - shares[chosen],
-            **{"count": 1, "mixing": 1.0, "jumps": ([], []), "has_jumped": False},
-            **{"measured": None, "spread": None, "path": []},
+            "settings": settings,
+            "proposal": adaptation.first_proposal(target.hyper, scales),
+            "centre": x,
+            "scales": np.r_[scales, np.ones(target.block.size)],
+            "moments": moments.begun(x),
+            **{"count": 1, "mixing": 1.0, "measured": None, "spread": None, "path": []},
         }
 
     def step(self, point: Point, state: State, sweep: int) -> tuple[kernels.Report, bool, float]:
@@ -116,13 +102,6 @@ class LatentMove(Move):
         is_poor = adaptation.is_poor(state["proposal"], state["mixing"], target.state.size)
         if is_poor or sweep % SLICE_EVERY == 0:
             is_sound = self._slice_along_an_axis(state["centre"], state["scales"])
-        if state["modes"][1:]:
-            state["has_jumped"] |= jump_between_modes(target, state["modes"], self._random.rng)
-            target.use(state["settings"])
-        if state["jumps"][0]:
-            self._carrying(partial(self._jump, target.shifted, state, state["jumps"][0]))
-        if state["jumps"][1]:
-            self._jump(target.density, state, state["jumps"][1])
         arguments = self._is_stale, target.basis.coordinates(target.block), state["proposal"]
         self._place, report = self._sweep(
             target.model, self._place, *arguments, self._random.stream
@@ -146,10 +125,6 @@ class LatentMove(Move):
                 state["measured"] = state["measured"].joined(new) if state["measured"] else new
         if schedule.ends_window:
             self._end_window(state)
-        if schedule.is_search:
-            self._find_jumps(state)
-        elif schedule.is_review and not state["has_jumped"]:
-            state["jumps"] = [], []
 
     def freeze(self, point: Point, state: State) -> None:
         if state["path"]:
@@ -166,13 +141,12 @@ class LatentMove(Move):
         target.approximation.use(state["settings"])
         return state | {
             "proposal": kernels.Proposal(*state["proposal"]),
-            "modes": [Mode(*mode) for mode in state["modes"]],
             "measured": state["measured"] and Measurements(*state["measured"]),
         }
 
     def refresh(self, state: State | None) -> None:
         super().refresh(state)
-        self._is_loaded, self._known = False, None
+        self._is_loaded = False
 
     def _enter(self, point: Point) -> bool:
         """Whether the density is positive there."""
@@ -206,32 +180,10 @@ class LatentMove(Move):
         target, rng, shift = self._target, self._random.rng, self._shift
         if shift and rng.random() < 0.5:
             axis = int(rng.random() * target.hyper.size)
-            return self._carrying(lambda: shift(axis, centre[axis], scales[axis]))
+            if not target.hold():
+                return False
+            is_sound = shift(axis, centre[axis], scales[axis])
+            target.carry()
+            return is_sound
         axis = int(rng.random() * target.state.size)
         return self._slice(axis, centre[axis], scales[axis])
-
-    def _find_jumps(self, state: State) -> None:
-        target, rng, scales = self._target, self._random.rng, state["scales"]
-        x, hyper = target.state.copy(), target.hyper.copy()
-        is_large, of_hyper = x.size > adaptation.SMALL_STATE, []
-        if hyper.size and target.hold():
-            of_hyper = find_axis_jumps(target.shifted, hyper, scales[: hyper.size], rng, is_large)
-        state["jumps"] = (
-            of_hyper,
-            [] if is_large else find_axis_jumps(target.density, x, scales, rng),
-        )
-        target.state[:] = x
-
-    def _jump(self, density: Density, state: State, jumps: list[AxisJump]) -> bool:
-        start = density.point.copy()
-        density.point[:] = end = jump_along_axes(density, start, jumps, self._random.rng)
-        state["has_jumped"] |= end is not start
-        return True
-
-    def _carrying(self, move: Callable[[], bool]) -> bool:
-        """Make a move of θ at the present u."""
-        if not self._target.hold():
-            return False
-        is_sound = move()
-        self._target.carry()
-        return is_sound

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 
 from pmx_samplers.core.arguments import Variables, checked_target_accept, free_variables
-from pmx_samplers.core.move import Move, State
+from pmx_samplers.core.move import Move
 from pmx_samplers.core.requirements import require_elements
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.model import ModelGraph
@@ -19,7 +19,6 @@ from pmx_samplers.samplers.latent_gaussian.move import LatentMove
 MAX_HYPERPARAMETERS = 30
 
 _POOR, _EVIDENCE = 0.05, 200  # effective draws per draw; the draws before a warning
-_ELSEWHERE = 0.02  # the share of the posterior that is worth one
 
 
 class LatentGaussian(ExactStep):
@@ -41,8 +40,8 @@ class LatentGaussian(ExactStep):
     target_accept : float, default 0.85
         The mean acceptance of u that tuning aims at.
     **options
-        `integrate_out` as for `CompiledNUTS`, and PyMC's usual `model`, `rng`, `initial_point`,
-        `compile_kwargs` and `blocked`.
+        `integrate_out` and `carry` as for `CompiledNUTS`, and PyMC's usual `model`, `rng`,
+        `initial_point`, `compile_kwargs` and `blocked`.
 
     Notes
     -----
@@ -81,6 +80,7 @@ class LatentGaussian(ExactStep):
         "ess_per_draw": (np.float64, []),
     }
     _takes_marginals = _needs_gradient = True
+    evaluations, _tunes_in_one_mode = 10, True
     _warned = False
 
     def __init__(
@@ -115,18 +115,12 @@ class LatentGaussian(ExactStep):
         conditional = latent_conditional(graph, self._block, hyper)
         return [LatentMove(graph, conditional, self._random, self.target_accept)]
 
-    def _warn_of(self, state: State, mixing: float, diverging: bool) -> None:
+    def _warn_of(self, mixing: float, diverging: bool) -> None:
         if diverging:
             trouble = (
                 "the logp loses its digits where the density is not negligible, so the draws miss "
                 "a part of the posterior. If a scale comes near 0, write the block as that scale "
                 "times a standard one, or give it a prior that vanishes at 0."
-            )
-        elif state["elsewhere"] > _ELSEWHERE and not state["has_jumped"]:
-            trouble = (
-                f"about {state['elsewhere']:.0%} of the posterior lies in other modes of the "
-                "hyperparameters, which this chain has never reached. Run more chains, since each "
-                "starts in a mode by its mass, or give the scales priors that choose."
             )
         elif mixing < _POOR:
             trouble = (
@@ -144,7 +138,7 @@ class LatentGaussian(ExactStep):
     def _stats(self, infos: list[Any]) -> dict[str, Any]:
         (accept, steps, hyper_accept, failures), diverging, mixing = infos[0]
         if not (self.tune or self._warned) and self._chain.states[0]["count"] > _EVIDENCE:
-            self._warn_of(self._chain.states[0], mixing, diverging)
+            self._warn_of(mixing, diverging)
         return {
             "accept": accept,
             "n_steps": steps,

@@ -1,8 +1,7 @@
 """A trajectory of NUTS, and its adaptation.
 
 A trajectory follows gradients, so it sees no second mode and no far side of a gap. A chain also
-makes slice updates along whole axes: now and then, or in every sweep if tuning met trouble. Where
-tuning saw several modes along an axis, it jumps between them.
+makes slice updates along whole axes: now and then, or in every sweep if tuning met trouble.
 
 Hoffman and Gelman (2014), The No-U-Turn sampler, JMLR 15, 1593–1623.
 """
@@ -18,12 +17,11 @@ from pmx_samplers.core.move import Move, Randomness, State
 from pmx_samplers.core.schedule import Schedule
 from pmx_samplers.core.slicing import SLICE_EVERY, TROUBLED, AxisSlices
 from pmx_samplers.core.target import Target
+from pmx_samplers.core.totals import smooth_conditional
 from pmx_samplers.errors import ZeroDensityError
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.jit.native import entry
-from pmx_samplers.multimodal.kernels.axis_jumps import find_axis_jumps, jump_along_axes
-from pmx_samplers.samplers.nuts.analysis import smooth_conditional
 from pmx_samplers.samplers.nuts.kernels import adaptation, tree
 from pmx_samplers.samplers.nuts.kernels.adaptation import StepSize
 from pmx_samplers.samplers.nuts.kernels.dynamics import Differentiable, Metric
@@ -37,7 +35,7 @@ class NUTSMove(Move):
     """Its info is the `Transition`, and the step size that it was made with.
 
     Its state has the ``metric`` and the ``step`` size, and as a ``fallback`` the two before them;
-    the present ``window`` of draws, the ``centre`` of the last, and the ``jumps`` along axes.
+    the present ``window`` of draws, and the ``centre`` of the last.
     """
 
     name, least_tuning = "nuts", 2 * _ENOUGH
@@ -67,16 +65,12 @@ class NUTSMove(Move):
         state: State = {"metric": metric, "centre": self._target.state.copy(), "fallback": None}
         state |= {"step": self._first_step(metric, 1.0), "depth": _EARLY_DEPTH, "window": []}
         self._target.store(point)
-        return state | {"trouble": 0.0, "jumps": [], "has_jumped": False, "divergences": 0}
+        return state | {"trouble": 0.0, "divergences": 0}
 
     def step(self, point: Point, state: State, sweep: int) -> tuple[tree.Transition, StepSize]:
         target, rng, metric = self._target, self._random.rng, state["metric"]
         target.load(point)
         self._is_stale |= bool(target.program.parents)
-        if state["jumps"]:
-            start = target.state.copy()
-            target.state[:] = end = jump_along_axes(target.density, start, state["jumps"], rng)
-            state["has_jumped"] |= end is not start
         has_failed = False
         if state["trouble"] > TROUBLED or sweep % SLICE_EVERY == 0:
             axis = int(rng.random() * target.state.size)
@@ -100,12 +94,7 @@ class NUTSMove(Move):
         state.update(fallback=(state["metric"], step), centre=np.median(draws, axis=0), window=[])
         state["metric"] = metric = adaptation.fitted_metric(draws, gradients, state["metric"])
         state["step"] = self._first_step(metric, target.state.size**-0.25)
-        if schedule.is_search:
-            x = from_original(target.density.axes, self._draw.rows[0])
-            state["jumps"] = find_axis_jumps(target.density, x, metric.scales, self._random.rng)
-            state["depth"] = self._deepest
-        elif schedule.is_review and not state["has_jumped"]:
-            state["jumps"] = []
+        state["depth"] = _EARLY_DEPTH if schedule.is_early else self._deepest
 
     def freeze(self, point: Point, state: State) -> None:
         if state["fallback"] and state["step"].seen < min(_ENOUGH, state["fallback"][1].seen):

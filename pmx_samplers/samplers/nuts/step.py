@@ -40,7 +40,8 @@ class CompiledNUTS(ExactStep):
     max_treedepth : int, default 10
         A trajectory has fewer than ``2**max_treedepth`` steps.
     **options
-        PyMC's usual `model`, `rng`, `initial_point`, `compile_kwargs` and `blocked`.
+        `carry`, for jumps between modes; and PyMC's usual `model`, `rng`, `initial_point`,
+        `compile_kwargs` and `blocked`.
 
     Notes
     -----
@@ -75,6 +76,7 @@ class CompiledNUTS(ExactStep):
     _progressbar_config = staticmethod(pm.NUTS._progressbar_config)
     _make_progressbar_update_functions = staticmethod(pm.NUTS._make_progressbar_update_functions)
     _takes_marginals = _needs_gradient = True
+    evaluations = 10
     _has_logp: bool | None = None
     max_treedepth: int
 

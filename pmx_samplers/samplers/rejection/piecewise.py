@@ -47,7 +47,8 @@ class PiecewiseRejection(RejectionStep):
         Where to lay them, on the variables' own scale. By default the support if that is finite,
         and otherwise the range seen in tuning. Values outside are still drawn.
     **options
-        PyMC's usual `model`, `rng`, `initial_point`, `compile_kwargs` and `blocked`.
+        `carry`, for jumps between modes; and PyMC's usual `model`, `rng`, `initial_point`,
+        `compile_kwargs` and `blocked`.
 
     See Also
     --------

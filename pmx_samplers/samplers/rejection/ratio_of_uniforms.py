@@ -61,7 +61,8 @@ class RatioOfUniforms(RejectionStep):
         integrated out, and then the step draws them. If that is the whole model, all draws are
         independent.
     **options
-        PyMC's usual `model`, `rng`, `initial_point`, `compile_kwargs` and `blocked`.
+        `carry`, for jumps between modes; and PyMC's usual `model`, `rng`, `initial_point`,
+        `compile_kwargs` and `blocked`.
 
     Notes
     -----
@@ -126,10 +127,11 @@ class RatioOfUniforms(RejectionStep):
         whole = None
         with suppress(UnsupportedModelError):
             whole = gaussian_conditional(graph, self._integrated) if leaves and block else None
-        if whole is None:
+        if whole is None or self._carried:
             return super()._build_moves(graph)
-        marginal = marginal_graph(without_leaves(graph, leaves), self._rvs, block, False)
-        return [*self._build(marginal), GaussianMove(graph, whole, self._random)]
+        pruned = without_leaves(graph, leaves)
+        moves = self._build(marginal_graph(pruned, self._rvs, block, False))
+        return self._with_jumps(pruned, block, moves, [GaussianMove(graph, whole, self._random)])
 
     def _set_powers(self, graph: ModelGraph, axes: np.ndarray, sizes: list[int]) -> None:
         positive = np.repeat([is_positive(graph, rv) for rv in self._rvs], sizes)

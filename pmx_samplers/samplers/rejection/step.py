@@ -21,6 +21,7 @@ class RejectionStep(ExactStep):
         "stalled": (bool, []),
         "failed_evaluations": (np.int64, []),
     }
+    evaluations = 4
     _advice: str  # what to do about an envelope that fits badly
 
     _draws = _troubled = 0  # in this chain, since tuning

@@ -156,7 +156,7 @@ MODELS = [
 def test_every_conditional_and_the_colouring(build, values, colours):
     with pm.Model() as model:
         build()
-        update = pmxs.CategoricalGibbs("z", compile_kwargs=PLAIN)._chain.moves[-1]
+        update = pmxs.CategoricalGibbs("z", carry=False, compile_kwargs=PLAIN)._chain.moves[-1]
     assert update._conditional.colouring.count == colours
     logp, point = logp_function(model), model.initial_point()
     point["z"] = np.sort(np.arange(point["z"].size) % values).reshape(point["z"].shape)

@@ -253,12 +253,13 @@ def test_changes_carry_their_rates_out_of_a_poor_mode():
 
 
 @pytest.mark.long
-def test_the_move_that_carries_rates_is_exact_on_its_own(monkeypatch):
-    monkeypatch.setattr("pmx_samplers.samplers.changepoint.moves.carried._EVERY", 1)
+def test_the_move_that_carries_rates_is_exact_on_its_own():
     model, grid = lognormal_rates(COUNTS, [3, 7]), np.linspace(-4, 7, 20_000)
     step = pmxs.ChangePointGibbs("k", carry="r", model=model)
-    del step._chain.moves[1:]
-    draws = run_steps([step], model, 12_000, tune=20)
+    del step._chain.moves[0]
+    draws = run_steps(
+        [step, pmxs.CompiledNUTS("r", carry=False, model=model)], model, 12_000, tune=300
+    )
 
     def logp(s):
         return COUNTS[s].sum() * grid - COUNTS[s].size * np.exp(grid) - (grid - 2) ** 2 / 2
@@ -270,13 +271,9 @@ def test_the_move_that_carries_rates_is_exact_on_its_own(monkeypatch):
     starts, ends = np.insert(ends, 0, 0, axis=1), np.insert(ends, 2, 12, axis=1)
     ranks = below[starts, ends, grid.searchsorted(draws["r_log__"])]
     assert_mean(np.c_[ranks, abs(ranks - 0.5).mean(axis=1)], [0.5, 0.5, 0.5, 0.25])
-    with pytest.raises(pmxs.UnsupportedModelError, match="cannot carry 'k'"):
-        pmxs.ChangePointGibbs("k", carry="k", model=model)
 
 
-@pytest.mark.parametrize("cells", [30, 25_000])
-def test_a_start_and_a_duration_jump_together(cells, monkeypatch):
-    monkeypatch.setattr("pmx_samplers.samplers.changepoint.moves.grid._CELLS", (cells, cells))
+def test_a_start_and_a_duration_jump_together():
     y = np.r_[COUNTS[:8], 30, 34, 28, 31]  # the end is certain, so neither can move alone
     with pm.Model() as model:
         k, d = pm.DiscreteUniform("k", 0, 10), pm.DiscreteUniform("d", 1, 11)
@@ -284,7 +281,7 @@ def test_a_start_and_a_duration_jump_together(cells, monkeypatch):
     states = np.array(list(itertools.product(range(11), range(1, 12))))
     logp = [sum(gamma_poisson(x, 2, 0.2) for x in np.split(y, s.cumsum() + 1)) for s in states]
     draws = run_steps(pmxs.auto_steps(model), model, 8000, tune=20)
-    assert az.ess(draws["k"][None]) > (100 if cells == 30 else 2000)
+    assert az.ess(draws["k"][None]) > 2000
     assert_chain(np.c_[draws["k"], draws["d"]], states, special.softmax(logp), least_ess=100)
 
 
@@ -390,15 +387,14 @@ def test_variances_that_do_not_integrate_out_move_with_their_segments(is_listed)
 
 
 @pytest.mark.long
-def test_the_move_through_pools_is_exact_on_its_own(monkeypatch):
-    monkeypatch.setattr("pmx_samplers.samplers.changepoint.moves.pooled._EVERY", 1)
+def test_indicators_carry_their_rates_unasked_and_exactly():
     y, grid = COUNTS[1:8], np.linspace(-4, 6, 2000)
     with pm.Model() as model:
         segment = labels_of(pm.Bernoulli("change", 0.25, shape=6))
         pm.Poisson("y", pm.LogNormal("r", 1, 1, shape=7)[segment], observed=y)
-        step = pmxs.ChangePointGibbs("change")
-    del step._chain.moves[0]
-    draws = run_steps([step], model, 2000, tune=30)
+        steps = [pmxs.ChangePointGibbs("change"), pmxs.CompiledNUTS("r", carry=False)]
+    del steps[0]._chain.moves[0]
+    draws = run_steps(steps, model, 2000, tune=200)
 
     def logp(s):
         prior = special.log_softmax(-((grid - 1) ** 2) / 2)

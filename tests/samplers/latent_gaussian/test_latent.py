@@ -11,7 +11,6 @@ import pytest
 from scipy import special, stats
 
 import pmx_samplers as pmxs
-from pmx_samplers.samplers.latent_gaussian import move
 from tests.helpers import (
     assert_geweke,
     assert_mean,
@@ -235,13 +234,6 @@ def test_no_chain_stays_in_a_mode_without_mass():
     assert share < 1e-9
     for seed in range(4):
         assert run_steps([step], model, 50, seed)["smooth_log__"].min() > 8
-
-
-def test_modes_that_no_jump_reaches_are_told(monkeypatch):
-    model, step, _ = cycle_or_noise(200, 0.18)
-    monkeypatch.setattr(move, "jump_between_modes", lambda *_: False)
-    with pytest.warns(UserWarning, match=r"\d+% of the posterior lies in other modes"):
-        run_steps([step], model, 300)
 
 
 @pytest.mark.long

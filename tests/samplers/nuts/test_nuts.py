@@ -31,7 +31,10 @@ def nuts(model, **options):
 def assert_distribution(draws, cdf):
     """The share of the chain in each fifth of the distribution, and in its tails."""
     levels = np.array([0.02, 0.2, 0.4, 0.6, 0.8, 0.98])
-    assert_mean(cdf(draws)[..., None] < levels, levels)
+    below = cdf(draws).reshape(len(draws), -1, 1) < levels
+    # The elements are alike, and each one's own estimate of its error in a tail is rough.
+    error = np.sqrt((standard_error(below) ** 2).mean(axis=0))
+    assert np.all(abs(below.mean(axis=0) - levels) <= 4.5 * error), below.mean(axis=0)
     assert_mean(abs(cdf(draws) - 0.5), 0.25)
 
 

@@ -98,7 +98,7 @@ def test_slice_updates_alone_find_what_the_envelope_leaves_out(Step):
     with pm.Model() as model:
         x = pm.Flat("x")
         pm.Normal("y", x / pm.Flat("held", observed=pm.Data("unit", 1e-3)), 1, observed=0.3)
-        step = Step(x, rng=1)
+        step = Step(x, carry=False, rng=1)
         [update], point = step._chain.moves, model.initial_point()
         narrow = update.found
         pm.set_data({"unit": 1.0})
@@ -118,7 +118,7 @@ def test_slice_updates_alone_find_what_the_envelope_leaves_out(Step):
 @pytest.mark.parametrize(("centre", "scale"), [(0.0, 1.0), (3.0, 1e-3), (-50.0, 1e3)])
 def test_a_slice_update_is_exact_from_any_origin_and_unit(centre, scale):
     with pm.Model():
-        update, _ = pmxs.CompiledNUTS(pm.Gumbel("x", 1, 2), rng=1)._chain.moves
+        update = pmxs.CompiledNUTS(pm.Gumbel("x", 1, 2), rng=1)._chain.moves[0]
     slice_update, draws = update._slice, []
     for _ in range(40_000):
         slice_update(0, centre, scale)

@@ -93,7 +93,7 @@ def chain(step, point, count):
 @both
 def test_an_envelope_that_is_too_small_costs_mixing_only(Step):
     model = two_modes(4)
-    step = Step("x", model=model, rng=1)
+    step = Step("x", carry=False, model=model, rng=1)
     step.stop_tuning()
     shrink_to_the_small_mode(step)
     with pytest.warns(UserWarning, match="'x' was exceeded") as caught:
@@ -108,7 +108,7 @@ def test_an_envelope_that_is_too_small_costs_mixing_only(Step):
 @both
 def test_tuning_repairs_an_envelope(Step):
     model = two_modes(4)
-    step = Step("x", model=model, rng=1)
+    step = Step("x", carry=False, model=model, rng=1)
     shrink_to_the_small_mode(step)
     x, sampler_stats = chain(step, model.initial_point(), 5000)
     assert sampler_stats["envelope_exceeded"][:1000].any()
@@ -121,7 +121,7 @@ def test_tuning_repairs_an_envelope(Step):
 def test_a_moving_envelope_that_is_too_small(Step, monkeypatch):
     """The box is cut to a third, or the bins get no refinement and few nodes."""
     model = two_modes(4, shifted=True)
-    step = Step("x", model=model, rng=1)
+    step = Step("x", carry=False, model=model, rng=1)
     step.stop_tuning()
     [update] = step._chain.moves
     found = update.found

@@ -5,8 +5,6 @@ The statistics start with an addend that reads no parameter. Then each *group* o
 coefficients. In a group with both, the scalar is a factor of their precision. A Dirichlet has
 a scalar for each category, and a TOTAL for their sum.
 
-If the first group is (POOL, G), G sets of such statistics follow, and their evidences are added.
-
 Barry and Hartigan (1993), A Bayesian analysis for change point problems, JASA 88, 309–319.
 """
 
@@ -22,7 +20,7 @@ from pmx_samplers.samplers.conjugate.kernels.families import (
     log_normaliser,
 )
 
-NO_SCALAR, TOTAL, POOL = -1, -2, -3
+NO_SCALAR, TOTAL = -1, -2
 
 
 class Series(NamedTuple):
@@ -56,25 +54,14 @@ def entry_for(label: int, array: np.ndarray) -> int:
 @leaf_kernel
 def log_evidence(sums: np.ndarray, groups: np.ndarray, scratch: np.ndarray) -> float:
     """The log of the integral over all groups, or −inf where that cannot be computed."""
-    if len(groups) == 0 or groups[0, 0] != POOL:
-        return sought(of_groups(sums, 0, groups, 0, scratch))
-    peak, total = -np.inf, 0.0
-    for column in range(0, sums.size, sums.size // groups[0, 1]):
-        member = sought(of_groups(sums, column, groups, 1, scratch))
-        if member > peak:
-            peak, total = member, 1.0 + total * np.exp(peak - member)
-        elif member > peak - 40.0:
-            total += np.exp(member - peak)
-    return peak + np.log(total)
+    return sought(of_groups(sums, groups, scratch))
 
 
 @leaf_kernel
-def of_groups(
-    sums: np.ndarray, column: int, groups: np.ndarray, first: int, scratch: np.ndarray
-) -> float:
-    """The evidence from this column and group on; NaN or +inf where it is improper."""
-    total, column = sums[column], column + 1
-    for group in range(first, len(groups)):
+def of_groups(sums: np.ndarray, groups: np.ndarray, scratch: np.ndarray) -> float:
+    """The same, but NaN or +inf where it is improper."""
+    total, column = sums[0], 1
+    for group in range(len(groups)):
         family, size, a, b = groups[group, 0], groups[group, 1], 0.0, 0.0
         if family != NO_SCALAR:
             a, b, column = sums[column], sums[column + 1], column + 2

@@ -63,7 +63,7 @@ def weigh_one(
                 sums[column] = totals[column] + after[place + 1, column]
             if row[place] != -np.inf:
                 sums[0] = row[place]
-                row[place] = of_groups(sums, 0, own_groups, 0, spare)
+                row[place] = of_groups(sums, own_groups, spare)
 
 
 @leaf_kernel

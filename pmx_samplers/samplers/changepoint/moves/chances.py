@@ -36,15 +36,6 @@ def learn(state: State, series: Series, changes: np.ndarray, has_new_hints: bool
     state["chances"][state["hints"]] += 0.5
 
 
-def hinted(series: Series) -> np.ndarray:
-    """Chances that need no tuning, for a series that is weighed once."""
-    width = series.own.shape[1]
-    values = np.full(width, 1.0 if is_complete(width) else _SCATTERED / width)
-    if values[0] < 1:
-        values[_breaks(series, _HINTS)] = 1.0
-    return values
-
-
 def _breaks(series: Series, count: int) -> np.ndarray:
     """The places that best split a window around them, among windows of 2, 4, 8, … cells."""
     label, is_allowed = len(series.tables) // 2, series.own.max(axis=0) > -np.inf

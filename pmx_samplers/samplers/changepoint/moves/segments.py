@@ -3,11 +3,9 @@
 from pmx_samplers.core.move import Move, Randomness, explained
 from pmx_samplers.samplers.changepoint.analysis import SegmentConditional
 from pmx_samplers.samplers.changepoint.indicators import Indicators
-from pmx_samplers.samplers.changepoint.moves.carried import CarriedTimeMove
 from pmx_samplers.samplers.changepoint.moves.gibbs import GibbsMove
 from pmx_samplers.samplers.changepoint.moves.indicators import IndicatorMove
-from pmx_samplers.samplers.changepoint.moves.pooled import CarriedIndicatorMove
-from pmx_samplers.samplers.changepoint.moves.series import SeriesMove, Shared
+from pmx_samplers.samplers.changepoint.moves.series import Shared
 from pmx_samplers.samplers.changepoint.moves.tables import Tables
 from pmx_samplers.samplers.changepoint.moves.target import ChangeTarget
 from pmx_samplers.samplers.changepoint.moves.times import TimeMove
@@ -18,14 +16,12 @@ def segment_moves(conditional: SegmentConditional, random: Randomness) -> list[M
     tables = Tables(conditional)
     if conditional.is_gibbs:
         return [GibbsMove(conditional, tables, batch, random) for batch in conditional.batches]
-    kinds: list[type[SeriesMove]] = [CarriedTimeMove if conditional.parameters else TimeMove]
-    if isinstance(conditional.index, Indicators):
-        kinds = [IndicatorMove, CarriedIndicatorMove] if conditional.parameters else [IndicatorMove]
+    kind = IndicatorMove if isinstance(conditional.index, Indicators) else TimeMove
     target = ChangeTarget(conditional, random)
     with explained(*target.programs, *tables.programs):
         target.enter(dict(target.graph.point))
         shared = Shared(conditional, target, tables, random)
-        moves = [kind(shared, i) for i in range(len(conditional.index.axes)) for kind in kinds]
+        moves = [kind(shared, i) for i in range(len(conditional.index.axes))]
         for move in moves:
             move.refresh(None)
         target.check_at(moves[0].examples)

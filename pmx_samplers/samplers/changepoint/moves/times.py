@@ -6,7 +6,6 @@ from math import log
 
 import numpy as np
 
-from pmx_samplers.graph.model import Point
 from pmx_samplers.samplers.changepoint.kernels.evidence import Series
 from pmx_samplers.samplers.changepoint.kernels.linear import weigh_one
 from pmx_samplers.samplers.changepoint.kernels.recursion import Stretch
@@ -74,15 +73,10 @@ class TimeMove(SeriesMove):
         drawn = self._proposal(places, self._whole, self._with_labels_kept)
         state = self._moved(ranks, self._values(ranks, drawn, rng))
         log_ratio = 0.0 if target.weight == -np.inf else before - self._density(drawn, state)
-        further, parameters = self._completed(places, drawn)
-        is_accepted = self._try(state, log_ratio + further, parameters)
+        is_accepted = self._try(state, log_ratio)
         if axis.gaps is None:
             self._try(self._moved(rng.permutation(ranks), target.current[axis.elements]))
         return is_accepted
-
-    def _completed(self, before: np.ndarray, drawn: np.ndarray) -> tuple[float, Point | None]:
-        """What else a proposal adds to the log ratio, and moves."""
-        return 0.0, None
 
     def _plain_move(self) -> None:
         """Move one change, or all, by a step of any scale."""
@@ -118,10 +112,8 @@ class TimeMove(SeriesMove):
         state[self._axis.elements[ranks]] = values
         return state
 
-    def _try(
-        self, state: np.ndarray, log_ratio: float = 0.0, parameters: Point | None = None
-    ) -> bool:
-        return self._is_inside(state) and self._target.accepts(state, log_ratio, parameters)
+    def _try(self, state: np.ndarray, log_ratio: float = 0.0) -> bool:
+        return self._is_inside(state) and self._target.accepts(state, log_ratio)
 
     def _is_inside(self, state: np.ndarray) -> bool:
         return bool(((state >= self._index.lower) & (state <= self._index.upper)).all())
