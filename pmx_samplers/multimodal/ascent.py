@@ -268,7 +268,7 @@ class Ascent:
         """To the best value of one choice, given all else."""
         along = partial(self.along, x, i)
         profile = self.profile(along, x, scales, i, _NODES, x[i : i + 1])
-        profile = profile.resolved(along, 3.0, _HALVINGS[profile.is_integer])
+        profile = profile.resolved(along, 3.0, _HALVINGS[bool(profile.is_integer)])
         if profile.values.max() > -np.inf:
             peak = int(profile.values.argmax())
             x[i], scales[i] = profile.nodes[peak], profile.width(peak)
