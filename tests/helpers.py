@@ -58,7 +58,8 @@ def enumerate_posterior(model, supports, point=None):
     """All joint values of the named discrete variables, as rows, and their probabilities."""
     logp, point = logp_function(model), point or model.initial_point(random_seed=0)
     sizes = {name: point[name].size for name in supports}
-    axes = [supports[name] for name in supports for _ in range(sizes[name])]
+    each = {n: x if isinstance(x[0], range) else [x] * sizes[n] for n, x in supports.items()}
+    axes = [values for name in supports for values in each[name]]
     states, logps = np.array(list(itertools.product(*axes))), []
     for state in states:
         parts = np.split(state, np.cumsum(list(sizes.values()))[:-1])

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import coal_mining
+import film_tastes
 import gallery
 import hidden_markov
 import interest_rates
@@ -27,8 +28,9 @@ from tests.helpers import assert_mean
         (zero_inflation, "Of 275 without an article"),
         (hidden_markov, "ended in 198"),
         (interest_rates, "1980-10-01"),
+        (film_tastes, "Star Wars"),
     ],
-    ids=["coal_mining", "mixture", "nile", "zero_inflation", "hidden_markov", "interest_rates"],
+    ids=lambda x: getattr(x, "__name__", ""),
 )
 @pytest.mark.long_after(1)
 def test_prints_its_result_and_saves_its_figure(example, words, tmp_path, capsys):

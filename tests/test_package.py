@@ -15,6 +15,7 @@ PACKAGE = Path(pmxs.__file__).parent
 LAYERS = "plots planner random samplers multimodal core backend graph distributions _compat"
 LAYERS = [*LAYERS.split(), "linalg", "jit", "errors", "migrations"][::-1]
 BUILDS_ON = {
+    "categorical": {"conjugate"},
     "changepoint": {"categorical", "conjugate", "gaussian"},
     "conjugate": {"gaussian"},
     "latent_gaussian": {"gaussian"},

@@ -106,6 +106,12 @@ def peak_bytes(call: Callable[[], Any]) -> int:
         tracemalloc.stop()
 
 
+def peak_megabytes() -> float:
+    """Of this process, on Linux. `getrusage` would report the parent's, which a child inherits."""
+    [kilobytes] = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return 1024 * int(kilobytes) / 1e6
+
+
 def _costs(build: Build, size: int, tune: int) -> list[Figure]:
     build(1000)  # compiling is not what is measured
     made: list[Any] = []
@@ -117,9 +123,7 @@ def _costs(build: Build, size: int, tune: int) -> list[Figure]:
     if tune:
         step.stop_tuning()
     times = map(seconds(lambda: step.step(point)), range(FEWEST_ROUNDS))
-    # Linux only. `getrusage` would report the parent's peak, which a child inherits.
-    [kilobytes] = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    held = (Figure([x / 1e6], "MB") for x in (allocated, 1024 * int(kilobytes)))
+    held = (Figure([x], "MB") for x in (allocated / 1e6, peak_megabytes()))
     return [Figure(list(times), "s"), *held]
 
 

@@ -59,8 +59,8 @@ class Chain:
 
     def refresh(self) -> None:
         """Follow new observations of the same shape."""
-        for move, state in zip(self.moves, self.states, strict=True):
-            move.refresh(state)
+        for move, state in dict(zip(self.moves, self.states, strict=True)).items():
+            move.refresh(state)  # once, though a sweep may make it several times
 
     def save(self) -> dict[str, Any]:
         """A copy of all that it has learned, as plain data."""

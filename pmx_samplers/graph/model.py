@@ -35,7 +35,7 @@ from pmx_samplers.jit.native import COMPILING
 
 Point = dict[str, np.ndarray]
 
-_FEW_AREAS = 300
+_FEW_AREAS, _MANY_CHANCES = 300, 10**6  # up to which PyMC's own logp is affordable
 _SHARED: ContextVar["ModelGraph | None"] = ContextVar("shared graph", default=None)
 
 
@@ -206,7 +206,12 @@ class ModelGraph:
 
     def reference(self, owner: Variable) -> Variable:
         """The logp to check against: the model's own, unless that has a large dense matrix."""
-        self.folded(owner)
+        folded = self.folded(owner)
+        if isinstance(op_of(owner), pm.Categorical) and not self.one_hot:
+            [chances] = self.expressions(owner.owner.op.dist_params(owner.owner))
+            if has_fixed_shape(chances) and size_of(chances) > _MANY_CHANCES:
+                data = {new: pt.cast(x, new.dtype) for x, new in self.observations.items()}
+                return graph_replace(folded, data, strict=False)
         edges = adjacency(owner, self.fold)
         is_large = edges is not None and edges.shape[0] > _FEW_AREAS
         logp = self._rewritten[owner] if is_large else None

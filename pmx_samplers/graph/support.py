@@ -41,6 +41,8 @@ _BOUNDS: dict[Any, Callable[..., Bounds]] = {
     pm.Binomial: lambda n, p: (0, n),
     pm.BetaBinomial: lambda n, alpha, beta: (0, n),
     pm.HyperGeometric: lambda good, bad, n: (pt.maximum(0, n - bad), pt.minimum(good, n)),
+    pm.Multinomial: lambda n, p: (0, n[..., None]),
+    pm.DirichletMultinomial: lambda n, a: (0, n[..., None]),
     pm.Poisson: lambda mu: (0, np.inf),
     pm.NegativeBinomial: lambda n, p: (0, np.inf),
     pm.Geometric: lambda p: (1, np.inf),

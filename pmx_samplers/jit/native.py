@@ -50,6 +50,11 @@ def inlined_kernel(function: Function) -> Function:
     return _jit(function, _nrt=True, forceinline=True)
 
 
+def inlined_leaf_kernel(function: Function) -> Function:
+    """Both of those."""
+    return _jit(function, _nrt=False, forceinline=True)
+
+
 def _jit(function: Function, **options: Any) -> Function:
     options |= {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
     return _cached(Kernel(function, options | {"nopython": True}), function)

@@ -9,12 +9,12 @@ from pytensor.graph.basic import Variable
 from scipy import special
 
 from pmx_samplers.core.childless import simulation_of
-from pmx_samplers.core.cost import LOOP_COST
+from pmx_samplers.core.cost import GRADIENT, LOOP_COST, evaluation_cost
 from pmx_samplers.core.direct import DirectMove
 from pmx_samplers.core.move import Move, Randomness, State
 from pmx_samplers.core.schedule import Schedule
 from pmx_samplers.core.target import density_of
-from pmx_samplers.graph.model import Point
+from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.normalise.one_hot import is_one_hot
 from pmx_samplers.jit.native import entry
@@ -41,6 +41,11 @@ def search_budget(conditional: JumpConditional, evaluations: float, are_weighed:
     evaluations += widths / 2 if has_values and are_weighed else min(widths, evaluations or _WIDEST)
     budget = _SWEEPS * (LOOP_COST + evaluations * conditional.cost)
     return budget if (has_values and axes.size) or conditional.climb_cost < budget else 0.0
+
+
+def may_search(graph: ModelGraph, rvs: Sequence[Variable]) -> bool:
+    """Whether a search in these, beside labels, could afford a gradient for each element."""
+    return graph.size(rvs) * evaluation_cost(graph, rvs) * GRADIENT * 3 < _SWEEPS * LOOP_COST
 
 
 class JumpMove(Move):
@@ -143,7 +148,8 @@ class JumpMove(Move):
             self._record(learned["tables"], x, learned["visits"], learned["sums"])
             learned["sweeps"] += 1
             if schedule.ends_window:
-                redraws.renew(learned, self._budget / _SWEEPS, self._is_held)
+                is_held = self._is_held or state["shares"].size > 1
+                redraws.renew(learned, self._budget / _SWEEPS, is_held)
         return False
 
     def freeze(self, point: Point, state: State) -> None:

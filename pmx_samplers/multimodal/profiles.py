@@ -40,7 +40,9 @@ class Profile(NamedTuple):
 
     def peaks(self, depth: float = np.inf) -> np.ndarray:
         """The places of those within this `depth` of the highest, which comes first."""
-        padded = np.concatenate([[-1e300], self.values.clip(-1e299), [-1e300]])
+        # Tilted a little, since of two equal nodes at one peak each would have all its prominence.
+        tilted = self.values.clip(-1e299) * (1 + 4e-16 * np.arange(self.values.size))
+        padded = np.concatenate([[-1e300], tilted, [-1e300]])
         found = find_peaks(padded, prominence=_VALLEY)[0] - 1
         found = found[self.values[found] > self.values.max() - depth]
         return found[np.argsort(-self.values[found])]

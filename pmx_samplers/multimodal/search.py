@@ -112,7 +112,8 @@ class ModeSearch:
         # A likelihood may be even in the inner elements, or in all that are on their own scale.
         conditional = ascent.conditional
         is_plain = ~conditional.is_choice & np.isinf(conditional.axes["limit"])
-        for is_mirrored in np.unique([conditional.is_inner, is_plain], axis=0):
+        mirrors = [conditional.is_inner, is_plain]
+        for is_mirrored in mirrors[: 1 if np.array_equal(mirrors[0], is_plain) else 2]:
             yield self._possible(np.where(is_mirrored, -self._best, self._best)), choices[:0]
         for i in choices[~ascent.is_binary[choices]] if 1 < choices.size <= _FEW else ():
             if conditional.is_integer[i] and ascent.lower[i] > -_FAR:  # it may be a duration
@@ -250,6 +251,7 @@ class ModeSearch:
             else (held, _NODES, ascent.conditional.cost)
         )
         size = int(np.clip(share * ascent.left / cost / 2, *nodes))
+        size *= 1 + bool(is_choice and self.is_multimodal)
         seen = [x.centre[i] + x.scales[i] * np.arange(-1, 2) for x in self._found[:_MOST_MODES]]
         profile = ascent.profile(along, best.centre, best.scales, i, size, np.hstack(seen))
         if not is_choice and profile.peaks().size < 2:

@@ -40,7 +40,7 @@ def require_mixing(step: Step, start: Point, least: float) -> None:
     if _run(step, start, 0, short)[0]["ess_per_draw"] >= least + policy.TRIAL_ERROR:
         return
     stats, learned = _run(step, start, long, long)
-    has_modes = any(len(state.get("shares", ())) > 1 for _, state in learned["states"])
+    has_modes = any(max(state.get("shares", [1])) < 0.99 for _, state in learned["states"])
     if (mixing := stats["ess_per_draw"]) < least and not has_modes:
         raise UnsupportedModelError(
             f"a trial gave {mixing:.2f} effective draws per draw, too few to beat NUTS"

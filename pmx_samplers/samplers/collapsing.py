@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
+import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.cost import evaluation_cost
@@ -11,12 +12,16 @@ from pmx_samplers.core.problem import Problem, is_discrete
 from pmx_samplers.errors import attempt
 from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.graph.ops import shape_of
 from pmx_samplers.multimodal.analysis import FEW_CHOICES
 from pmx_samplers.samplers.categorical.analysis import block_conditional
 from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
 from pmx_samplers.samplers.conjugate.choice import conjugate_among
 from pmx_samplers.samplers.gaussian.assembly import Assembly
 from pmx_samplers.samplers.gaussian.blocks import burden, gaussian_block
+
+MANY = 8
+"""Components or effects that are enough for a funnel, where labels are summed out."""
 
 
 class Collapse(NamedTuple):
@@ -28,11 +33,21 @@ class Collapse(NamedTuple):
     burden: str = ""
 
     def slowed_by(self, problem: Problem, rvs: Sequence[Variable]) -> list[str]:
-        """A sum over a few choices is a mixture, in which each may have a mode of its own."""
+        """A sum over a few choices is a mixture, in which each may have a mode of its own.
+
+        Of many components some are all but empty, and each of those makes a funnel.
+        """
         graph, choices = problem.graph, list(filter(is_discrete, self.rvs))
+        if choices and any(_is_many_weights(graph, rv) for rv in rvs):
+            return ["many components"]
         if not 0 < graph.size(choices) <= min(graph.size(rvs), FEW_CHOICES):
             return []
         return ["modes" if graph.size(rvs) <= 3 * FEW_CHOICES else "choice"]
+
+
+def _is_many_weights(graph: ModelGraph, rv: Variable) -> bool:
+    is_weights = isinstance(rv.owner.op, pm.Dirichlet | pm.StickBreakingWeights)
+    return is_weights and shape_of(graph.inputs[rv])[-1] >= MANY
 
 
 def continuous_collapses(
@@ -64,6 +79,8 @@ def marginals(
     block, assembly = gaussian_block(problem, first, others)
     conjugate = conjugate_among(graph, others)
     effects = [rv for rv in conjugate if not set(graph.parents([graph.folded(rv)])) <= {rv}]
+    if effects and not attempt(conjugate_conditional, graph, effects):
+        effects = _near(problem, [first], effects)
     is_free = effects and attempt(conjugate_conditional, graph, effects)
     found = [Collapse(effects, 2 * evaluation_cost(graph, effects))] if is_free else []
     if assembly:
@@ -92,7 +109,7 @@ def _sums(problem: Problem, first: Variable, rest: Sequence[Variable]) -> Iterat
     graph, discrete, costs = problem.graph, list(filter(is_discrete, rest)), {}
     for group in linked_groups(graph, discrete):
         found = problem.markov_blanket(group) and attempt(block_conditional, graph, group)
-        if found and (found.chains or found.colouring.count == 1):
+        if found and found.is_exact:
             costs[group[0]] = group, found.cost(graph)
         elif first in group:
             return

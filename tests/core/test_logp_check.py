@@ -10,7 +10,7 @@ from pmx_samplers.core.logp_check import LogpCheck
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.multimodal.move import JumpMove
 from pmx_samplers.samplers.base import ExactStep
-from pmx_samplers.samplers.categorical.moves.tuples import TupleMove
+from pmx_samplers.samplers.categorical.moves.ties import TieMove
 from pmx_samplers.samplers.changepoint.moves.gibbs import GibbsMove
 from tests.helpers import run_steps
 from tests.samplers.test_contract import CASES, Y, build
@@ -33,13 +33,13 @@ def test_each_step_notices_a_wrong_conditional(name, monkeypatch):
 
 
 def tied():
-    z = pm.DiscreteUniform("z", 0, 3, shape=3)
+    z = pm.DiscreteUniform("z", 0, 3, shape=30)
     pm.Normal("y", z.sum() + z[0], observed=4.0)
     return pmxs.CategoricalGibbs(z)
 
 
 MOVES = {
-    TupleMove: tied,
+    TieMove: tied,
     JumpMove: lambda: build(CASES["carry"]),
 }
 

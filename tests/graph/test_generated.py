@@ -20,7 +20,6 @@ import pmx_samplers as pmxs
 from pmx_samplers.backend import code_motion
 from pmx_samplers.core.target import Target
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.samplers.categorical.moves.tuples import TupleMove
 from pmx_samplers.samplers.changepoint.moves.gibbs import GibbsMove
 from pmx_samplers.samplers.changepoint.moves.series import SeriesMove
 from pmx_samplers.samplers.conjugate.kernels import families as conjugate
@@ -220,11 +219,6 @@ def check_discrete(update, logp, point, rng, values):
         update._target.enter(dict(point))
         return update._target.weight_at(state)
 
-    if isinstance(update, TupleMove):
-        for _ in range(3):
-            update.step(drawn := dict(point), {}, 1)
-            assert logp(drawn) > -np.inf
-        return
     if isinstance(update, SeriesMove):
         states = rng.integers(values, size=(6, point["x"].size))
         truth = [moved(dict(enumerate(state))) for state in states]

@@ -1,6 +1,7 @@
 """Reasons are the true causes, and each piece of advice works when it is followed."""
 
 import re
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -187,24 +188,21 @@ def test_any_count_is_sent_to_categorical_gibbs(build, mean):
     assert_mean(run_steps(steps, model, 1000, tune=20)["x"], mean)
 
 
-def test_a_multinomial_is_to_become_its_trials():
-    with pm.Model():
-        pm.Multinomial("x", 5, [0.3, 0.7])
-        message = refusal(pmxs.CategoricalGibbs, "x")
-    assert "Categorical" in message and not re.search("Truncated|Metropolis", message)
+def test_a_multinomial_is_sent_to_categorical_gibbs():
     with pm.Model() as model:
-        pm.Categorical("x", [0.3, 0.7], shape=5)
-    assert_enumerated(model, "x", stats.binom(5, 0.7).pmf(T), lambda z: z.sum(axis=1))
+        pm.Multinomial("x", 5, [0.3, 0.7])
+        assert "CategoricalGibbs" in refusal(pmxs.CompiledNUTS, "x")
+    assert_enumerated(model, "x", stats.binom(5, 0.7).pmf(T), lambda z: z[:, 1])
 
 
 def test_an_earlier_refusal_adds_no_advice_to_a_later_one():
     with pm.Model():
-        normal(pm.Multinomial("count", 3, np.ones(6) / 6), pm.HalfNormal("s"))
+        normal(pm.DiscreteUniform("count", 0, 10**9), pm.HalfNormal("s"))
         try:
             pmxs.ConjugateGibbs("s")
         except pmxs.UnsupportedModelError:
-            message = refusal(pmxs.CategoricalGibbs, "count")
-    assert message.endswith("count those")
+            message = refusal(partial(pmxs.CategoricalGibbs, windows=False), "count")
+    assert message.endswith("`windows=True`")
 
 
 def times(upper):

@@ -323,9 +323,9 @@ def test_geweke():
 
 def test_refusals_name_the_cause():
     with pm.Model():
-        x, z = pm.Normal("x"), pm.Bernoulli("z", 0.5, shape=5)
+        x, z = pm.Normal("x"), pm.Bernoulli("z", 0.5, shape=50)
         pm.Normal("y", x * z.sum(), observed=1.0)
-        with pytest.raises(pmxs.UnsupportedModelError, match=r"'z' cannot .* nor a chain"):
+        with pytest.raises(pmxs.UnsupportedModelError, match=r"'z' cannot .* tied too widely"):
             pmxs.CompiledNUTS(x, integrate_out=z)
         with pytest.raises(pmxs.UnsupportedModelError, match=r"read by nothing, unlike 'z'"):
             pmxs.ConjugateGibbs(x, integrate_out=z)

@@ -14,7 +14,6 @@ from pmx_samplers.core.requirements import require_elements
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.naming import kind_of, names_of
-from pmx_samplers.graph.normalise.one_hot import is_one_hot
 from pmx_samplers.graph.normalise.rounding import without_overflow
 from pmx_samplers.graph.ops import Varying, equals, shape_of
 from pmx_samplers.graph.support import bounds_of
@@ -84,11 +83,6 @@ def _extremes(
     graph: ModelGraph, rv: Variable, bounds: list[Variable], follows: list[bool], is_finite: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value of each element, whatever the other variables are."""
-    if isinstance(rv.owner.op, (pm.Multinomial, pm.DirichletMultinomial)) and not is_one_hot(rv):
-        raise UnsupportedModelError(
-            f"the counts of {graph.describe(rv)} have a fixed sum, so none can change on its own; "
-            "give each trial a `pm.Categorical`, and count those"
-        )
     ends = [getattr(x, "data", graph.ranges(x)[side]) for side, x in enumerate(bounds)]
     far = min(_FAR if is_finite else _FARTHEST, np.iinfo(rv.dtype).max)
     shape = shape_of(graph.inputs[rv])

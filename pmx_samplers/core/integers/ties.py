@@ -1,12 +1,11 @@
 """What ties the elements of change points together: least gaps, or anything else."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
-import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 
 from pmx_samplers.core.integers.support import find_support
@@ -16,7 +15,7 @@ from pmx_samplers.graph.algebra.affine import AffineForms
 from pmx_samplers.graph.dependence.colouring import read_terms
 from pmx_samplers.graph.dependence.thresholds import find_breaks
 from pmx_samplers.graph.model import ModelGraph, Term
-from pmx_samplers.graph.normalise.terms import addends, as_guarded, barriers
+from pmx_samplers.graph.normalise.terms import as_guarded, split
 from pmx_samplers.graph.ops import NoRule
 
 Gaps = dict[tuple[int, int], int]
@@ -43,7 +42,7 @@ def find_ties(
     inputs = [graph.inputs[rv] for rv in rvs]
     varying, forms, ties = ops.Varying(inputs), AffineForms(inputs, graph.fold), Ties([], {}, [])
     for term in terms:
-        for part in (Term(term.owner, x) for x in _pieces(graph, term.logp, varying)):
+        for part in (Term(term.owner, x) for x in split(term.logp, varying, graph.fold, True)[0]):
             if np.diff(read_terms(graph, rvs, [part])[1].indptr).max(initial=0) <= 1:
                 ties.own.append(part)
             elif not (bounds and _read_gaps(part.logp, forms, bounds, ties.gaps, graph)):
@@ -82,19 +81,6 @@ def never_holds(graph: ModelGraph, condition: Variable) -> bool:
         if np.any(np.all(least <= np.where(is_high, candidates.upper, below[holds]), axis=1)):
             return False
     return True
-
-
-def _pieces(graph: ModelGraph, logp: Variable, varying: ops.Varying) -> Iterator[Variable]:
-    """Addends with each requirement on its own."""
-    guard = as_guarded(logp)
-    if guard is None:
-        yield logp
-        return
-    condition, holds, inner = guard
-    yield from barriers(condition, holds, varying, graph.fold)
-    inner = graph.fold(pt.broadcast_to(inner, ops.shape_of(logp)))
-    for part in addends(inner, varying, graph.fold):
-        yield from _pieces(graph, part, varying)
 
 
 def _read_gaps(

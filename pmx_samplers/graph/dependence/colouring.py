@@ -46,13 +46,13 @@ class Colouring:
         """The most elements of one colour."""
         return int(np.bincount(self.colours).max())
 
-    def components(self) -> np.ndarray:
-        """For each element, the number of the set of elements that addends tie it to."""
-        rows, elements = self.reads.nonzero()
-        tied = np.diff(rows) == 0
-        size = self.colours.size
-        edges = (np.ones(tied.sum()), (elements[:-1][tied], elements[1:][tied]))
-        return connected_components(sparse.csr_array(edges, shape=(size, size)), directed=False)[1]
+
+def components(reads: sparse.csr_array) -> np.ndarray:
+    """For each element, the number of the set of elements that these addends tie it to."""
+    (rows, elements), size = reads.nonzero(), reads.shape[1]
+    tied = np.diff(rows) == 0
+    edges = (np.ones(tied.sum()), (elements[:-1][tied], elements[1:][tied]))
+    return connected_components(sparse.csr_array(edges, shape=(size, size)), directed=False)[1]
 
 
 def linked_groups(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:

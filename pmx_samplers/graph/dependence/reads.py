@@ -40,8 +40,9 @@ class _ReadsEverything(Exception):
 def one_each(columns: np.ndarray, width: int) -> sparse.csr_array:
     """The matrix in which row i reads ``columns[i]``, or nothing where that is negative."""
     present = columns >= 0
-    starts = np.concatenate([[0], np.cumsum(present)])
-    entries = (np.ones(starts[-1], dtype=bool), columns[present], starts)
+    kind = np.int32 if max(columns.size, width) < 2**31 else np.int64
+    starts = np.concatenate([[0], np.cumsum(present)], dtype=kind)
+    entries = (np.ones(starts[-1], dtype=bool), columns[present].astype(kind), starts)
     return sparse.csr_array(entries, shape=(columns.size, width))
 
 

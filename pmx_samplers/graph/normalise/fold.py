@@ -123,7 +123,7 @@ class Folder:
             kind = pt.TensorType(value.dtype.name, value.shape)
         constant = kind.make_constant(value)
         if isinstance(value, np.ndarray | np.generic):
-            digest = hashlib.sha256(value.tobytes()).digest()
+            digest = hashlib.sha256(np.ascontiguousarray(value).data).digest()
             constant = self._merged.setdefault((kind, digest), constant)
         self._folded[constant] = constant
         return constant
@@ -226,6 +226,8 @@ def _is_sorted(vector: Variable) -> bool:
 def _takes_all_in_order(node: Apply, inputs: Sequence[Variable]) -> bool:
     x, *indices = inputs
     if not (has_fixed_shape(x) and all(isinstance(index, Constant) for index in indices)):
+        return False
+    if has_fixed_shape(node.outputs[0]) and shape_of(node.outputs[0]) != shape_of(x):
         return False
     taken = ops.positions(x)[index_tuple(node.op, [index.data for index in indices])]
     return np.array_equal(taken, ops.positions(x))

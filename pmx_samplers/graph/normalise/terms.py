@@ -22,33 +22,39 @@ def addends(logp: Variable, varying: Varying, fold: Folder) -> list[Variable]:
     return split(logp, varying, fold)[0]
 
 
-def split(logp: Variable, varying: Varying, fold: Folder) -> tuple[list[Variable], list[Variable]]:
-    """The `addends`, and the parts that those leave out, which are not yet folded."""
+def split(
+    logp: Variable, varying: Varying, fold: Folder, finely: bool = False
+) -> tuple[list[Variable], list[Variable]]:
+    """The `addends`, and the parts that those leave out, which are not yet folded.
+
+    Split `finely`, each requirement of each guard is an addend of its own.
+    """
     if logp not in varying:
         return [], [logp]
     op, scalar = op_of(logp), scalar_op(logp)
     if isinstance(op, (Sum, Join, MakeVector, *ops.RESHAPES)):
         arrays = logp.owner.inputs if isinstance(op, Sum) else ops.sources(logp)
-        halves = [split(array, varying, fold) for array in arrays]
+        halves = [split(array, varying, fold, finely) for array in arrays]
         return [x for parts, _ in halves for x in parts], [x for _, rest in halves for x in rest]
     if not ops.has_fixed_shape(logp):
         return [fold(logp.sum())], []
     if isinstance(op, Dot) and is_scalar(logp) and all(map(ops.has_fixed_shape, logp.owner.inputs)):
         return [fold(logp.owner.inputs[0].ravel() * logp.owner.inputs[1].ravel())], []
     if isinstance(scalar, ps.Cast) and "float" in logp.dtype:
-        return split(logp.owner.inputs[0], varying, fold)
+        return split(logp.owner.inputs[0], varying, fold, finely)
     if guard := as_guarded(logp):
         condition, holds, inner = guard
         is_fixed = condition not in varying  # so it holds wherever a chain can be
-        if shape_of(inner) == shape_of(logp) and (is_fixed or is_scalar(condition)):
-            parts, rest = split(inner, varying, fold)
+        inner = fold(pt.broadcast_to(inner, shape_of(logp))) if finely else inner
+        if shape_of(inner) == shape_of(logp) and (finely or is_fixed or is_scalar(condition)):
+            parts, rest = split(inner, varying, fold, finely)
             parts += barriers(condition, holds, varying, fold)
-            if not is_fixed and is_scalar(logp) and all(map(is_scalar, parts)):
+            if not (finely or is_fixed) and is_scalar(logp) and all(map(is_scalar, parts)):
                 return [logp], []
             needed = requirements(condition, holds)
             return parts, rest + [_barrier(*pair) for pair in needed if pair[0] not in varying]
     if weighted := _as_linear(logp, varying):
-        halves = [split(x, varying, fold) for x, _ in weighted]
+        halves = [split(x, varying, fold, finely) for x, _ in weighted]
         found = [(x, y) for (x, _), (parts, _) in zip(weighted, halves, strict=True) for y in parts]
         is_finer = len(found) > sum(x in varying for x, _ in weighted)
         if is_finer or any(shape_of(part) != shape_of(x) for x, part in found):

@@ -51,7 +51,10 @@ def sweep(
 @kernel
 def _jump(model: Model, modes: Modes, x: np.ndarray, stream: np.ndarray) -> tuple[bool, int]:
     """From a mode that is drawn by its share at `x`, to one that is drawn by its chance."""
-    rng, shares = generator(stream), _log_shares(model, modes, x, False)
+    rng = generator(stream)
+    # The scales of inner elements are those given each other, and may be far too small for a path.
+    by_outer = not model.is_inner.all() and rng.random() < 0.5
+    shares = _log_shares(model, modes, x, by_outer)
     scratch, y = np.empty(shares.size), x.copy()
     old = max(draw_index(shares, scratch, rng.random()), 0)
     new = max(draw_index(np.log(modes.chances), scratch, rng.random()), 0)
@@ -64,7 +67,7 @@ def _jump(model: Model, modes: Modes, x: np.ndarray, stream: np.ndarray) -> tupl
     if min(here.peak, there.peak) == -np.inf:
         return False, old
     y, log_jacobian = transported(model, x, here, there)
-    log_ratio += _log_shares(model, modes, y, False)[new] - shares[old]
+    log_ratio += _log_shares(model, modes, y, by_outer)[new] - shares[old]
     log_ratio += log_jacobian + height(model, y) - height(model, x)
     return _moved(x, y, log_ratio, stream), old
 

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -30,13 +32,29 @@ from pmx_samplers.graph.dependence.thresholds import Breaks, find_breaks, join_b
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.naming import kind_of
-from pmx_samplers.graph.ops import COMPARISONS, EXTREMES, NoRule, Varying, op_of, scalar_op, size_of
-from pmx_samplers.samplers.categorical.chains import Chains, find_chains
+from pmx_samplers.graph.normalise.terms import split
+from pmx_samplers.graph.ops import (
+    COMPARISONS,
+    EXTREMES,
+    NoRule,
+    Varying,
+    op_of,
+    scalar_op,
+    shaped_as,
+    size_of,
+)
+from pmx_samplers.samplers.categorical.factors import Elimination, FactorGraph, factor_graph
 from pmx_samplers.samplers.categorical.kernels.windows import TILE
 
 ENUMERATION_BUDGET = 3e6
 """Array elements computed for one table, up to which a wide support is enumerated."""
 
+FREE = 30_000
+"""Arithmetic in a sweep that is hardly noticed beside PyMC's loop around it."""
+
+_WORTH = 16  # of a joint draw, in draws of each element alone
+_PLANNING, _LEAST_CELLS = 300, 64  # for each element of a random block; that a bucket may have
+_NEAR, _PROBES, _STEEP = 4, 12, 100.0  # a tie that changes by so much is as good as a constraint
 _COMPARING = (*COMPARISONS, *EXTREMES, ps.Clip, ps.EQ, ps.NEQ, SearchsortedOp, HasInnerGraph)
 _FEW_VALUES = 2 * TILE  # up to here windows would save nothing
 
@@ -55,10 +73,12 @@ class DiscreteConditional:
         Terms to be evaluated at each candidate, and the elements that each addend reads.
     stepwise, breaks
         Terms that read the block through thresholds only, and the breaks of each addend.
-    chains
-        If the elements are to be drawn as chains.
+    elimination
+        If tied elements are to be drawn all at once.
     tiles
         If the support is seen through windows: the graph's settings for their anchors and strides.
+    rest
+        The parts of `weighing_terms` that have been split off, as they do not read the block.
     """
 
     rvs: Sequence[Variable]
@@ -68,13 +88,20 @@ class DiscreteConditional:
     stepwise: list[Term]
     breaks: Breaks
     colouring: Colouring
-    chains: Chains | None = None
+    elimination: Elimination | None = None
     tiles: tuple[Variable, Variable] | None = None
+    rest: Sequence[Term] = ()
 
     @property
     def size(self) -> int:
         """The number of elements."""
         return self.candidates.lower.size
+
+    @property
+    def reads_by_term(self) -> list[sparse.csr_array]:
+        """The rows of `reads` for each pointwise term."""
+        ends = np.cumsum([0, *(size_of(term.logp) for term in self.pointwise)])
+        return [self.reads[start:end] for start, end in pairwise(ends)]
 
     @property
     def is_coupled(self) -> bool:
@@ -88,6 +115,11 @@ class DiscreteConditional:
             term.owner not in self.rvs for term in self.stepwise
         )
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether one draw is from the joint conditional of all elements, within their windows."""
+        return self.colouring.count == 1 or self.elimination is not None
+
     def present_width(self, graph: ModelGraph) -> int:
         """The most values that an element has at the graph's point."""
         if self.candidates.moving is None:
@@ -100,8 +132,10 @@ class DiscreteConditional:
 
     def cost(self, graph: ModelGraph) -> float:
         """Of the tables of one draw of all elements."""
+        if whole := self.elimination:
+            return whole.graph.cost(graph, self.rvs) + whole.cells
         width = TILE if self.tiles else self.present_width(graph)
-        evaluations = width**2 if self.chains else width * self.colouring.count
+        evaluations = width * self.colouring.count
         slow = self.slow_terms(graph) if self.stepwise else self.pointwise
         stepwise = 2 * self.colouring.count * evaluation_cost(graph, self.rvs, self.stepwise)
         each = graph.work([term.logp for term in slow], self.rvs) + CALL_COST * bool(slow)
@@ -127,7 +161,9 @@ def label_conditional(
 
     By default it has `windows` where the support is too large for a table.
     """
-    found = _all_pointwise(graph, rvs, windows is False)
+    if windows is False:
+        find_support(graph, rvs, "CategoricalGibbs")
+    found = all_pointwise(graph, rvs)
     width, work = found.present_width(graph), _work(graph, found)
     if windows is None:
         windows = width > _FEW_VALUES and width * found.colouring.largest > MAX_WEIGHTS
@@ -135,25 +171,115 @@ def label_conditional(
         anchors, strides = (graph.setting(np.ones(found.size, np.int64)) for _ in range(2))
         found, width = replace(found, tiles=(anchors, strides)), TILE
     check_table_size(rvs, found.colouring.largest, width)
-    is_affordable = width <= TILE or width**2 * work <= ENUMERATION_BUDGET
-    if is_affordable and found.size * width**2 <= MAX_WEIGHTS:
-        return replace(found, chains=find_chains(found.pointwise, found.reads))
+    if found.colouring.count > 1 and (whole := with_elimination(graph, found)):
+        assert whole.elimination
+        single = max(found.cost(graph), width * found.colouring.count * work)
+        is_tree = whole.elimination.cells <= found.size * width**2 and arity(found.reads) == 2
+        extra = whole.cost(graph) - _WORTH * single
+        if extra <= FREE or (
+            extra <= ENUMERATION_BUDGET and (is_tree or (not windows and any(can_hold(graph, rvs))))
+        ):
+            return whole
     return found
+
+
+def with_elimination(graph: ModelGraph, found: DiscreteConditional) -> DiscreteConditional | None:
+    """To be drawn all at once, whatever that costs. None if its buckets would be too large."""
+    whole = _whole(graph, found.rvs, bool(found.tiles))
+    return replace(found, elimination=whole) if whole else None
+
+
+@remembered
+def _factors(graph: ModelGraph, rvs: Sequence[Variable], has_tiles: bool) -> FactorGraph | None:
+    found = all_pointwise(graph, rvs)
+    widths = found.candidates.upper - found.candidates.lower + 1
+    widths = widths.clip(1, TILE if has_tiles else None)
+    return factor_graph(graph, rvs, found.pointwise, found.reads, widths)
+
+
+@remembered
+def _whole(graph: ModelGraph, rvs: Sequence[Variable], has_tiles: bool) -> Elimination | None:
+    if not (factors := _factors(graph, rvs, has_tiles)):
+        return None
+    found = factors.elimination(MAX_WEIGHTS)
+    return found if found.widths.all() and found.cells <= MAX_WEIGHTS else None
+
+
+class Blocking(NamedTuple):
+    """Random blocks whose buckets have at most so many cells, in a `share` of the sweeps."""
+
+    conditional: DiscreteConditional
+    factors: FactorGraph
+    most_cells: float
+    share: float
+    cost: float
+
+
+@remembered
+def blocking(graph: ModelGraph, rvs: Sequence[Variable]) -> Blocking | None:
+    """For elements that are too widely tied to be drawn at once, if their tables are affordable.
+
+    Blocks take about as long as the draws of single elements, unless a factor can hold those.
+    """
+    found = all_pointwise(graph, rvs)
+    if not (factors := _factors(graph, rvs, False)):
+        return None
+    most_cells = max(_LEAST_CELLS, max(x.shape[0] for x in factors.sheets) * factors.widths.max())
+    filling = factors.cost(graph, rvs)
+    cost = _PLANNING * (100 + found.size) + filling + 3 * factors.elimination(most_cells).cells
+    budget = found.cost(graph) + found.size * _WORTH
+    budget += ENUMERATION_BUDGET if any(can_hold(graph, rvs)) else FREE
+    share = min(budget / cost, 1.0)
+    is_local = 2 * arity(found.reads) <= found.size and share > 1 / _WORTH**2
+    return Blocking(found, factors, most_cells, share, share * cost) if is_local else None
+
+
+@remembered
+def can_hold(graph: ModelGraph, rvs: Sequence[Variable]) -> list[bool]:
+    """For each term, whether it ties elements, and is −inf or steep at states near the start."""
+    found, rng = all_pointwise(graph, rvs), np.random.default_rng(0)
+    inputs, support = [graph.inputs[rv] for rv in rvs], found.candidates
+    start = np.concatenate([graph.point[x.name].ravel() for x in inputs])
+    low, high = np.clip([start - _NEAR, start + _NEAR], support.lower, support.upper)
+    logps, probes = [term.logp for term in found.pointwise], []
+    for state in rng.integers(low, high + 1, (_PROBES, start.size)):
+        with suppress(IndexError):
+            probes.append(graph.evaluate(logps, graph.point, shaped_as(inputs, state)))
+    holds = np.zeros(len(logps), bool)
+    for i, values in enumerate(map(np.array, zip(*probes, strict=True))):
+        holds[i] = np.any(values == -np.inf) or np.any(np.ptp(values * 1.0, axis=0) > _STEEP)
+    return [x and arity(reads) > 1 for x, reads in zip(holds, found.reads_by_term, strict=True)]
+
+
+def arity(reads: sparse.csr_array) -> int:
+    """The most elements that one addend reads."""
+    return int(np.diff(reads.indptr).max(initial=0))
 
 
 def is_costly_to_enumerate(graph: ModelGraph, rvs: Sequence[Variable]) -> bool:
     """Whether windows would save much of a draw that takes a millisecond or so."""
-    found = _all_pointwise(graph, rvs, False)
+    found = all_pointwise(graph, rvs)
     width = found.present_width(graph)
     return width > _FEW_VALUES and width * _work(graph, found) > ENUMERATION_BUDGET
 
 
 @remembered
-def _all_pointwise(
-    graph: ModelGraph, rvs: Sequence[Variable], is_finite: bool
-) -> DiscreteConditional:
-    candidates = find_support(graph, rvs, "CategoricalGibbs", is_finite)
-    return _conditional(graph, rvs, candidates, _terms(graph, rvs), [], [])
+def all_pointwise(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditional:
+    """With the whole support, and each conjunction under −inf as a sum."""
+    candidates = find_support(graph, rvs, "CategoricalGibbs", False)
+    found = _conditional(graph, rvs, candidates, terms := _terms(graph, rvs), [], [])
+    finer, rest = [], []
+    for term, reads in zip(terms, found.reads_by_term, strict=True):
+        logps, others = split(term.logp, graph.varying(rvs), graph.fold, arity(reads) > 1)
+        parts = [Term(term.owner, x) for x in logps if size_of(x)]
+        if parts[1:] and min(arity(read_terms(graph, rvs, [x])[1]) for x in parts) < arity(reads):
+            rest += [Term(term.owner, graph.fold(x)) for x in others]
+            finer += parts
+        else:
+            finer.append(term)
+    if finer == terms:
+        return found
+    return replace(_conditional(graph, rvs, candidates, finer, [], []), rest=rest)
 
 
 def _work(graph: ModelGraph, found: DiscreteConditional) -> float:
@@ -246,8 +372,9 @@ def _conditional(
 def label_blocks(
     graph: ModelGraph, rvs: Sequence[Variable], windows: bool | None = None
 ) -> list[DiscreteConditional]:
-    """One conditional if these variables form chains together, and else one for each."""
+    """One conditional if these variables can be drawn at once, and else one for each."""
     with suppress(UnsupportedModelError):
-        if rvs[1:] and (joint := label_conditional(graph, rvs, windows)).chains and not joint.tiles:
+        joint = rvs[1:] and label_conditional(graph, rvs, windows)
+        if joint and joint.elimination and not joint.tiles:
             return [joint]
     return [label_conditional(graph, [rv], windows) for rv in rvs]

@@ -2,21 +2,24 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.candidate import Candidate
-from pmx_samplers.core.cost import MOVE_COST, evaluation_cost
+from pmx_samplers.core.cost import evaluation_cost
 from pmx_samplers.core.problem import Problem, is_discrete
 from pmx_samplers.multimodal.analysis import FEW_CHOICES
+from pmx_samplers.multimodal.move import may_search
 from pmx_samplers.samplers.categorical.analysis import (
     DiscreteConditional,
+    all_pointwise,
     is_compared,
     is_costly_to_enumerate,
     label_blocks,
 )
 from pmx_samplers.samplers.categorical.kernels.windows import TILE
+from pmx_samplers.samplers.categorical.plan import LabelPlan, counts_plan, label_plan
 from pmx_samplers.samplers.categorical.step import CategoricalGibbs
-from pmx_samplers.samplers.categorical.tuples import tuple_conditional
 from pmx_samplers.samplers.collapsing import continuous_collapses
 
 _WINDOWS = TILE + 8  # the values that one sweep through windows weighs
@@ -31,27 +34,53 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
     is_wide = is_costly_to_enumerate(graph, [first])
     groups = problem.alike(first, usable)
     rvs = [rv for group in groups for rv in group]
+    yield from _counted(problem, groups, rest)
     for windows in [None, True] if graph.size(rvs) <= FEW_CHOICES or is_wide else [None]:
         yield from _collapsed(problem, groups, rest, windows)
-    if not tuple_conditional(graph, groups[0]):  # else they are drawn together, whatever it costs
+    plan = label_plan(graph, groups[0], None)
+    if not (
+        plan.is_exact or plan.ties or plan.blocks
+    ):  # else they stay together, whatever it costs
         groups = problem.alike(
             first, [x for x in usable if is_costly_to_enumerate(graph, [x]) == is_wide]
         )
-    is_wide = any(is_costly_to_enumerate(graph, [rv]) for rv in groups[0])
-    blocks = [block for group in groups for block in label_blocks(graph, group, is_wide or None)]
-    rvs = [rv for group in groups for rv in group]
+    windows = any(is_costly_to_enumerate(graph, [rv]) for rv in groups[0]) or None
+    plan, *_ = plans = [label_plan(graph, group, windows) for group in groups]
+    [block, *_] = plan.tables or [all_pointwise(graph, groups[0])]
+    are_kept = plan.ties and plan.ties.are_all
     yield Candidate(
         CategoricalGibbs,
-        rvs,
-        "a few tied elements at a time"
-        if tuple_conditional(graph, groups[0])
-        else _label_path(blocks[0]),
-        sum(MOVE_COST + block.cost(graph) for block in blocks),
-        options={"windows": is_wide or None},
-        slowed_by=_slowed_by(
-            problem, blocks[0], not blocks[0].chains and blocks[0].colouring.count > 1
-        ),
+        [rv for group in groups for rv in group],
+        _path(plan),
+        sum(x.cost(graph) for x in plans),
+        options={"windows": windows},
+        slowed_by=["one at a time"] if are_kept else _slowed_by(problem, block, not block.is_exact),
         can_merge=True,
+    )
+
+
+def _counted(
+    problem: Problem, groups: list[list[Variable]], rest: Sequence[Variable]
+) -> Iterator[Candidate]:
+    """With the conjugate variables near them integrated out, by their sufficient statistics."""
+    graph, plans = problem.graph, []
+    for rvs in groups:
+        if graph.size(rvs) <= FEW_CHOICES or not (found := counts_plan(graph, rvs, rest)):
+            return
+        plans.append(plan := found)
+    drawn = [rv for plan in plans for rv in (*plan.integrated, *plan.held)]
+    are_tied = bool(plan.collapsed.factors and plan.collapsed.factors.sheets[1:])
+    path = "one label at a time from sufficient statistics, O(NK)"
+    yield Candidate(
+        CategoricalGibbs,
+        [rv for group in groups for rv in group],
+        path + ", and swaps of components" * bool(plan.collapsed.sticks.of.size),
+        sum(x.cost for x in plans),
+        drawn,
+        {"windows": None},
+        ["counts" if plan.sweeps * plan.cycles < 4 else "counts in several sweeps"]
+        + ["tied labels"] * are_tied,
+        is_global=not (plan.collapsed.sticks.of.size or may_search(graph, drawn)),
     )
 
 
@@ -87,9 +116,20 @@ def _slowed_by(problem: Problem, conditional: DiscreteConditional, are_tied: boo
     return ["windows"] * has_windows + [tie] * are_tied
 
 
-def _label_path(conditional: DiscreteConditional) -> str:
-    if conditional.chains:
-        path = "whole chains by forward filtering, O(NK²)"
+def _path(plan: LabelPlan) -> str:
+    ties, paths = plan.ties, []
+    if ties:
+        paths += ["moves that keep their sums, O(N)"] * bool(ties.sums.nnz)
+        paths += ["exchanges of their values, O(NK)"] * (ties.groups is not None)
+        paths += ["a few tied elements at a time"] * (not ties.are_kept)
+    paths += ["random blocks by variable elimination"] * bool(plan.blocks)
+    return "; ".join(paths + [_table_path(x) for x in plan.tables[:1]])
+
+
+def _table_path(conditional: DiscreteConditional) -> str:
+    if whole := conditional.elimination:
+        width = np.diff(whole.messages.starts).max()
+        path = f"all elements at once by variable elimination, of width {width}"
     elif conditional.is_coupled:
         path = "one element at a time, NK evaluations"
     elif conditional.colouring.count > 1:

@@ -9,15 +9,21 @@ from pytensor.graph.basic import Variable
 from pmx_samplers.core.arguments import Variables
 from pmx_samplers.core.childless import childless_among
 from pmx_samplers.core.direct import DirectMove
+from pmx_samplers.core.marginal import redraws
 from pmx_samplers.core.move import Move
 from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.multimodal.analysis import FEW_CHOICES, labels_among
+from pmx_samplers.multimodal.move import may_search
 from pmx_samplers.samplers.base import ExactStep
-from pmx_samplers.samplers.categorical.analysis import label_blocks
+from pmx_samplers.samplers.categorical.moves.counts import CountsMove
+from pmx_samplers.samplers.categorical.moves.elimination import BlockMove
+from pmx_samplers.samplers.categorical.moves.relabel import RelabelMove
 from pmx_samplers.samplers.categorical.moves.tables import table_move
-from pmx_samplers.samplers.categorical.moves.tuples import TupleMove
-from pmx_samplers.samplers.categorical.tuples import tuple_conditional
+from pmx_samplers.samplers.categorical.moves.ties import TieMove
+from pmx_samplers.samplers.categorical.plan import CountsPlan, counts_plan, label_plan
+from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
+from pmx_samplers.samplers.conjugate.move import ConjugateMove
 from pmx_samplers.samplers.marginals import marginal_graph
 
 
@@ -26,15 +32,15 @@ class CategoricalGibbs(ExactStep):
 
     The weights are the model's own logp at each value, handled in log space. Elements are drawn
     at once where the graph proves that this is exact: all N in O(NK) if they are conditionally
-    independent, whole chains in O(NK²) by forward filtering and backward sampling, a colour at a
-    time on a lattice, and one at a time otherwise. Elements that a constraint ties together, or
-    that have few joint states, are also drawn a few at a time.
+    independent; chains, pedigrees and other graphs of small width by variable elimination; random
+    blocks and colours on a lattice; and one at a time otherwise. Totals, margins and matchings get
+    moves that keep them. With conjugate parameters integrated out, a label costs O(K).
 
     Parameters
     ----------
     vars
         Variables of any shape, or their names. They are drawn one after the other, unless they
-        form chains together.
+        are tied together.
     integrate_out : variables or their names, optional
         Conjugate variables, a Gaussian block, other discrete variables, or any that nothing reads.
         `vars` are drawn with these integrated out, and then the step draws them.
@@ -51,7 +57,7 @@ class CategoricalGibbs(ExactStep):
     Raises
     ------
     UnsupportedModelError
-        If even a table of windows is too large, or counts have a fixed sum.
+        If even a table of windows is too large.
 
     Examples
     --------
@@ -91,29 +97,74 @@ class CategoricalGibbs(ExactStep):
             blocked=blocked,
         )
 
+    def _build_without(
+        self, graph: ModelGraph, integrated: list[Variable]
+    ) -> tuple[list[Move], list[Move]]:
+        """By sufficient statistics, if all that is integrated out has them."""
+        if not (plans := self._counts_plans(graph, integrated)):
+            return super()._build_without(graph, integrated)
+        own, last = list[Move](), list[Move]()
+        for plan in plans:
+            marginal = marginal_graph(graph, plan.collapsed.labels.rvs, plan.integrated, False)
+            after = redraws(marginal, self._random) + [
+                ConjugateMove(graph, conjugate_conditional(graph, [rv]), self._random)
+                for rv in plan.held
+            ]
+            moves: list[Move] = [counts := CountsMove(graph, plan, marginal, self._random)]
+            if plan.collapsed.sticks.of.size:
+                others = self._components(marginal, plan)
+                floors = counts.statistics.floors
+                moves.append(RelabelMove(marginal, plan.collapsed, floors, others, self._random))
+            own += (moves + after) * (plan.cycles - 1) + moves
+            last += after
+        return own, last
+
+    def _counts_plans(self, graph: ModelGraph, integrated: list[Variable]) -> list[CountsPlan]:
+        groups = linked_groups(graph, self._rvs) if integrated and not self._windows else []
+        plans = [x for rvs in groups if (x := counts_plan(graph, rvs, integrated))]
+        drawn = [rv for plan in plans for rv in (*plan.integrated, *plan.held)]
+        is_whole = len(plans) == len(groups) and len(drawn) == len(integrated) == len(set(drawn))
+        return plans if is_whole else []
+
+    def _components(self, marginal: ModelGraph, plan: CountsPlan) -> list[Variable]:
+        """What may be permuted with the labels: its own variables, and those that it carries."""
+        near = marginal.parents([x.logp for x in marginal.logps_reading(plan.collapsed.labels.rvs)])
+        carried = (
+            [x for x in near if x not in self._own] if self._carried is None else self._carried
+        )
+        return [*plan.held, *(x for x in carried if x not in self._own)]
+
+    def _with_jumps(
+        self, graph: ModelGraph, integrated: list[Variable], own: list[Move], last: list[Move]
+    ) -> list[Move]:
+        """Topics have too many parameters for a search, and sticks have moves of their own."""
+        plans = self._counts_plans(graph, integrated)
+        has_sticks = any(x.collapsed.sticks.of.size for x in plans)
+        if has_sticks or (plans and not may_search(graph, integrated)):
+            return own + last
+        return super()._with_jumps(graph, integrated, own, last)
+
     def _may_miss_modes(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
         """Choices that are drawn in turn or through windows can."""
+        if self._counts_plans(graph, integrated):
+            return True
         if labels_among(graph, self._rvs + integrated):
             return False
         marginal = marginal_graph(graph, self._rvs, integrated, False)
-        groups = [
-            label_blocks(marginal, x, self._windows) for x in linked_groups(marginal, self._rvs)
-        ]
+        plans = [label_plan(marginal, x, self._windows) for x in linked_groups(marginal, self._rvs)]
         return any(
-            blocks[1:]
-            or (x.colouring.count > 1 and not x.chains)
-            or (x.tiles and x.size <= FEW_CHOICES)
-            for blocks in groups
-            for x in blocks
+            not (plan.is_exact or (plan.ties and plan.ties.are_all))
+            or any(x.tiles and x.size <= FEW_CHOICES and not plan.ties for x in plan.tables)
+            for plan in plans
         )
 
     def _build(self, graph: ModelGraph) -> list[Move]:
         moves: list[Move] = []
         for group in linked_groups(graph, self._rvs):
-            blocks = label_blocks(graph, group, self._windows)
-            if tuples := tuple_conditional(graph, group):
-                moves.append(TupleMove(graph, tuples, self._random))
-            for block in blocks:
+            plan = label_plan(graph, group, self._windows)
+            moves += [TieMove(graph, plan.ties, self._random)] if plan.ties else []
+            moves += [BlockMove(graph, plan.blocks, self._random)] if plan.blocks else []
+            for block in plan.tables:
                 if block.tiles and childless_among(graph, block.rvs) == block.rvs:
                     moves.append(DirectMove(graph, block.rvs[0], self._random))
                 else:

@@ -1,4 +1,4 @@
-"""Discrete variables summed out, as a graph: independent labels, change points, or chains.
+"""Discrete variables summed out, as a graph: independent labels, change points, or a factor graph.
 
 The terms that read them make a table of log weights, with a row for each value and a column for
 each element. Its gradient is then that of the cells, weighted by their posterior probabilities.
@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_type
 from pytensor.graph.basic import Variable
 
-from pmx_samplers.core.integers.support import weighing_terms
+from pmx_samplers.core.integers.support import is_flat, weighing_terms
 from pmx_samplers.core.move import Move, Randomness
 from pmx_samplers.core.totals import log_product
 from pmx_samplers.distributions.ops import KernelOp
@@ -31,9 +32,10 @@ from pmx_samplers.samplers.categorical.analysis import (
     DiscreteConditional,
     block_conditional,
     with_breaks,
+    with_elimination,
 )
-from pmx_samplers.samplers.categorical.chains import Chains, find_chains, last_read
-from pmx_samplers.samplers.categorical.kernels import chains as kernels
+from pmx_samplers.samplers.categorical.factors import Elimination
+from pmx_samplers.samplers.categorical.kernels.elimination import sum_over_states
 from pmx_samplers.samplers.categorical.kernels.windows import TILE
 from pmx_samplers.samplers.categorical.moves.tables import table_move
 
@@ -41,16 +43,19 @@ MAX_CELLS = 20_000_000
 """The most values times addends in one sum. Its gradient keeps some dozens of such arrays."""
 
 
-class PathSum(KernelOp):
-    """(own, pairs) → the log of the sum over all paths, and its derivatives in both."""
+class StateSum(KernelOp):
+    """(the arrays of `Buckets`, factors) → the log of the sum over all states, and its slopes."""
 
-    kernel = kernels.sum_over_paths
+    kernel = sum_over_states
 
     def shapes(self, *input_shapes: tuple) -> list[tuple]:
-        return [(), *input_shapes]
+        return [(), input_shapes[-1]]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[False, False], [False, False], [True, True]]
 
     def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Variable]:
-        return [cotangents[0] * probabilities for probabilities in outputs[1:]]
+        return [disconnected_type(), disconnected_type(), cotangents[0] * outputs[1]]
 
 
 @dataclass(frozen=True)
@@ -76,12 +81,15 @@ class DiscreteSum:
 @remembered
 def discrete_sum(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteSum:
     """The sum over discrete variables that share terms, or a refusal."""
-    conditional = block_conditional(graph, rvs)
-    table = _Table(graph, conditional)
-    try:
-        log_sums, at_state = (
-            table.of_chains() if conditional.colouring.count > 1 else table.of_each()
+    found = block_conditional(graph, rvs)
+    if not (conditional := found if found.is_exact else with_elimination(graph, found)):
+        raise UnsupportedModelError(
+            "its elements are tied too widely to be eliminated one after another; draw it in a "
+            "step of its own"
         )
+    table, whole = _Table(graph, conditional), conditional.elimination
+    try:
+        log_sums, at_state = table.of_all(whole) if whole else table.of_each()
     except NoRule as obstacle:
         raise UnsupportedModelError(
             f"{obstacle}, which would be compiled once for each of its {table.width:,} values; "
@@ -126,59 +134,55 @@ class _Table:
         if conditional.stepwise:
             pairs = with_breaks(self._graph, conditional.rvs, conditional.candidates, self._terms)
         parts = [self._stepwise(term, breaks) for term, breaks in pairs if breaks is not None]
-        pointwise, reads = self._read([term for term, breaks in pairs if breaks is None])
-        parts += self._pointwise(pointwise, last_read(reads, np.arange(self._size)))
-        table = self._fold(self._with_support(parts, np.arange(self._size)))
+        pointwise = [term for term, breaks in pairs if breaks is None]
+        pointwise, reads = read_terms(self._graph, conditional.rvs, pointwise)
+        parts += self._pointwise(pointwise, reads @ np.arange(1, self._size + 1) - 1)
+        table = self._fold(self._with_support(parts))
         # Rounded, the shift has no gradient. The sum is under 1 only where no value is possible.
         shift = pt.floor(table.max(axis=0))
         sums = pt.exp(table - pt.maximum(shift, np.finfo(float).min)).sum(axis=0)
         return shift + pt.log(pt.maximum(sums, 1.0)), table[self._steps, np.arange(self._size)]
 
-    def of_chains(self) -> tuple[Variable, Variable]:
-        """For chains: the log of the sum over all paths, and the weights along the present one."""
-        chains = find_chains(*self._read(self._terms))
-        if chains is None:
-            raise UnsupportedModelError(
-                "its elements are neither independent nor a chain, given the other variables; draw "
-                "it in a step of its own"
-            )
-        places = np.argsort(chains.order)
-        own = self._pointwise(chains.alone, last_read(chains.alone_reads, places))
-        pairs, diagonals = self._pairs(chains, places)
-        own = self._with_support(own + diagonals, chains.order).T
-        t, steps = pt.constant(np.arange(self._size)), self._steps[pt.constant(chains.order)]
-        return PathSum()(own, pairs)[0], own[t, steps] + pairs[t, steps[t - 1], steps]
+    def of_all(self, whole: Elimination) -> tuple[Variable, Variable]:
+        """For tied elements: the log of the sum over all states, and the weights at the present."""
+        conditional, (own, *sheets) = self._conditional, whole.graph.sheets
+        self._check_size([], whole.cells // self._size)
+        self.width = own.shape[0]
+        tables = [self._with_support(self._pointwise(own.terms, own.columns, False))]
+        for sheet in sheets:
+            self._check_size(sheet.terms, sheet.shape[0])
+            batch = self._batch(sheet.digits[:, sheet.slots])
+            pairs = zip(sheet.terms, _by_term(sheet.terms, sheet.columns), strict=True)
+            rows = [(self._rows(batch, term, x, False), x) for term, x in pairs if x.max() >= 0]
+            tables.append(log_product([_collected(*x, sheet.shape[1]) for x in rows]))
+        # A flat prior is in no table, and its value is the same all over its support.
+        flat = [x for x in self._terms if is_flat(self._graph, x.owner, conditional.rvs)]
+        first, weights = self._batch(np.zeros((1, 1), int)), []
+        self.unread += [*conditional.rest, *(Term(x.owner, first(x.logp)) for x in flat)]
+        for term, reads in zip(conditional.pointwise, conditional.reads_by_term, strict=True):
+            is_read = np.diff(reads.indptr) > 0
+            weights.append(term.logp.ravel()[np.flatnonzero(is_read)].sum())
+            if not is_read.all():
+                self._rows(first, term, is_read - 1)
+        buckets = whole.buckets(np.zeros(self._size, np.int64))
+        return StateSum()(*buckets, self._fold(_joined(tables)))[0], pt.add(0.0, *weights)
 
-    def _pairs(self, chains: Chains, places: np.ndarray) -> tuple[Variable, list[Variable]]:
-        """Setting the even states to k and the odd ones to l gives a cell of every pair at once."""
-        width, size = self.width, self._size
-        self._check_size(chains.linked, width**2)
-        even, odd = np.divmod(np.arange(width**2)[:, None], width)
-        batch, pairs, diagonals = self._batch(np.where(places % 2, odd, even)), [], []
-        parts = zip(
-            *(_by_term(chains.linked, x) for x in (chains.places, chains.is_pair)), strict=True
-        )
-        for term, (last, is_pair) in zip(chains.linked, parts, strict=True):
-            values = self._rows(batch, term, last)
-            pairs.append(_collected(values, np.where(is_pair, last, -1), size))
-            if (alone := np.where(is_pair, -1, last)).max() >= 0:
-                diagonals.append(_collected(values[:: width + 1], alone, size))
-        table = log_product(pairs).reshape((width, width, size))
-        table = pt.switch(np.arange(size) % 2 == 1, table, table.transpose(1, 0, 2))
-        return self._fold(table.transpose(2, 0, 1)), diagonals
-
-    def _pointwise(self, terms: list[Term], columns: np.ndarray) -> list[Variable]:
+    def _pointwise(
+        self, terms: list[Term], columns: np.ndarray, notes: bool = True
+    ) -> list[Variable]:
         self._check_size(terms, self.width)
         # Apart, each of two rows is simplified on its own: z·p is 0 in one, and p in the other.
         groups = np.split(np.arange(self.width)[:, None], self.width if self.width <= 2 else 1)
         batches, tables = list(map(self._batch, groups)), []
         for term, own in zip(terms, _by_term(terms, columns), strict=True):
-            rows = [self._rows(batch, term, own, batch is batches[0]) for batch in batches]
+            rows = [
+                self._rows(batch, term, own, notes and batch is batches[0]) for batch in batches
+            ]
             tables.append(pt.concatenate([_collected(x, own, self._size) for x in rows]))
         return tables
 
     def _stepwise(self, term: Term, breaks: Breaks) -> Variable:
-        """By cumulative sums from both ends, as in `kernels.discrete.enumeration`."""
+        """By cumulative sums from both ends, as in `kernels.enumeration`."""
         cells = np.full(size_of(term.logp), -1)
         steps = breaks.at - self._conditional.candidates.lower[breaks.elements]
         cells[breaks.rows] = steps * self._size + breaks.elements
@@ -212,18 +216,13 @@ class _Table:
             self.unread.append(Term(term.owner, self._fold(values[0, np.flatnonzero(columns < 0)])))
         return values
 
-    def _with_support(self, parts: list[Variable], order: np.ndarray) -> Variable:
+    def _with_support(self, parts: list[Variable]) -> Variable:
         values = self._values(np.arange(self.width)[:, None])
-        inside = self._fold(
-            ((values >= self._lower) & (values <= self._upper))[:, pt.constant(order)]
-        )
+        inside = self._fold((values >= self._lower) & (values <= self._upper))
         table = log_product(parts or [pt.zeros(shape_of(inside), "float64")])
         return (
             table if np.all(getattr(inside, "data", False)) else pt.switch(inside, table, -np.inf)
         )
-
-    def _read(self, terms: list[Term]) -> tuple[list[Term], Any]:
-        return read_terms(self._graph, self._conditional.rvs, terms)
 
     def _check_size(self, terms: list[Term], rows: int) -> None:
         work = max(

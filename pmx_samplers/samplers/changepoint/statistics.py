@@ -25,7 +25,7 @@ from pmx_samplers.samplers.changepoint.kernels.evidence import NO_SCALAR, TOTAL
 from pmx_samplers.samplers.changepoint.kernels.tables import ADDEND, LOCATION, A, B, Layout
 from pmx_samplers.samplers.changepoint.segment_index import Cells, SegmentIndex
 from pmx_samplers.samplers.changepoint.times import Times
-from pmx_samplers.samplers.conjugate.analysis import Contribution, find_prior
+from pmx_samplers.samplers.conjugate.analysis import find_prior
 from pmx_samplers.samplers.conjugate.densities import sufficient_statistics
 from pmx_samplers.samplers.conjugate.integral import ConjugateIntegral
 from pmx_samplers.samplers.conjugate.kernels.families import DIRICHLET, NORMAL
@@ -220,10 +220,10 @@ class Statistics:
             for rows in self._regression.rows:
                 yield from self._of_rows(Rows(*map(self._own, rows)), centre)
         for contribution in scalars.contributions if scalars else []:
-            targets, a, b = (self._own(x.ravel()) for x in contribution)
+            targets, a, b = (self._own(x.ravel()) for x in contribution[:3])
             yield from self._of_scalars(self._fold(targets + a + b), (targets, a, b))
 
-    def _of_scalars(self, source: Variable, contribution: Contribution) -> Iterator[_Entries]:
+    def _of_scalars(self, source: Variable, contribution: Sequence[Variable]) -> Iterator[_Entries]:
         """The addends are at the centre, so what the statistics say of that is taken off them."""
         targets, a, b = pt.maximum(contribution[0], -1), *contribution[1:]
         mean, first, second = (x[targets] for x in self._natural)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -28,15 +28,33 @@ from pmx_samplers.samplers.conjugate.kernels import families
 from pmx_samplers.samplers.conjugate.kernels.families import BETA, DIRICHLET, GAMMA, NORMAL
 from pmx_samplers.samplers.conjugate.pairs import PAIRS, PRIORS, Link, Pair, Prior
 
-Contribution = tuple[Variable, Variable, Variable]
-"""Arrays of one shape: the element of the block that each (a, b) goes to, then a, then b."""
+_MANY_WEIGHTS = 10**6
+
+
+class Contribution(NamedTuple):
+    """Arrays of one shape: each (a, b) goes to the element of the block at `targets`, unless −1.
+
+    Attributes
+    ----------
+    source
+        The variable or Potential whose child it is from.
+    sticks
+        If it sums over labels whose weights are broken off a stick by hand: the weight of each
+        label, and the powers of `stick_powers`.
+    """
+
+    targets: Variable
+    a: Variable
+    b: Variable
+    source: Variable | None = None
+    sticks: tuple[Variable, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
 class ConjugateConditional:
     """Variables whose elements are independent and conjugate, given all other variables.
 
-    `kinds` has the family and the scale of each element, as `kernels.conjugate` takes them.
+    `kinds` has the family and the scale of each element, as `kernels.families` takes them.
     """
 
     rvs: Sequence[Variable]
@@ -67,7 +85,8 @@ def find_prior(graph: ModelGraph, rv: Variable) -> Prior:
         raise WrongStepError(f"the Wishart '{rv.name}' is drawn on its own", [rv])
     raise WrongStepError(
         f"'{rv.name}' has a {kind_of(rv)} prior, and the conjugate priors are Gamma, Exponential, "
-        "InverseGamma, Beta, Uniform(0, 1), Normal, Flat, Dirichlet and Wishart",
+        "InverseGamma, Beta, Uniform(0, 1), Normal, Flat, Dirichlet, StickBreakingWeights and "
+        "Wishart",
         [rv],
     )
 
@@ -100,7 +119,7 @@ class ConjugateBlock:
             for child in [] if owner in rvs else children_of(graph, owner, self.placeholders):
                 try:
                     if set(hidden).isdisjoint(graph.parents([child.value, *child.parameters])):
-                        contributions.append(self.from_child(child))
+                        contributions.append(self.from_child(child)._replace(source=owner))
                 except NoRule as obstacle:
                     raise WrongStepError(
                         f"{names_of(rvs)} is not conjugate to {graph.describe(owner)}: {obstacle}",
@@ -136,8 +155,13 @@ class ConjugateBlock:
             slope = (form.weights.sum(axis=1) * form.scale).reshape(shape_of(linked))
             return self.contribution(targets, a * slope**2, b * slope)
 
+        # Else the positions of all weights would be one constant, as large as words × topics.
+        is_long = ops.has_fixed_shape(linked) and size_of(linked) > _MANY_WEIGHTS
+        is_picked = is_long and (pair.family, pair.link) == (DIRICHLET, Link.CHOSEN)
         try:
-            monomial = self.monomials(linked)
+            monomial = self.monomials(
+                self.fold(_chosen(linked, child.value)) if is_picked else linked
+            )
         except NoRule:
             if (pair.family, pair.child) != (BETA, pm.Categorical):
                 raise
@@ -154,7 +178,7 @@ class ConjugateBlock:
         targets, (a, b) = monomial.positions, self.statistics(pair, child, at=1.0)
         if pair.link is Link.WHOLE:
             targets = self.monomials.common_position(linked)
-        if pair.link is Link.CHOSEN:
+        if pair.link is Link.CHOSEN and not is_picked:
             targets = _chosen(self.fold(pt.broadcast_to(targets, shape_of(linked))), child.value)
         if monomial.complemented:
             flipped = targets >= self.size
@@ -170,7 +194,8 @@ class ConjugateBlock:
         powers = stick_powers(weights, list(self.inputs.values()))
         cells = _chosen(pt.constant(ops.positions(weights)), labels).ravel()
         counts = pt.zeros(size_of(weights), "float64")[cells].inc(1.0)
-        return self.contribution(np.arange(self.size), *(counts @ part for part in powers))
+        found = self.contribution(np.arange(self.size), *(counts @ part for part in powers))
+        return found._replace(sticks=(self.fold(cells), powers))
 
     def find_pair(self, child: Child) -> tuple[Pair, Prior]:
         if child.distribution is None:
@@ -209,7 +234,7 @@ class ConjugateBlock:
             raise NoRule(parts[0], "its shape is not fixed")
         shape = np.broadcast_shapes(*map(shape_of, parts), () if like is None else shape_of(like))
         targets, a, b = (self.fold(pt.broadcast_to(part, shape)) for part in parts)
-        return targets, a, b
+        return Contribution(targets, a, b)
 
 
 def _double(value: Any) -> Variable:

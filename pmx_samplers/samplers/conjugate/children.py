@@ -19,6 +19,7 @@ from pmx_samplers.graph.normalise.simplex import on_simplexes
 from pmx_samplers.graph.normalise.terms import addends
 from pmx_samplers.samplers.conjugate.pairs import PAIRS, LogFactor
 
+_SIMPLEXES = pm.Dirichlet, pm.StickBreakingWeights
 _CHILDREN = tuple(dict.fromkeys(pair.child for pair in PAIRS))
 
 
@@ -39,7 +40,7 @@ def children_of(
     if owner in graph.model.potentials:
         [logp] = graph.expressions([owner], placeholders)
         simplexes = [
-            graph.fold(x) for rv, x in placeholders.items() if isinstance(rv.owner.op, pm.Dirichlet)
+            graph.fold(x) for rv, x in placeholders.items() if isinstance(rv.owner.op, _SIMPLEXES)
         ]
         logp = on_simplexes(logp, simplexes, graph.fold)
         count = graph.model.potentials.count(owner)

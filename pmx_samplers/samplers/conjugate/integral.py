@@ -57,9 +57,9 @@ def integral_of(graph: ModelGraph, conditional: ConjugateConditional) -> Conjuga
     """The integral over the variables of this conditional."""
     rvs, fold = conditional.rvs, graph.fold
     sums = [pt.zeros(len(conditional.kinds) + 1, "float64")] * 2  # the last is for target −1
-    for targets, *parts in conditional.contributions:
-        cells = pt.maximum(targets.ravel(), -1)
-        sums = [x[cells].inc(part.ravel()) for x, part in zip(sums, parts, strict=True)]
+    for found in conditional.contributions:
+        cells = pt.maximum(found.targets.ravel(), -1)
+        sums = [x[cells].inc(part.ravel()) for x, part in zip(sums, found[1:3], strict=True)]
     densities, centres, start = [], {}, 0
     for rv in rvs:
         x, log_jacobian = graph.untransformed(rv)

@@ -27,7 +27,9 @@ class ConjugateMove(Move):
         self, graph: ModelGraph, conditional: ConjugateConditional, random: Randomness
     ) -> None:
         self._block = Block(graph, conditional.rvs)
-        self._program = program = Program(graph, list(zip(*conditional.contributions, strict=True)))
+        self._program = program = Program(
+            graph, [*zip(*conditional.contributions, strict=True)][:3]
+        )
         self.programs, contributions = [program], Contributions(program.handle, *program.outputs)
         single = any(rv.dtype == "float32" for rv in conditional.rvs)
         floats = np.finfo(np.float32 if single else np.float64)

@@ -1,6 +1,6 @@
 """The table of conjugate pairs. A new pair is one entry of `PAIRS`.
 
-`kernels.conjugate` says what the statistics (a, b) mean in each family.
+`kernels.families` says what the statistics (a, b) mean in each family.
 """
 
 from collections.abc import Callable
@@ -28,6 +28,16 @@ class Prior:
     statistics: Statistics
     power: float = 1.0
 
+    @property
+    def has_sticks(self) -> bool:
+        """Whether it is of the family DIRICHLET, with statistics b."""
+        return self.distribution is pm.StickBreakingWeights
+
+
+def _sticks(alpha: Any, count: Any) -> tuple[Any, Any]:
+    left = count.ravel()[0] - pt.arange(count.ravel()[0] + 1)
+    return pt.switch(left > 0, 1.0, alpha[..., None]), pt.switch(left > 1, -1.0, 0.0)
+
 
 PRIORS = (
     Prior(pm.Gamma, GAMMA, lambda alpha, scale: (alpha, 1 / scale)),
@@ -38,6 +48,7 @@ PRIORS = (
     Prior(pm.Normal, NORMAL, lambda mu, sigma: (1 / sigma**2, mu / sigma**2)),
     Prior(pm.Flat, NORMAL, lambda: (0, 0)),
     Prior(pm.Dirichlet, DIRICHLET, lambda a: (a, 0)),
+    Prior(pm.StickBreakingWeights, DIRICHLET, _sticks),
 )
 
 

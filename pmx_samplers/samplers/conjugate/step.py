@@ -21,6 +21,7 @@ class ConjugateGibbs(ExactStep):
     Beta, Uniform(0, 1)       p of a Bernoulli, binomial, negative binomial or geometric
     Normal, Flat              a normal mean
     Dirichlet                 p of a categorical or multinomial
+    StickBreakingWeights      the same
     Wishart                   the precision of a multivariate normal
     ========================  ==============================================================
 

@@ -8,9 +8,9 @@ from pytensor.graph.basic import Variable
 from pmx_samplers._compat import nutpie_is_default
 from pmx_samplers.core.candidate import Candidate
 from pmx_samplers.core.cost import GRADIENT, MOVE_COST, evaluation_cost
-from pmx_samplers.core.problem import Problem
+from pmx_samplers.core.problem import Problem, is_discrete
 from pmx_samplers.core.totals import smooth_conditional
-from pmx_samplers.samplers.collapsing import Collapse, marginals
+from pmx_samplers.samplers.collapsing import MANY, Collapse, marginals
 from pmx_samplers.samplers.nuts.step import CompiledNUTS
 
 _STATS_COST = 7 * MOVE_COST
@@ -40,7 +40,9 @@ def nuts(
     steps *= math.prod(sorted(graph.size([rv]) ** 0.3 for rv in filter(problem.is_path, rvs))[-3:])
     gradient = overhead + GRADIENT * (evaluation_cost(graph, rvs) + collapse.cost)
     slowed_by = ["trajectory", *collapse.slowed_by(problem, rvs)]
-    slowed_by += ["trajectory in a funnel"] * problem.has_funnel(rvs, rvs)
+    least = MANY * any(map(is_discrete, collapse.rvs))
+    effects = [rv for rv in rvs if graph.size([rv]) >= least]
+    slowed_by += ["trajectory in a funnel"] * problem.has_funnel(effects, rvs)
     slowed_by += ["discontinuity"] * 2 * (not problem.is_smooth and any(map(problem.jumps, rvs)))
     return Candidate(
         CompiledNUTS,

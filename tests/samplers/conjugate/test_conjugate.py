@@ -140,7 +140,7 @@ def statistics(model, names):
     conditional = conjugate_conditional(graph, [model[name] for name in names])
     totals = np.zeros((len(conditional.kinds), 2))
     for contribution in conditional.contributions:
-        targets, a, b = (x.ravel() for x in graph.evaluate(contribution, graph.point))
+        targets, a, b = (x.ravel() for x in graph.evaluate(contribution[:3], graph.point))
         np.add.at(totals, targets[targets >= 0], np.c_[a, b][targets >= 0])
     return totals
 

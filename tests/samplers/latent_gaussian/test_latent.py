@@ -127,7 +127,7 @@ def assert_posterior(draws, likelihood, prior=centred, least=0.1):
 def test_any_likelihood(likelihood):
     with walk_model(likelihood) as model:
         gaps = ["y_unobserved"] if likelihood == "gaps" else None
-        step = pmxs.LatentGaussian("x", hyperparameters=["s", "k"], integrate_out=gaps)
+        step = pmxs.LatentGaussian("x", hyperparameters=["s", "k"], integrate_out=gaps, carry=False)
     draws = run_steps([step], model, 24_000, tune=500)
     assert_posterior(draws, likelihood, least=0.02 if likelihood == "bounded" else 0.1)
 

@@ -51,7 +51,7 @@ class Addends(NamedTuple):
 
 
 @leaf_kernel
-def count_of(elements: Elements, element: int) -> int:
+def count_of(elements: Elements, element: int | np.uintp) -> int:
     """The number of its values."""
     span, stride = elements.upper[element] - elements.lower[element], elements.strides[element]
     return max((span if stride == 1 else span // stride) + 1, 0)

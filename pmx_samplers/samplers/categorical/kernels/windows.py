@@ -92,3 +92,22 @@ def place_at_random(elements: Elements, tiles: Tiles, octave: int, stream: np.nd
         else:
             stride = int(min(2.0**FARTHEST, longest) ** share)
         _place(elements, tiles, i, int(_RANDOM * rng.random()), _RANDOM, min(stride, longest))
+
+
+@leaf_kernel
+def place_evenly(
+    elements: Elements, tiles: Tiles, count: int, stride: int, steps: np.ndarray, stream: np.ndarray
+) -> None:
+    """Give each element a random window of one stride, or all its values if it has few enough.
+
+    `steps` gets the number of its present value there.
+    """
+    rng = generator(stream)
+    for i in range(elements.state.size):
+        x = _inside(elements, tiles, i)
+        if tiles.highest[i] - tiles.lowest[i] < count * stride:
+            before = (x - tiles.lowest[i]) // stride
+        else:
+            before = int(count * rng.random())
+        _place(elements, tiles, i, before, count, stride)
+        steps[i] = (x - elements.lower[i]) // stride

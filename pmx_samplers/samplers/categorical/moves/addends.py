@@ -1,11 +1,17 @@
 """The outputs of a program, as the kernels of tables take them."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from scipy import sparse
 
 from pmx_samplers.backend.program import Program
 from pmx_samplers.graph.dependence.thresholds import Breaks
+from pmx_samplers.graph.model import Term
 from pmx_samplers.jit.callback import NOTHING
+from pmx_samplers.jit.native import bind
+from pmx_samplers.samplers.categorical.factors import FactorGraph
+from pmx_samplers.samplers.categorical.kernels.elimination import Tabulation, tabulate
 from pmx_samplers.samplers.categorical.kernels.enumeration import (
     Addends,
     Elements,
@@ -26,6 +32,44 @@ class OwnWeights:
     def compute(self) -> None:
         """Fill `table`, once the program is loaded. Changes the state."""
         fill_table(0, self._elements, self._addends, no_addends(1), self._space)
+
+
+class FactorTables:
+    """The `values` of a factor graph's sheets, and some `room` after them.
+
+    Filling them changes the state. Unless it `may_fix` them, the fixed sheets are filled each time.
+    """
+
+    def __init__(
+        self,
+        factors: FactorGraph,
+        compiled: Callable[[Sequence[Term]], Program],
+        elements: Elements,
+        may_fix: bool = True,
+        room: int = 0,
+    ) -> None:
+        self.values, terms = np.zeros(factors.starts[-1] + room), None
+        self._fills: dict[bool, list[Callable[[], None]]] = {True: [], False: []}
+        for sheet, start in zip(factors.sheets, factors.starts, strict=False):
+            if sheet.terms is not terms:
+                program = compiled(terms := sheet.terms)
+            rows = np.flatnonzero(sheet.columns >= 0)
+            links = np.column_stack([rows, sheet.columns[rows]])
+            table = self.values[start : start + np.prod(sheet.shape)].reshape(sheet.shape)
+            callback = program.handle, program.outputs[0]
+            job = Tabulation(*callback, links, sheet.slots, sheet.digits, table)
+            is_own = sheet is factors.sheets[0] and sheet.depth == 1
+            self._fills[sheet.is_fixed and may_fix].append(bind(tabulate, elements, job, is_own))
+
+    def fill(self) -> None:
+        """Once the programs are loaded."""
+        for fill in self._fills[False]:
+            fill()
+
+    def refresh(self) -> None:
+        """Fill the fixed sheets, once the programs are loaded."""
+        for fill in self._fills[True]:
+            fill()
 
 
 def breaks_of(reads: sparse.csr_array) -> Breaks:

@@ -1,6 +1,7 @@
 """What all moves from tables of log weights share: bounds, windows, failures and the check."""
 
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -60,7 +61,7 @@ class TableMove(Move):
         self._block.store(point)
         return self._windows.state
 
-    def step(self, point: Point, state: State, sweep: int) -> None:
+    def step(self, point: Point, state: State, sweep: int) -> Any:
         self._load(point)
         windows = self._windows
         status, element = self._through(windows.passes(sweep)) if windows else self._sweep()
@@ -68,7 +69,7 @@ class TableMove(Move):
         if status:
             raise self._error(status, element)
 
-    def adapt(self, point: Point, state: State, info: None, schedule: Schedule) -> None:
+    def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
         if self._windows:
             self._windows.adapt(schedule)
 
@@ -88,6 +89,11 @@ class TableMove(Move):
             if (failure := self._sweep())[0] == UNDEFINED:
                 raise self._error(*failure)
         return failure
+
+    def _place_tiles(self) -> None:
+        """Around the state, which is brought into the support."""
+        if self._windows:
+            self._windows.place_tiles()
 
     def _bind(self, width: int) -> Sweep:
         """The sweep, with room for this many values of each element."""
@@ -130,10 +136,9 @@ class TableMove(Move):
             if self._bounds:
                 self._bounds(point)
                 self._fit()
-            if self._windows:
-                self._block.load(point)
-                self._windows.place_tiles()
-                self._block.store(point := dict(point))
+            self._block.load(point)
+            self._place_tiles()
+            self._block.store(point := dict(point))
             for element in {0, int(check.rng.integers(self._conditional.size))}:
                 lower, upper = self._lower[element], self._upper[element]
                 if lower > upper:

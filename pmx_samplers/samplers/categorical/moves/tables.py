@@ -20,7 +20,7 @@ from pmx_samplers.samplers.categorical.moves.addends import (
     no_addends,
 )
 from pmx_samplers.samplers.categorical.moves.base import Sweep, TableMove
-from pmx_samplers.samplers.categorical.moves.chains import ChainMove
+from pmx_samplers.samplers.categorical.moves.elimination import EliminationMove
 
 
 class ColourMove(TableMove):
@@ -99,7 +99,7 @@ class OneAtATimeMove(TableMove):
 
 def table_move(graph: ModelGraph, conditional: DiscreteConditional, random: Randomness) -> Move:
     """The move that draws the most elements at once."""
-    if conditional.chains:
-        return ChainMove(graph, conditional, random)
+    if conditional.elimination:
+        return EliminationMove(graph, conditional, random)
     is_coupled = conditional.is_coupled and not conditional.stepwise
     return (OneAtATimeMove if is_coupled else ColourMove)(graph, conditional, random)

@@ -8,7 +8,8 @@ Each element has two statistics (a, b), the sums of the contributions of its pri
 | BETA   | Beta(a, b)                     | logit    |
 | NORMAL | Normal(mean b/a, precision a)  | itself   |
 
-Elements of the family DIRICHLET come in runs, each of which is Dirichlet(a).
+Elements of the family DIRICHLET come in runs, each of which is Dirichlet(a). If they are a broken
+stick, b is the power of what is left after an element (Connor and Mosimann 1969).
 
 Diaconis and Ylvisaker (1979), Conjugate priors for exponential families, Ann. Statist. 7, 269–281.
 """
@@ -64,7 +65,7 @@ def log_gamma_draw(shape: float, rng: np.random.Generator) -> float:
     """The log of a Gamma(shape, 1) draw. At shape 0.001 half the draws themselves are 0."""
     if shape > 1.0:
         return np.log(rng.standard_gamma(shape))
-    return np.log(rng.standard_gamma(shape + 1.0)) + np.log1p(-rng.random()) / shape
+    return np.log(rng.standard_gamma(shape + 1.0)) - rng.standard_exponential() / shape
 
 
 @kernel
@@ -136,18 +137,26 @@ def draw_simplexes(
     rng = generator(stream)
     gather_statistics(contributions, parameters.statistics)
     logs, transformed = np.empty(length), parameters.kinds[0, 1] == SAME
-    kept = length - 1 if transformed else length
-    for row in range(len(parameters.statistics) // length):
-        mean, total = 0.0, -np.inf
+    kept, statistics = length - 1 if transformed else length, parameters.statistics
+    for row in range(len(statistics) // length):
+        # From the end. What is left has the log `left`, and is Gamma(`rest`) beside the next one.
+        mean, left, rest, is_broken = 0.0, -np.inf, 0.0, False
         for i in range(length):
-            a = parameters.statistics[row * length + i, 0]
+            is_broken |= statistics[row * length + i, 1] != 0.0
+        for i in range(length - 1, -1, -1):
+            a, b = statistics[row * length + i, 0], statistics[row * length + i, 1]
             if not is_proper(GAMMA, a, 1.0):
                 return row * kept
             logs[i] = log_gamma_draw(a, rng)
-            mean, total = mean + logs[i] / length, np.logaddexp(total, logs[i])
+            if is_broken and i < length - 1:
+                rest += statistics[row * length + i + 1, 0] + b
+                logs[i] += left - log_gamma_draw(rest, rng)
+            mean += logs[i] / length
+            if is_broken or not transformed:
+                left = np.logaddexp(left, logs[i])
         for i in range(kept):
-            x = logs[i] - (mean if transformed else total)
-            parameters.values[row * kept + i] = rescale(
-                x, parameters.kinds[0, 1], parameters.limits
+            x = logs[i] - (mean if transformed else left)
+            parameters.values[row * kept + i] = (
+                x if transformed else rescale(x, EXP, parameters.limits)
             )
     return -1
