@@ -17,7 +17,10 @@ from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.dependence.smoothness import has_jumps, is_stepwise
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import kind_of, whole_of
-from pmx_samplers.graph.ops import ValueSources, nodes_up_to, op_of, scalar_op
+from pmx_samplers.graph.ops import ValueSources, nodes_up_to, op_of, scalar_op, shape_of
+
+MANY = 8
+"""Components or effects that are enough for a funnel, beside labels."""
 
 _TIED = (pm.CAR, pm.ICAR, PrecisionMvNormal, RandomWalkRV, AutoRegressiveRV)
 
@@ -72,7 +75,7 @@ class Problem:
             one, other = other, one
         is_parent, size = self._is_parent(one, other), self.graph.size
         if is_parent and is_discrete(other):
-            return "prior of labels"
+            return "weights of many" if self.is_many_weights(one) else "prior of labels"
         if not (is_parent or any(self._sources(other) & bits for bits in self._links(one)[0])):
             return "location and scale"
         if is_discrete(one) == is_discrete(other):
@@ -91,6 +94,12 @@ class Problem:
                 if (self._is_parent(other, rv) and not is_alone) or (is_factor and is_fewer):
                     return True
         return False
+
+    def is_many_weights(self, rv: Variable) -> bool:
+        """Whether it gives the weights of so many components that some are all but empty."""
+        is_stick = isinstance(op_of(rv), pm.Beta) and self._links(rv)[2]
+        is_weights = is_stick or isinstance(op_of(rv), pm.Dirichlet | pm.StickBreakingWeights)
+        return is_weights and max(shape_of(self.graph.inputs[rv])[-1:], default=1) >= MANY
 
     def is_path(self, rv: Variable) -> bool:
         """Whether the prior makes each element lean on its neighbours, as on a path or a map."""

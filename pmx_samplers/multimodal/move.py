@@ -27,7 +27,7 @@ from pmx_samplers.multimodal.target import JumpTarget
 
 _SWEEPS = 240  # that a search may cost: an eighth of a usual run
 _WIDEST = 100
-_JUMPS = 3  # tries in a sweep
+_JUMPS, _MOST_WORK = 3, 2e6  # tries in a sweep; beyond this arithmetic, sweeps are skipped
 _ELSEWHERE, _PATIENCE = 0.25, 300  # the mass that is worth a warning, and the draws before it
 
 
@@ -45,7 +45,8 @@ def search_budget(conditional: JumpConditional, evaluations: float, are_weighed:
 
 def may_search(graph: ModelGraph, rvs: Sequence[Variable]) -> bool:
     """Whether a search in these, beside labels, could afford a gradient for each element."""
-    return graph.size(rvs) * evaluation_cost(graph, rvs) * GRADIENT * 3 < _SWEEPS * LOOP_COST
+    gradient = GRADIENT * len(rvs) * evaluation_cost(graph, rvs)
+    return 3 * graph.size(rvs) * gradient < _SWEEPS * LOOP_COST
 
 
 class JumpMove(Move):
@@ -120,6 +121,7 @@ class JumpMove(Move):
         rng, learned = self._random.rng, state["redraws"]
         tries = 1 if state["by_quantiles"] else _JUMPS
         tries *= state["shares"].size > 1 and (self._in_tuning or state["is_tuned"])
+        tries *= sweep % state["period"] == 0
         count = redraws.count(learned, sweep)
         if not (tries or count):
             return
@@ -188,6 +190,8 @@ class JumpMove(Move):
             search.profiles, list(zip(centres, shares, strict=True)), self._conditional.is_integer
         )
         state["by_quantiles"] = bool(self._model.by_quantiles[0])
+        work = 2 * (1 if state["by_quantiles"] else _JUMPS) * self._ascent.fit_cost
+        state["period"] = 1 + int(work / max(_MOST_WORK, 3 * self._budget / _SWEEPS))
         state["inner"] = self._conditional.is_inner.copy()
         state["inner"][list(search.profiles)] = False
         entered = search.modes[rng.choice(shares.size, p=shares)]

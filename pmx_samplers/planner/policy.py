@@ -8,6 +8,7 @@ DELAYS = {
     # Between two variables that are drawn in turn.
     "location and scale": 2,  # or any two parameters of a continuous child
     "prior of labels": 10,
+    "weights of many": 300,  # and their labels: an empty component stays so
     "tied labels": 10,
     "one parameter": 30,  # of one child, as coefficients are
     "funnel": 30,  # one is in the prior of the other

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ from pytensor.graph.basic import Variable
 from pmx_samplers.backend.settings import filtered
 from pmx_samplers.core.candidate import Candidate
 from pmx_samplers.core.cost import MOVE_COST
+from pmx_samplers.core.problem import is_discrete
 from pmx_samplers.core.schedule import USUAL_TUNE
 from pmx_samplers.core.step import Step
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.errors import UnsupportedModelError, ZeroDensityError
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.planner import policy
 
@@ -30,7 +32,10 @@ def built(
     # Only with all variables does it show the posterior, and no conditional at an initial point.
     is_exact = len(step.vars) == len(graph.start) and not candidate.slowed_by
     affordable = int(policy.TRIAL_BUDGET / (MOVE_COST + candidate.arithmetic))
-    _run(step, graph.start, min(policy.TRIAL_SWEEPS[is_exact], affordable), 0)
+    # `pm.sample` may yet be given `initvals` for the integers, and PyMC's steps find no start.
+    with suppress(*[ZeroDensityError] * any(map(is_discrete, graph.inputs))):
+        _run(step, graph.start, min(policy.TRIAL_SWEEPS[is_exact], affordable), 0)
+    step.setup_chain(None, USUAL_TUNE, 0)
     return step
 
 

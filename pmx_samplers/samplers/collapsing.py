@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
-import pymc as pm
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.cost import evaluation_cost
@@ -12,16 +11,12 @@ from pmx_samplers.core.problem import Problem, is_discrete
 from pmx_samplers.errors import attempt
 from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.graph.ops import shape_of
 from pmx_samplers.multimodal.analysis import FEW_CHOICES
 from pmx_samplers.samplers.categorical.analysis import block_conditional
 from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
 from pmx_samplers.samplers.conjugate.choice import conjugate_among
 from pmx_samplers.samplers.gaussian.assembly import Assembly
 from pmx_samplers.samplers.gaussian.blocks import burden, gaussian_block
-
-MANY = 8
-"""Components or effects that are enough for a funnel, where labels are summed out."""
 
 
 class Collapse(NamedTuple):
@@ -38,16 +33,11 @@ class Collapse(NamedTuple):
         Of many components some are all but empty, and each of those makes a funnel.
         """
         graph, choices = problem.graph, list(filter(is_discrete, self.rvs))
-        if choices and any(_is_many_weights(graph, rv) for rv in rvs):
+        if choices and any(map(problem.is_many_weights, rvs)):
             return ["many components"]
         if not 0 < graph.size(choices) <= min(graph.size(rvs), FEW_CHOICES):
             return []
         return ["modes" if graph.size(rvs) <= 3 * FEW_CHOICES else "choice"]
-
-
-def _is_many_weights(graph: ModelGraph, rv: Variable) -> bool:
-    is_weights = isinstance(rv.owner.op, pm.Dirichlet | pm.StickBreakingWeights)
-    return is_weights and shape_of(graph.inputs[rv])[-1] >= MANY
 
 
 def continuous_collapses(

@@ -12,7 +12,7 @@ from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Sum
 from scipy import sparse
 
-from pmx_samplers._compat import core_op
+from pmx_samplers._compat import SCATTERS, core_op, index_tuple
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.algebra.expand import MAX_ENTRIES, as_scalar, spelled_out, summed_first
 from pmx_samplers.graph.normalise.fold import Folder
@@ -139,6 +139,8 @@ class AffineForms:
             return _each(self.parts(node.inputs[0]), lambda form: self._summed(variable, form))
         if ops.moved_inputs(node):
             return self._moved(variable)
+        if isinstance(node.op, SCATTERS) and all(isinstance(x, Constant) for x in node.inputs[2:]):
+            return self._alone(self._scattered(variable))
         if isinstance(node.op, CumOp) and node.op.mode == "add":
             parts = self.parts(node.inputs[0])
             if all(form.is_constant for form in parts.forms):
@@ -228,6 +230,20 @@ class AffineForms:
         return self._make(
             form.positions.reshape(wide), form.weights.reshape(wide), offset, form.scale
         )
+
+    def _scattered(self, variable: Variable) -> Affine:
+        """``x[index].inc(y)``, as for sums by group."""
+        (x, y, *indices), op = variable.owner.inputs, variable.owner.op
+        places = ops.positions(x)[index_tuple(op, [index.data for index in indices])]
+        form, places = self.broadcast(y, places.shape), places.ravel()
+        if not form.is_constant or getattr(op, "ignore_duplicates", False):
+            raise NoRule(variable)
+        entries = np.ones(places.size), (places, np.arange(places.size))
+        matrix = sparse.csr_array(entries, (size_of(x), places.size)) @ self.matrix(form)
+        if size_of(x) * int(np.diff(matrix.indptr).max(initial=0)) > MAX_ENTRIES:
+            raise NoRule(variable, f"it has over {MAX_ENTRIES:,} coefficients")
+        offset = pt.zeros(size_of(x), "float64")[self._fold(places)].inc(form.offset)
+        return self._added([self(x), self._make(*to_slots(matrix), offset, form.scale)])
 
     def _accumulated(self, variable: Variable, form: Affine) -> Affine:
         if not (slots := accumulated(self.matrix(form), lines_of(variable), MAX_ENTRIES)):

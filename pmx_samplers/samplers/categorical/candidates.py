@@ -63,24 +63,22 @@ def _counted(
     problem: Problem, groups: list[list[Variable]], rest: Sequence[Variable]
 ) -> Iterator[Candidate]:
     """With the conjugate variables near them integrated out, by their sufficient statistics."""
-    graph, plans = problem.graph, []
-    for rvs in groups:
-        if graph.size(rvs) <= FEW_CHOICES or not (found := counts_plan(graph, rvs, rest)):
-            return
-        plans.append(plan := found)
-    drawn = [rv for plan in plans for rv in (*plan.integrated, *plan.held)]
+    graph, rvs = problem.graph, [rv for group in groups for rv in group]
+    if graph.size(rvs) <= FEW_CHOICES or not (plan := counts_plan(graph, rvs, rest)):
+        return
+    drawn = plan.integrated + plan.held
     are_tied = bool(plan.collapsed.factors and plan.collapsed.factors.sheets[1:])
     path = "one label at a time from sufficient statistics, O(NK)"
     yield Candidate(
         CategoricalGibbs,
-        [rv for group in groups for rv in group],
-        path + ", and swaps of components" * bool(plan.collapsed.sticks.of.size),
-        sum(x.cost for x in plans),
+        rvs,
+        path + ", and swaps of components" * plan.has_sticks,
+        plan.cost,
         drawn,
         {"windows": None},
         ["counts" if plan.sweeps * plan.cycles < 4 else "counts in several sweeps"]
         + ["tied labels"] * are_tied,
-        is_global=not (plan.collapsed.sticks.of.size or may_search(graph, drawn)),
+        is_global=not (plan.has_sticks or may_search(graph, drawn)),
     )
 
 

@@ -24,6 +24,7 @@ from pmx_samplers.samplers.categorical.ties import Ties, find_ties
 from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional, find_prior
 from pmx_samplers.samplers.conjugate.kernels.families import GAMMA
 
+_WIDE = 5000  # the cost for each element, from which moves along ties may beat elimination
 _IDLE_FOR_STICKS, _MOST = 400_000, 8  # arithmetic that further cycles may take; and their number
 
 
@@ -50,12 +51,17 @@ def label_plan(graph: ModelGraph, rvs: Sequence[Variable], windows: bool | None)
     """What cannot be drawn at once also gets random blocks, or moves that keep its ties."""
     plain = LabelPlan(None, None, tables := label_blocks(graph, rvs, windows))
     has_tiles = any(x.tiles for x in tables)
-    if (plain.is_exact and not has_tiles) or all_pointwise(graph, rvs).colouring.count == 1:
+    is_cheap = plain.cost(graph) < FREE + _WIDE * graph.size(rvs)
+    if plain.is_exact and is_cheap and not has_tiles:
+        return plain
+    if all_pointwise(graph, rvs).colouring.count == 1:
         return plain
     ties = find_ties(graph, rvs)
-    if ties and ties.are_all:
+    if ties and ties.are_all and (ties.sums.nnz or not plain.is_exact):
         return LabelPlan(ties, None, tables if plain.cost(graph) < ties.cost(graph) + FREE else [])
-    blocks = None if has_tiles else blocking(graph, rvs)
+    blocks = None if has_tiles or plain.is_exact else blocking(graph, rvs)
+    if plain.is_exact and not has_tiles:
+        return plain
     is_served = plain.is_exact or (blocks and blocks.share == 1)
     return LabelPlan(ties if ties and (ties.are_kept or not is_served) else None, blocks, tables)
 
@@ -75,6 +81,10 @@ class CountsPlan(NamedTuple):
     @property
     def integrated(self) -> list[Variable]:
         return [x.rv for x in self.collapsed.parameters]
+
+    @property
+    def has_sticks(self) -> bool:
+        return bool(self.collapsed.sticks.of.size)
 
 
 @remembered

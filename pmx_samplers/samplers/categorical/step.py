@@ -101,34 +101,28 @@ class CategoricalGibbs(ExactStep):
         self, graph: ModelGraph, integrated: list[Variable]
     ) -> tuple[list[Move], list[Move]]:
         """By sufficient statistics, if all that is integrated out has them."""
-        if not (plans := self._counts_plans(graph, integrated)):
+        if not (plan := self._counts_plan(graph, integrated)):
             return super()._build_without(graph, integrated)
-        own, last = list[Move](), list[Move]()
-        for plan in plans:
-            marginal = marginal_graph(graph, plan.collapsed.labels.rvs, plan.integrated, False)
-            after = redraws(marginal, self._random) + [
-                ConjugateMove(graph, conjugate_conditional(graph, [rv]), self._random)
-                for rv in plan.held
-            ]
-            moves: list[Move] = [counts := CountsMove(graph, plan, marginal, self._random)]
-            if plan.collapsed.sticks.of.size:
-                others = self._components(marginal, plan)
-                floors = counts.statistics.floors
-                moves.append(RelabelMove(marginal, plan.collapsed, floors, others, self._random))
-            own += (moves + after) * (plan.cycles - 1) + moves
-            last += after
-        return own, last
+        marginal = marginal_graph(graph, self._rvs, plan.integrated, False)
+        last = redraws(marginal, self._random) + [
+            ConjugateMove(graph, conjugate_conditional(graph, [rv]), self._random)
+            for rv in plan.held
+        ]
+        own: list[Move] = [counts := CountsMove(graph, plan, marginal, self._random)]
+        if plan.has_sticks:
+            others, floors = self._components(marginal, plan), counts.statistics.floors
+            own.append(RelabelMove(marginal, plan.collapsed, floors, others, self._random))
+        return (own + last) * (plan.cycles - 1) + own, last
 
-    def _counts_plans(self, graph: ModelGraph, integrated: list[Variable]) -> list[CountsPlan]:
-        groups = linked_groups(graph, self._rvs) if integrated and not self._windows else []
-        plans = [x for rvs in groups if (x := counts_plan(graph, rvs, integrated))]
-        drawn = [rv for plan in plans for rv in (*plan.integrated, *plan.held)]
-        is_whole = len(plans) == len(groups) and len(drawn) == len(integrated) == len(set(drawn))
-        return plans if is_whole else []
+    def _counts_plan(self, graph: ModelGraph, integrated: list[Variable]) -> CountsPlan | None:
+        plan = (
+            counts_plan(graph, self._rvs, integrated) if integrated and not self._windows else None
+        )
+        return plan if plan and len(plan.integrated + plan.held) == len(integrated) else None
 
     def _components(self, marginal: ModelGraph, plan: CountsPlan) -> list[Variable]:
         """What may be permuted with the labels: its own variables, and those that it carries."""
-        near = marginal.parents([x.logp for x in marginal.logps_reading(plan.collapsed.labels.rvs)])
+        near = marginal.parents([x.logp for x in marginal.logps_reading(self._rvs)])
         carried = (
             [x for x in near if x not in self._own] if self._carried is None else self._carried
         )
@@ -138,15 +132,14 @@ class CategoricalGibbs(ExactStep):
         self, graph: ModelGraph, integrated: list[Variable], own: list[Move], last: list[Move]
     ) -> list[Move]:
         """Topics have too many parameters for a search, and sticks have moves of their own."""
-        plans = self._counts_plans(graph, integrated)
-        has_sticks = any(x.collapsed.sticks.of.size for x in plans)
-        if has_sticks or (plans and not may_search(graph, integrated)):
+        plan = self._counts_plan(graph, integrated)
+        if plan and (plan.has_sticks or not may_search(graph, integrated)):
             return own + last
         return super()._with_jumps(graph, integrated, own, last)
 
     def _may_miss_modes(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
         """Choices that are drawn in turn or through windows can."""
-        if self._counts_plans(graph, integrated):
+        if self._counts_plan(graph, integrated):
             return True
         if labels_among(graph, self._rvs + integrated):
             return False

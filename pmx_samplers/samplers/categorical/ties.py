@@ -4,13 +4,17 @@ What is found here only shapes proposals, so the second kind may be told by numb
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from math import lcm
 
 import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import sparse
+from scipy.optimize import LinearConstraint
 
 from pmx_samplers.core.cost import evaluation_cost
 from pmx_samplers.core.integers.support import MAX_WEIGHTS
@@ -18,9 +22,10 @@ from pmx_samplers.core.marginal import MarginalGraph
 from pmx_samplers.graph.algebra.affine import AffineForms
 from pmx_samplers.graph.dependence.colouring import components
 from pmx_samplers.graph.findings import remembered
-from pmx_samplers.graph.model import ModelGraph, Term
+from pmx_samplers.graph.model import ModelGraph, Point, Term
+from pmx_samplers.graph.normalise.terms import conditions_of, requirements
 from pmx_samplers.graph.normalise.violation import violation
-from pmx_samplers.graph.ops import NoRule, Varying, shaped_as
+from pmx_samplers.graph.ops import COMPARISONS, NoRule, Varying, scalar_op, shaped_as
 from pmx_samplers.jit.native import stream_of
 from pmx_samplers.samplers.categorical.analysis import (
     DiscreteConditional,
@@ -100,7 +105,7 @@ def find_ties(graph: ModelGraph, rvs: Sequence[Variable]) -> Ties | None:
     tied, kept = [i for i, x in enumerate(reads) if arity(x) > 1], []
     for i in sorted(tied, key=lambda i: (not holds[i], -arity(reads[i]))):
         logp = found.pointwise[i].logp
-        if (more := _with_sums(sums, logp, forms, varying)) is not None:
+        if (more := _with_sums(graph, sums, logp, forms, varying)) is not None:
             sums = more
         elif (
             support.moving
@@ -126,36 +131,74 @@ def find_ties(graph: ModelGraph, rvs: Sequence[Variable]) -> Ties | None:
 
 
 def _with_sums(
-    known: sparse.csr_array, logp: Variable, forms: AffineForms, varying: Varying
+    graph: ModelGraph, known: sparse.csr_array, logp: Variable, forms: AffineForms, varying: Varying
 ) -> sparse.csr_array | None:
     """With those through which this term reads the elements, if some move keeps them all."""
     try:
-        parts = [_integers(forms.matrix(x)) for x in _affine_parts(logp, forms, varying, set())]
+        parts = [
+            _integers(forms.matrix(x)) for x in _affine_parts(graph, logp, forms, varying, set())
+        ]
     except NoRule:
         return None
-    sums = sparse.vstack([known, *parts], format="csr")
-    hashes = sums @ np.random.default_rng(0).integers(2**30, size=sums.shape[1])
-    sums = sums[np.unique(abs(hashes), return_index=True)[1]]
-    read = np.unique(sparse.vstack(parts, format="csr").indices)
-    rng = np.random.default_rng(0)
+    own, rng = _distinct(parts), np.random.default_rng(0)
+    if arity(own) == 2 and not own.sum(axis=1).any() and np.bincount(own.indices).max() > 1:
+        return None  # differences of neighbours, which only a shift of all would keep
+    sums, read = _distinct([known, own]), np.unique(own.indices)
     return (
         sums if count_directions(lattice_of(sums), rng.choice(read, 2000), stream_of(rng)) else None
     )
 
 
-def _affine_parts(x: Variable, forms: AffineForms, varying: Varying, seen: set) -> Iterator:
+def _distinct(matrices: list[sparse.csr_array]) -> sparse.csr_array:
+    """Their rows, each once whatever its sign."""
+    rows = sparse.vstack(matrices, format="csr")
+    hashes = rows @ np.random.default_rng(0).integers(2**30, size=rows.shape[1])
+    return rows[np.unique(abs(hashes), return_index=True)[1]]
+
+
+def _affine_parts(
+    graph: ModelGraph, x: Variable, forms: AffineForms, varying: Varying, seen: set
+) -> Iterator:
     """The forms of the last affine expressions on the way from the elements to `x`."""
     if x in varying and x not in seen:
         seen.add(x)
         try:
-            form = forms(x)
+            form = forms(graph.fold(pt.sub(*x.owner.inputs)) if _is_comparison(x) else x)
         except NoRule:
             form = None
         if form and form.is_constant:
             yield form
         else:
             for y in x.owner.inputs:
-                yield from _affine_parts(y, forms, varying, seen)
+                yield from _affine_parts(graph, y, forms, varying, seen)
+
+
+def _is_comparison(x: Variable) -> bool:
+    is_numeric = x.owner and all(getattr(y, "dtype", "") != "bool" for y in x.owner.inputs)
+    return bool(is_numeric) and isinstance(scalar_op(x), (*COMPARISONS, ps.EQ, ps.NEQ))
+
+
+def linear_constraints(graph: ModelGraph, ties: Ties, point: Point) -> Iterator[LinearConstraint]:
+    """Those among the conditions of the terms that tie elements, given the other variables."""
+    forms = AffineForms([graph.inputs[rv] for rv in ties.conditional.rvs], graph.fold)
+    for term in ties.terms(False)[0]:
+        needed = (x for c in conditions_of(term.logp, False) for x in requirements(c, True))
+        for condition, truth in (x for x in needed if _is_comparison(x[0])):
+            with suppress(NoRule):
+                form, scalar = (
+                    forms(graph.fold(pt.sub(*condition.owner.inputs))),
+                    scalar_op(condition),
+                )
+                if not form.is_constant or isinstance(scalar, ps.NEQ if truth else ps.EQ):
+                    continue
+                offset, scale = graph.evaluate([form.offset, form.scale], point)
+                is_above = isinstance(scalar, ps.GT | ps.GE) == truth
+                gap = 1e-4 * (isinstance(scalar, ps.GT | ps.LT) == truth)
+                ends = (gap, np.inf) if is_above else (-np.inf, -gap)
+                ends = (0, 0) if isinstance(scalar, ps.EQ | ps.NEQ) else ends
+                yield LinearConstraint(
+                    forms.matrix(form) * scale, *(x - offset * scale for x in ends)
+                )
 
 
 def _integers(matrix: sparse.csr_array) -> sparse.csr_array:

@@ -8,9 +8,9 @@ from pytensor.graph.basic import Variable
 from pmx_samplers._compat import nutpie_is_default
 from pmx_samplers.core.candidate import Candidate
 from pmx_samplers.core.cost import GRADIENT, MOVE_COST, evaluation_cost
-from pmx_samplers.core.problem import Problem, is_discrete
+from pmx_samplers.core.problem import MANY, Problem, is_discrete
 from pmx_samplers.core.totals import smooth_conditional
-from pmx_samplers.samplers.collapsing import MANY, Collapse, marginals
+from pmx_samplers.samplers.collapsing import Collapse, marginals
 from pmx_samplers.samplers.nuts.step import CompiledNUTS
 
 _STATS_COST = 7 * MOVE_COST

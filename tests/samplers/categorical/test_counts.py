@@ -233,6 +233,17 @@ def test_the_number_of_galaxies_clusters_mixes():
 
 
 @pytest.mark.long
+def test_documents_written_in_a_loop_share_their_topics():
+    with pm.Model():
+        p = pm.Dirichlet("p", np.ones(9), shape=(3, 9))
+        for d, words in enumerate(np.random.default_rng(0).integers(9, size=(4, 300))):
+            z = pm.Categorical(f"z{d}", pm.Dirichlet(f"w{d}", np.ones(3)), shape=300)
+            pm.Categorical(f"y{d}", p[z], observed=words)
+        [step] = pmxs.auto_steps()
+    assert isinstance(step._chain.moves[0], CountsMove)
+
+
+@pytest.mark.long
 def test_topics_need_no_array_of_words_by_vocabulary():
     model = gallery.topics(400, 100, 20, 5000)
     pmxs.auto_steps(gallery.topics(20, 10, 3, 30))  # compiling is not what is measured

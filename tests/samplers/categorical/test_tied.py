@@ -165,6 +165,54 @@ def test_a_matching(size):
     assert_mixed(automatic(model, "z")[:, :12], (size - 1) / 2, 0.1)
 
 
+def weekly(spell):
+    rng = np.random.default_rng(0)
+    rates = rng.uniform(2, 30, (10, 7))
+    totals = rng.poisson(rates.sum(axis=1))
+    holds("totals", spell(pm.Poisson("z", rates.ravel()), totals))
+    return (rates * (totals / rates.sum(axis=1))[:, None]).ravel()
+
+
+def cumulative_totals():
+    return weekly(lambda z, totals: pt.eq(z.cumsum()[6::7], totals.cumsum()))
+
+
+def totals_by_scattering():
+    return weekly(lambda z, totals: pt.eq(pt.zeros(10)[np.arange(70) // 7].inc(z), totals))
+
+
+def regular_graph():
+    z = pm.Bernoulli("z", 0.3, shape=(12, 12))
+    holds("undirected", pt.eq(z, z.T))
+    holds("no loops", pt.eq(pt.diag(z), 0))
+    holds("degrees", pt.eq(z.sum(axis=1), 3))
+    return (1 - np.eye(12)) * 3 / 11
+
+
+def permutation_by_counting():
+    holds("once", pt.bincount(pm.Categorical("z", np.ones(30) / 30, shape=30)).max() <= 1)
+    return 14.5
+
+
+def precincts():
+    a, b = np.random.default_rng(0).integers(100, 900, (2, 30))
+    holds("votes", pt.eq(pm.Binomial("z", a, 0.3) + pm.Binomial("w", b, 0.3), (a + b) // 3))
+    return (a + b) // 3 * a / (a + b)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [cumulative_totals, totals_by_scattering, regular_graph, permutation_by_counting, precincts],
+)
+@pytest.mark.long
+def test_other_spellings_of_ties(build):
+    with pm.Model() as model:
+        truth = build()
+        [step] = pmxs.auto_steps()
+    assert isinstance(step._chain.moves[0], TieMove)
+    assert_mixed(run_steps([step], model, 2000, tune=500)["z"], truth, 0.1)
+
+
 def test_a_second_order_chain():
     assert_mixed(automatic(gallery.second_order_chain(), "z"), 0.5, 0.3)
 
@@ -202,7 +250,7 @@ def test_initvals_of_pm_sample_serve_where_no_start_can_be_found():
     secret = np.random.default_rng(0).integers(0, 10, 40)
     with pm.Model() as model:
         z, x = pm.DiscreteUniform("z", 0, 9, shape=40), pm.StudentT("x", 5)
-        holds("lock", pt.eq(pt.prod(pt.eq(z[1:], secret[1:])), 1))
+        holds("lock", pt.eq(pt.prod(pt.eq(z[1:], secret[1:]) + 0 * z[0]), 1))
         pm.StudentT("y", 5, mu=x + z[0], observed=4.5)
         steps = pmxs.auto_steps()
     assert {x.name for step in steps for x in step.vars} == {"z", "x"}

@@ -27,7 +27,7 @@ from pmx_samplers.samplers.categorical.kernels.ties import EXCHANGES, LINES, LOO
 from pmx_samplers.samplers.categorical.kernels.windows import Tiles, place_evenly
 from pmx_samplers.samplers.categorical.moves.addends import addends_of, breaks_of, no_addends
 from pmx_samplers.samplers.categorical.moves.base import TableMove
-from pmx_samplers.samplers.categorical.ties import Ties, ends_by_part
+from pmx_samplers.samplers.categorical.ties import Ties, ends_by_part, linear_constraints
 
 _PASSES, _FAR = 3, 2.0**24  # through windows; and the longest stride
 _TRIES, _ACCEPTED = (2.0, 32.0), 0.6  # for each element in a sweep; the share of rounds to aim at
@@ -43,6 +43,7 @@ class TieMove(TableMove):
     """
 
     name, least_tuning = "ties", 100
+    _is_solved = False
 
     def __init__(self, graph: ModelGraph, ties: Ties, random: Randomness) -> None:
         super().__init__(graph, found := ties.conditional, random)
@@ -78,6 +79,7 @@ class TieMove(TableMove):
     def init(self, point: Point) -> State:
         self._load(point)
         self._enter(point)
+        self._is_solved = False
         self._climb(self._rest, _FAR)
         self._block.store(point)
         tries, rounds = np.full(2, _TRIES[0]), self._largest * (not self._kinds)
@@ -194,7 +196,7 @@ class TieMove(TableMove):
         return bool(status)
 
     def _enter(self, point: Point) -> None:
-        """Find a possible state, by a descent of the constraints' violations."""
+        """Find a possible state: by a descent of the violations, or else as an integer program."""
         if not (self._tabulate(1) or self._walk(self._rest, LOOSE, 0)[0]):
             return
         relaxed = self._relaxed
@@ -204,6 +206,8 @@ class TieMove(TableMove):
             self._match()
         self._walk(relaxed, PUSHES, 0)
         self._climb(relaxed, 2 - relaxed.sums[0].min() / _PENALTY)
+        if relaxed.sums[0].any():
+            self._solve(point)
         self._block.store(point)
         if self._tabulate(1) or self._walk(self._rest, LOOSE, 0)[0]:
             raise self._error(IMPOSSIBLE, self._blamed)
@@ -220,11 +224,23 @@ class TieMove(TableMove):
             total = rest.sums[0].sum()
             best, waited = (total, 0) if total > best else (best, waited + (1 if is_relaxed else 5))
 
+    def _solve(self, point: Point) -> None:
+        """Meet the linear constraints. A search for a start comes here often, so only once."""
+        if not self._is_solved and (
+            found := list(linear_constraints(self._graph, self._ties, point))
+        ):
+            ends = np.clip(self._support[:2], -_FAR * 64, _FAR * 64)
+            options = {"bounds": optimize.Bounds(*ends), "options": {"time_limit": 30}}
+            result = optimize.milp(0 * ends[0], integrality=1, constraints=found, **options)
+            if result.x is not None:
+                self._block.buffer[:] = result.x.round()
+        self._is_solved = True
+
     def _match(self) -> None:
         """Give the elements of each group different values, if those violate less."""
         groups, table, sums = self._groups, self._table, self._relaxed.sums
         self._walk(self._relaxed, PUSHES, 0)
-        before, total = self._block.buffer.copy(), sums[0].sum()
+        before, total = table.steps.copy(), sums[0].sum()
         for members in np.split(groups.parts.members, groups.parts.starts[1:-1]):
             offsets = groups.offsets[members] - groups.offsets[members].min()
             logs = np.full((members.size, offsets.max() + self._ties.width), -np.inf)
@@ -233,12 +249,11 @@ class TieMove(TableMove):
             with suppress(ValueError):  # there is no such matching
                 noisy = logs + self._random.rng.gumbel(size=logs.shape)
                 rows, values = optimize.linear_sum_assignment(-noisy)
-                self._block.buffer[members[rows]] = (
-                    self._lower[members[rows]] + values - offsets[rows]
-                )
+                table.steps[members[rows]] = values - offsets[rows]
+        np.add(self._lower, table.steps, out=self._block.buffer)
         self._walk(self._relaxed, PUSHES, 0)
         if sums[0].sum() < total:
-            self._block.buffer[:] = before
+            table.steps[:] = before
 
     @cached_property
     @for_building()
