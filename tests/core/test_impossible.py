@@ -215,12 +215,14 @@ def test_a_start_that_only_a_far_change_point_repairs():
 
 
 def test_auto_steps_does_not_raise_where_the_user_may_know_a_valid_start():
-    with pm.Model():
+    with pm.Model() as model:
         precision = pmxs.Tridiagonal(pm.Normal("diagonal", shape=30), 0)
         z = pm.Bernoulli("z", 0.5)
         pmxs.PrecisionMvNormal("y", z, precision=precision, observed=np.ones(30))
-        with pytest.warns(UserWarning, match="the variables' `initval`"):
-            assert pmxs.auto_steps() == []
+        steps = pmxs.auto_steps()
+    start = model.initial_point() | {"diagonal": np.ones(30)}
+    draws = run_steps(steps, model, 50, start=start, tune=50)
+    assert draws["diagonal"].min() > 0 and draws["diagonal"].std() > 0.2
 
 
 def test_what_a_step_does_not_read_or_can_do_without_is_not_held_against_it():

@@ -90,7 +90,7 @@ def test_redraws_and_rotations_keep_the_posterior_of_ordered_knots():
         k = pm.DiscreteUniform("k", 0, 7, shape=3, initval=[1, 3, 5])
         pm.Potential("order", pt.switch(pt.all(k[:-1] < k[1:]), 0, -np.inf))
         pm.Potential("target", pt.sin(k @ np.array([1.0, 2.3, 0.7])))
-        step = pmxs.CategoricalGibbs(k)
+        step = pmxs.CategoricalGibbs(k, windows=True)  # else it draws them whole, and never jumps
     run_steps([step], model, 1, tune=200)
     states = np.array(list(itertools.combinations(range(8), 3)))
     truth, (move, state) = special.softmax(np.sin(states @ [1.0, 2.3, 0.7])), jumps_of(step)

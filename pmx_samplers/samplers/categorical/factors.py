@@ -178,7 +178,7 @@ def by_slots(
             slots, count = _colours(reads[firsts[left[:count]]]) % arity, count // 2
             members = padded[firsts[left]]
             taken = np.sort(np.where(members < 0, -1 - np.arange(arity), slots[members]), axis=1)
-            fits = np.diff(taken, axis=1).all(axis=1)
+            fits = np.count_nonzero(np.diff(taken, axis=1), axis=1) == arity - 1
         columns = np.full(firsts.size + 1, -1)
         columns[left[fits]] = np.arange(fits.sum())
         yield columns[factors], reads[firsts[left[fits]]], slots

@@ -11,6 +11,7 @@ from pmx_samplers.core.problem import is_discrete
 from pmx_samplers.errors import attempt
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.multimodal.analysis import FEW_CHOICES
 from pmx_samplers.samplers.categorical.analysis import (
     FREE,
     Blocking,
@@ -40,6 +41,11 @@ class LabelPlan(NamedTuple):
         """Whether it draws all elements at once, within their windows."""
         return len(self.tables) == 1 and self.tables[0].is_exact
 
+    @property
+    def keeps_all_ties(self) -> bool:
+        """Whether nothing else holds the elements back, and they are too many to be choices."""
+        return bool(self.ties and self.ties.are_all and self.ties.conditional.size > FEW_CHOICES)
+
     def cost(self, graph: ModelGraph) -> float:
         """Of a sweep."""
         costs = [x.cost(graph) for x in (self.ties, *self.tables) if x]
@@ -58,7 +64,10 @@ def label_plan(graph: ModelGraph, rvs: Sequence[Variable], windows: bool | None)
         return plain
     ties = find_ties(graph, rvs)
     if ties and ties.are_all and (ties.sums.nnz or not plain.is_exact):
-        return LabelPlan(ties, None, tables if plain.cost(graph) < ties.cost(graph) + FREE else [])
+        # A few integers may be choices, with modes that only their whole tables show.
+        is_few = graph.size(rvs) <= FEW_CHOICES and not plain.is_exact
+        are_kept = is_few or plain.cost(graph) < ties.cost(graph) + FREE
+        return LabelPlan(ties, None, tables if are_kept else [])
     blocks = None if has_tiles or plain.is_exact else blocking(graph, rvs)
     if plain.is_exact and not has_tiles:
         return plain

@@ -146,8 +146,8 @@ class CategoricalGibbs(ExactStep):
         marginal = marginal_graph(graph, self._rvs, integrated, False)
         plans = [label_plan(marginal, x, self._windows) for x in linked_groups(marginal, self._rvs)]
         return any(
-            not (plan.is_exact or (plan.ties and plan.ties.are_all))
-            or any(x.tiles and x.size <= FEW_CHOICES and not plan.ties for x in plan.tables)
+            not (plan.is_exact or plan.keeps_all_ties)
+            or any(x.tiles and x.size <= FEW_CHOICES for x in plan.tables)
             for plan in plans
         )
 

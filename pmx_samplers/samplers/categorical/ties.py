@@ -39,6 +39,7 @@ WINDOW = 16
 """The values in an element's window, if it has over twice as many."""
 
 _MOVE_COST = 150  # of the moves of a sweep, for each element
+_SHUFFLES = 5
 _MOST_DENOMINATOR, _MOST_WEIGHT = 1000, 10**4
 
 
@@ -232,6 +233,8 @@ def _join(
     inputs, rng = [graph.inputs[rv] for rv in found.rvs], np.random.default_rng(0)
     sets, outputs = components(reads), [logp, graph.fold(violation(logp))]
     is_tied, by_set = np.bincount(sets)[sets] > 1, np.argsort(sets, kind="stable")
+    firsts = np.searchsorted(sets[by_set], sets[by_set])
+    following = firsts + (np.arange(1, sets.size + 1) - firsts) % np.bincount(sets)[sets[by_set]]
     low, high = ends_by_part(sets, found.candidates.lower, found.candidates.upper)
 
     def total(state: np.ndarray) -> float:
@@ -239,9 +242,10 @@ def _join(
         return float(np.sum(logs, where=np.isfinite(logs)) - 100 * gaps.sum())
 
     try:
-        for _ in range(3):
-            state, shuffled = rng.integers(low, high + 1), np.empty_like(low)
-            shuffled[by_set] = state[np.lexsort([rng.random(sets.size), sets])]
+        for _ in range(_SHUFFLES):
+            state, order = rng.integers(low, high + 1), np.lexsort([rng.random(sets.size), sets])
+            shuffled = np.empty_like(state)
+            shuffled[order] = state[order[following]]  # a random cycle, so that every element moves
             if not np.isclose(usual := total(state), total(shuffled), rtol=1e-9):
                 return False
         ends = [total(x) >= max(usual, -1.0) for x in (low, high)]

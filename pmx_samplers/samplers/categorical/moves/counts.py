@@ -132,7 +132,7 @@ class CountsMove(TableMove):
                     sums = floors + np.bincount(
                         targets[is_used].astype(int), part[is_used], floors.size
                     )
-                    settings[setting].flat = sums[parameter.span]
+                    settings[setting].flat[:] = sums[parameter.span]
         units = np.ones(self.statistics.units.size)
         for parameter in (x for x in collapsed.parameters if x.prior.family == GAMMA):
             units[parameter.span] = np.ravel(

@@ -49,10 +49,8 @@ class RelabelMove(Move):
         self._labels.load(point)
         is_on = self._sticks.of >= 0
         cells = self._sticks.of[is_on] * width + labels[is_on]
-        self._counts.flat, self._order[:] = (
-            np.bincount(cells, minlength=self._counts.size),
-            range(width),
-        )
+        self._counts.flat[:] = np.bincount(cells, minlength=self._counts.size)
+        self._order[:] = range(width)
         tries = 1 if rng.random() < _SINGLE else 2 * width
         gain = self._permute(*self._arguments, tries, self._random.stream)
         labels[is_on] = np.argsort(self._order)[labels[is_on]]
