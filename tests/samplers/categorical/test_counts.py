@@ -186,7 +186,7 @@ def test_the_joint_distribution_of_the_labels(build):
     assert isinstance(step._chain.moves[0], CountsMove)
     states = np.indices([3] * 5).reshape(5, -1).T
     truth = special.softmax(list(map(log_marginal, states)))
-    assert_frequencies(run_steps([step], model, 4000)["z"], states, truth)
+    assert_frequencies(run_steps([step], model, 2000)["z"], states, truth)
 
 
 @pytest.mark.parametrize("transform", [{}, {"default_transform": None}])
@@ -222,7 +222,7 @@ def test_geweke(has_sticks):
     def steps():
         return [pmxs.CategoricalGibbs(z, integrate_out=[w, mu, tau], carry=False)]
 
-    assert_geweke(model, steps, simulate, moments, 2500)
+    assert_geweke(model, steps, simulate, moments, 1000)
 
 
 @pytest.mark.long

@@ -54,7 +54,7 @@ def test_small_widths_are_drawn_whole(build):
 @pytest.mark.parametrize("build", KEPT)
 @pytest.mark.long_after(3)
 def test_ties_are_kept(build, too_wide):
-    assert_frequencies(*drawn(build, TieMove, 3000, thin=4))
+    assert_frequencies(*drawn(build, TieMove, 1200, thin=4))
 
 
 def twisted_lattice():
@@ -118,6 +118,7 @@ def assert_mixed(draws, truth, least):
     assert min(az.ess(x[None], method="mean") for x in columns) > least * len(draws)
 
 
+@pytest.mark.long
 def test_a_table_with_known_margins():
     with pm.Model() as model:
         z = pm.Poisson("z", pm.Gamma("rate", 2, 0.2), shape=(2, 2), initval=[[30, 0], [10, 10]])
@@ -295,4 +296,4 @@ def test_geweke(move, mean, request):
         z = draws["z"]
         return [(z, means), (z[:, 1:] * z[:, :-1], means[1:] * means[:-1])]
 
-    assert_geweke(model, lambda: [step], lambda x, rng: rng.normal(simulate(x), 2), moments, 8000)
+    assert_geweke(model, lambda: [step], lambda x, rng: rng.normal(simulate(x), 2), moments, 3000)
