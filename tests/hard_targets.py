@@ -183,10 +183,12 @@ def judge(draws, quantiles):
     shares = np.array([np.bincount(x, minlength=BINS) for x in bins]) / draws.shape[1]
     distances = 0.5 * np.abs(np.vstack([shares, shares.mean(axis=0)]) - 1 / BINS).sum(axis=1)
     # Chance leaves a distance of (1.2 ± 0.3)/√ESS. No chain, however slow, may be off by a fifth.
-    sizes = [min(az.ess(x[None], method="mean"), az.ess(x[None] % 2, method="mean")) for x in bins]
-    sizes.append(len(sizes) / np.mean(np.reciprocal(sizes)))
-    # Spread over all bins, that would miss draws which are a tenth too narrow.
+    # Slow moves into a middle mode show only in the spread, and those among ripples in the parity.
     spreads, even = np.abs(bins - (BINS - 1) / 2), np.abs(np.arange(BINS) - (BINS - 1) / 2)
+    views = np.stack([bins, spreads, bins % 2], axis=1)
+    sizes = [min(az.ess(x[None], method="mean") for x in chain) for chain in views]
+    sizes.append(len(sizes) / np.mean(np.reciprocal(sizes)))
+    # Over all bins, that distance would miss draws which are a tenth too narrow.
     error = even.std() / np.sqrt(min(az.ess(spreads, method="mean"), spreads.size))
     is_as_wide = abs(spreads.mean() - even.mean()) < 4.5 * error
     if is_as_wide and np.all(distances < np.minimum(2.8 / np.sqrt(sizes), 0.2)):

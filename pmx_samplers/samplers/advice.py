@@ -7,10 +7,8 @@ from pytensor.graph.basic import Variable
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError, attempt
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
-from pmx_samplers.samplers.categorical.analysis import (
-    changepoint_conditional,
-    label_conditional,
-)
+from pmx_samplers.samplers.categorical.analysis import label_conditional
+from pmx_samplers.samplers.categorical.stepwise import changepoint_conditional
 from pmx_samplers.samplers.conjugate.choice import closed_form
 from pmx_samplers.samplers.gaussian.analysis import gaussian_conditional, is_gaussian
 from pmx_samplers.samplers.gaussian.pitfalls import imputed_beside

@@ -108,6 +108,10 @@ class ExactStep(Step):
         last = redraws(marginal, self._random)  # first, so that their refusals are heard
         return self._build(marginal), last
 
+    def _may_search(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
+        """Whether it may look for other modes at all."""
+        return self._searches
+
     def _may_miss_modes(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
         """Whether its own moves are local."""
         return bool(self.evaluations)
@@ -120,7 +124,7 @@ class ExactStep(Step):
         self, graph: ModelGraph, integrated: list[Variable], own: list[Move], last: list[Move]
     ) -> list[Move]:
         """Its `own` moves and the `last` ones, with jumps between modes where a search can pay."""
-        if not self._searches:
+        if not self._may_search(graph, integrated):
             return own + last
         renumbered = self._renumbered(graph, integrated)
         carried = [*renumbered, *(self._carried or ())]

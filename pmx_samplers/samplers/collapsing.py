@@ -12,7 +12,7 @@ from pmx_samplers.errors import attempt
 from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.multimodal.analysis import FEW_CHOICES
-from pmx_samplers.samplers.categorical.analysis import block_conditional
+from pmx_samplers.samplers.categorical.stepwise import block_conditional
 from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
 from pmx_samplers.samplers.conjugate.choice import conjugate_among
 from pmx_samplers.samplers.gaussian.assembly import Assembly

@@ -1,20 +1,14 @@
-"""The full conditional of labels and of change points, as addends to be tabulated."""
+"""The full conditional of integers, as addends to be tabulated."""
 
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
-import pytensor.scalar as ps
 from pytensor.graph.basic import Variable
-from pytensor.graph.op import HasInnerGraph
-from pytensor.graph.traversal import ancestors
-from pytensor.tensor.extra_ops import SearchsortedOp
 from scipy import sparse
 
-from pmx_samplers._compat import stock_op
 from pmx_samplers.core.cost import CALL_COST, evaluation_cost
 from pmx_samplers.core.integers.support import (
     MAX_WEIGHTS,
@@ -22,24 +16,15 @@ from pmx_samplers.core.integers.support import (
     check_table_size,
     find_support,
     is_flat,
-    may_have_spans,
     weighing_terms,
 )
-from pmx_samplers.errors import UnsupportedModelError, attempt
+from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.dependence.colouring import Colouring, colour, read_terms
-from pmx_samplers.graph.dependence.spans import Spans
-from pmx_samplers.graph.dependence.thresholds import Breaks, find_breaks, join_breaks
+from pmx_samplers.graph.dependence.thresholds import Breaks, join_breaks
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Term
-from pmx_samplers.graph.naming import kind_of
 from pmx_samplers.graph.normalise.terms import split
 from pmx_samplers.graph.ops import (
-    COMPARISONS,
-    EXTREMES,
-    NoRule,
-    Varying,
-    op_of,
-    scalar_op,
     shaped_as,
     size_of,
 )
@@ -52,10 +37,10 @@ ENUMERATION_BUDGET = 3e6
 FREE = 30_000
 """Arithmetic in a sweep that is hardly noticed beside PyMC's loop around it."""
 
-_WORTH = 16  # of a joint draw, in draws of each element alone
-_PLANNING, _LEAST_CELLS = 300, 64  # for each element of a random block; that a bucket may have
+WORTH = 16
+"""Of a joint draw, in draws of each element alone."""
+
 _NEAR, _PROBES, _STEEP = 4, 12, 100.0  # a tie that changes by so much is as good as a constraint
-_COMPARING = (*COMPARISONS, *EXTREMES, ps.Clip, ps.EQ, ps.NEQ, SearchsortedOp, HasInnerGraph)
 _FEW_VALUES = 2 * TILE  # up to here windows would save nothing
 
 
@@ -175,7 +160,7 @@ def label_conditional(
         assert whole.elimination
         single = max(found.cost(graph), width * found.colouring.count * work)
         is_tree = whole.elimination.cells <= found.size * width**2 and arity(found.reads) == 2
-        extra = whole.cost(graph) - _WORTH * single
+        extra = whole.cost(graph) - WORTH * single
         if extra <= FREE or (
             extra <= ENUMERATION_BUDGET and (is_tree or (not windows and any(can_hold(graph, rvs))))
         ):
@@ -190,48 +175,29 @@ def with_elimination(graph: ModelGraph, found: DiscreteConditional) -> DiscreteC
 
 
 @remembered
-def _factors(graph: ModelGraph, rvs: Sequence[Variable], has_tiles: bool) -> FactorGraph | None:
+def factors_of(graph: ModelGraph, rvs: Sequence[Variable], has_tiles: bool) -> FactorGraph | None:
+    """None if its tables would be too large."""
     found = all_pointwise(graph, rvs)
     widths = found.candidates.upper - found.candidates.lower + 1
     widths = widths.clip(1, TILE if has_tiles else None)
     return factor_graph(graph, rvs, found.pointwise, found.reads, widths)
 
 
+def fixed_prior(graph: ModelGraph, found: DiscreteConditional) -> FactorGraph | None:
+    """The pointwise terms, if each addend reads one element and no other variable."""
+    parents = graph.parents([term.logp for term in found.pointwise])
+    if arity(found.reads) != 1 or found.colouring.count > 1 or not set(parents) <= set(found.rvs):
+        return None
+    widths = found.candidates.upper - found.candidates.lower + 1
+    return factor_graph(graph, found.rvs, found.pointwise, found.reads, widths)
+
+
 @remembered
 def _whole(graph: ModelGraph, rvs: Sequence[Variable], has_tiles: bool) -> Elimination | None:
-    if not (factors := _factors(graph, rvs, has_tiles)):
+    if not (factors := factors_of(graph, rvs, has_tiles)):
         return None
     found = factors.elimination(MAX_WEIGHTS)
     return found if found.widths.all() and found.cells <= MAX_WEIGHTS else None
-
-
-class Blocking(NamedTuple):
-    """Random blocks whose buckets have at most so many cells, in a `share` of the sweeps."""
-
-    conditional: DiscreteConditional
-    factors: FactorGraph
-    most_cells: float
-    share: float
-    cost: float
-
-
-@remembered
-def blocking(graph: ModelGraph, rvs: Sequence[Variable]) -> Blocking | None:
-    """For elements that are too widely tied to be drawn at once, if their tables are affordable.
-
-    Blocks take about as long as the draws of single elements, unless a factor can hold those.
-    """
-    found = all_pointwise(graph, rvs)
-    if not (factors := _factors(graph, rvs, False)):
-        return None
-    most_cells = max(_LEAST_CELLS, max(x.shape[0] for x in factors.sheets) * factors.widths.max())
-    filling = factors.cost(graph, rvs)
-    cost = _PLANNING * (100 + found.size) + filling + 3 * factors.elimination(most_cells).cells
-    budget = found.cost(graph) + found.size * _WORTH
-    budget += ENUMERATION_BUDGET if any(can_hold(graph, rvs)) else FREE
-    share = min(budget / cost, 1.0)
-    is_local = 2 * arity(found.reads) <= found.size and share > 1 / _WORTH**2
-    return Blocking(found, factors, most_cells, share, share * cost) if is_local else None
 
 
 @remembered
@@ -267,7 +233,7 @@ def is_costly_to_enumerate(graph: ModelGraph, rvs: Sequence[Variable]) -> bool:
 def all_pointwise(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditional:
     """With the whole support, and each conjunction under −inf as a sum."""
     candidates = find_support(graph, rvs, "CategoricalGibbs", False)
-    found = _conditional(graph, rvs, candidates, terms := _terms(graph, rvs), [], [])
+    found = conditional_of(graph, rvs, candidates, terms := nonflat_terms(graph, rvs), [], [])
     finer, rest = [], []
     for term, reads in zip(terms, found.reads_by_term, strict=True):
         logps, others = split(term.logp, graph.varying(rvs), graph.fold, arity(reads) > 1)
@@ -279,7 +245,7 @@ def all_pointwise(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditi
             finer.append(term)
     if finer == terms:
         return found
-    return replace(_conditional(graph, rvs, candidates, finer, [], []), rest=rest)
+    return replace(conditional_of(graph, rvs, candidates, finer, [], []), rest=rest)
 
 
 def _work(graph: ModelGraph, found: DiscreteConditional) -> float:
@@ -287,73 +253,13 @@ def _work(graph: ModelGraph, found: DiscreteConditional) -> float:
     return max(evaluation_cost(graph, found.rvs, found.pointwise), CALL_COST + found.size)
 
 
-def is_compared(graph: ModelGraph, rvs: Sequence[Variable]) -> bool:
-    """Whether the model as it is written may compare them with something, unlike a plain index."""
-    children, varying = [x for x in graph.owners_reading(rvs) if x not in rvs], Varying(rvs)
-    return any(
-        stock_op(x) is None or "CustomDist" in kind_of(x)
-        for x in children
-        if x in graph.model.basic_RVs
-    ) or any(
-        isinstance(scalar_op(x) or op_of(x), _COMPARING) and x in varying
-        for x in ancestors(children, blockers=set(graph.model.basic_RVs) - set(children))
-    )
-
-
-@remembered
-def block_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditional:
-    """That of independent change points if it is one, and that of labels otherwise."""
-    found = is_compared(graph, rvs) and attempt(changepoint_conditional, graph, rvs)
-    if (
-        found
-        and found.is_change_point
-        and found.colouring.count == 1
-        and not found.candidates.moving
-    ):
-        return found
-    return label_conditional(graph, rvs, is_costly_to_enumerate(graph, rvs) or None)
-
-
-@remembered
-def changepoint_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> DiscreteConditional:
-    """The joint conditional of change points, with as many terms stepwise as can be proved so."""
-    candidates = find_support(graph, rvs, "ChangePointGibbs")
-    found = with_breaks(graph, rvs, candidates, _terms(graph, rvs))
-    pointwise = [term for term, breaks in found if breaks is None]
-    stepwise = [(term, breaks) for term, breaks in found if breaks is not None and breaks.rows.size]
-    conditional = _conditional(
-        graph, rvs, candidates, pointwise, [t for t, _ in stepwise], [b for _, b in stepwise]
-    )
-    if candidates.moving is None:
-        check_table_size(rvs, conditional.colouring.largest, candidates.width)
-    return conditional
-
-
-def with_breaks(
-    graph: ModelGraph, rvs: Sequence[Variable], candidates: Support, terms: Sequence[Term]
-) -> list[tuple[Term, Breaks | None]]:
-    """The terms with their breaks. One with several in a row gives way to others that have not."""
-    space = [graph.inputs[rv] for rv in rvs], candidates.lower, candidates.upper, graph.fold
-    found: list[tuple[Term, Breaks | None]] = []
-    for term, breaks in zip(terms, find_breaks([t.logp for t in terms], *space), strict=True):
-        parts = [(term, breaks)]
-        if breaks is None and term.owner not in rvs and may_have_spans(candidates):
-            with suppress(NoRule):
-                *outer, inner = Spans([term.logp], *space).addends()
-                pairs = zip(outer, find_breaks(outer, *space), strict=True)
-                parts = [(Term(term.owner, x), own) for x, own in pairs]
-                parts.append((Lookup(term.owner, inner), None))
-        found += parts
-    return found
-
-
-def _terms(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:
+def nonflat_terms(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:
     """The terms, but for uniform priors that are flat on all the candidates."""
     flat = [rv for rv in rvs if is_flat(graph, rv, rvs)]
     return [term for term in weighing_terms(graph, rvs) if term.owner not in flat]
 
 
-def _conditional(
+def conditional_of(
     graph: ModelGraph,
     rvs: Sequence[Variable],
     candidates: Support,
@@ -361,6 +267,7 @@ def _conditional(
     stepwise: list[Term],
     found: list[Breaks],
 ) -> DiscreteConditional:
+    """With the breaks `found` for each stepwise term."""
     pointwise, reads = read_terms(graph, rvs, pointwise)
     breaks = join_breaks([term.logp for term in stepwise], found)
     shape = (sum(size_of(term.logp) for term in stepwise), reads.shape[1])

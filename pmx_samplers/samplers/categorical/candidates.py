@@ -9,17 +9,16 @@ from pmx_samplers.core.candidate import Candidate
 from pmx_samplers.core.cost import evaluation_cost
 from pmx_samplers.core.problem import Problem, is_discrete
 from pmx_samplers.multimodal.analysis import FEW_CHOICES
-from pmx_samplers.multimodal.move import may_search
 from pmx_samplers.samplers.categorical.analysis import (
     DiscreteConditional,
     all_pointwise,
-    is_compared,
     is_costly_to_enumerate,
     label_blocks,
 )
 from pmx_samplers.samplers.categorical.kernels.windows import TILE
 from pmx_samplers.samplers.categorical.plan import LabelPlan, counts_plan, label_plan
 from pmx_samplers.samplers.categorical.step import CategoricalGibbs
+from pmx_samplers.samplers.categorical.stepwise import is_compared
 from pmx_samplers.samplers.collapsing import continuous_collapses
 
 _WINDOWS = TILE + 8  # the values that one sweep through windows weighs
@@ -38,23 +37,23 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
     for windows in [None, True] if graph.size(rvs) <= FEW_CHOICES or is_wide else [None]:
         yield from _collapsed(problem, groups, rest, windows)
     plan = label_plan(graph, groups[0], None)
-    if not (
-        plan.is_exact or plan.ties or plan.blocks
-    ):  # else they stay together, whatever it costs
+    # Those that are tied stay together, whatever it costs.
+    if not (plan.is_exact or plan.ties or plan.blocks):
         groups = problem.alike(
             first, [x for x in usable if is_costly_to_enumerate(graph, [x]) == is_wide]
         )
     windows = any(is_costly_to_enumerate(graph, [rv]) for rv in groups[0]) or None
     plan, *_ = plans = [label_plan(graph, group, windows) for group in groups]
     [block, *_] = plan.tables or [all_pointwise(graph, groups[0])]
-    are_kept = plan.ties and plan.ties.are_all
     yield Candidate(
         CategoricalGibbs,
         [rv for group in groups for rv in group],
         _path(plan),
         sum(x.cost(graph) for x in plans),
         options={"windows": windows},
-        slowed_by=["one at a time"] if are_kept else _slowed_by(problem, block, not block.is_exact),
+        slowed_by=["one at a time"]
+        if plan.keeps_all_ties
+        else _slowed_by(problem, block, not block.is_exact),
         can_merge=True,
     )
 
@@ -67,7 +66,7 @@ def _counted(
     if graph.size(rvs) <= FEW_CHOICES or not (plan := counts_plan(graph, rvs, rest)):
         return
     drawn = plan.integrated + plan.held
-    are_tied = bool(plan.collapsed.factors and plan.collapsed.factors.sheets[1:])
+    are_tied = bool(plan.collapsed.factors and plan.collapsed.factors.plates[1:])
     path = "one label at a time from sufficient statistics, O(NK)"
     yield Candidate(
         CategoricalGibbs,
@@ -78,7 +77,7 @@ def _counted(
         {"windows": None},
         ["counts" if plan.sweeps * plan.cycles < 4 else "counts in several sweeps"]
         + ["tied labels"] * are_tied,
-        is_global=not (plan.has_sticks or may_search(graph, drawn)),
+        is_global=not (plan.has_sticks or plan.may_search(graph)),
     )
 
 

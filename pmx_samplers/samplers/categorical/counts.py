@@ -27,8 +27,8 @@ from pmx_samplers.graph.ops import shape_of, size_of
 from pmx_samplers.samplers.categorical.analysis import DiscreteConditional, all_pointwise, arity
 from pmx_samplers.samplers.categorical.factors import (
     FactorGraph,
-    Sheet,
-    by_slots,
+    Plate,
+    by_axes,
     factor_graph,
     lengths_of,
 )
@@ -74,9 +74,9 @@ class Collapsed:
     floors
         The contributions that read no label.
     counts
-        Sheets of the places, in the flat statistics, at which entries add 1.
+        Plates of the places, in the flat statistics, at which entries add 1.
     others
-        Sheets of a target, a and b for all other entries.
+        Plates of a target, a and b for all other entries.
     factors
         All else that weighs the labels.
     scales
@@ -86,7 +86,7 @@ class Collapsed:
     labels: DiscreteConditional
     parameters: list[Parameter]
     floors: list[Contribution]
-    counts: list[Sheet]
+    counts: list[Plate]
     sticks: Sticks
     others: FactorGraph | None
     factors: FactorGraph | None
@@ -99,7 +99,7 @@ class Collapsed:
         cells = (
             sum(x.scopes.nnz * (1 if len(x.lengths) == 1 else 5) for x in self.counts) * _COUNT_COST
         )
-        cells += sum(x.scopes.nnz for y in tables for x in y.sheets if x.depth > 1) * _OTHER_COST
+        cells += sum(x.scopes.nnz for y in tables for x in y.plates if x.depth > 1) * _OTHER_COST
         cells += size * 2 * bool(tables) + self.sticks.of.size
         return sum(
             x.cost(graph, self.labels.rvs) for x in tables
@@ -117,7 +117,7 @@ def collapsed(
         raise UnsupportedModelError(f"the support of {names_of(rvs)} moves, or is too large")
     widths, inputs = support.upper - support.lower + 1, [graph.inputs[rv] for rv in rvs]
     parameters, references, scales = _parameters(graph, integrated)
-    counts, others, floors, terms, explained = list[Sheet](), list[Sheet](), [], [], []
+    counts, others, floors, terms, explained = list[Plate](), list[Plate](), [], [], []
     sticks = _StickFinder(graph, labels)
     for parameter in parameters:
         moving = [x for x in parameter.contributions if any(y in graph.varying(rvs) for y in x[:3])]
@@ -134,9 +134,9 @@ def collapsed(
                 )
             if are_counts:
                 place = pt.switch(found.targets < 0, -1, 2 * found.targets + (found.b > 0))
-                counts += _sheets(graph, rvs, [place], reads, widths)
+                counts += _plates(graph, rvs, [place], reads, widths)
             else:
-                others += _sheets(graph, rvs, found[:3], reads, widths)
+                others += _plates(graph, rvs, found[:3], reads, widths)
             if are_counts and _is_all_of_its_logp(graph, found):
                 explained.append(found.source)
             else:
@@ -234,23 +234,23 @@ def _reads(graph: ModelGraph, inputs: list[Variable], found: Contribution) -> sp
     return reads
 
 
-def _sheets(
+def _plates(
     graph: ModelGraph,
     rvs: Sequence[Variable],
     arrays: Sequence[Variable],
     reads: sparse.csr_array,
     widths: np.ndarray,
-) -> Iterator[Sheet]:
+) -> Iterator[Plate]:
     """With columns of their own for each entry that reads a label."""
     terms = [Term(rvs[0], graph.fold(pt.cast(x, "float64"))) for x in arrays]
     is_fixed, depth = set(graph.parents([term.logp for term in terms])) <= set(rvs), len(arrays)
-    for columns, _, slots in by_slots(reads, arity(reads)):
+    for columns, _, axes in by_axes(reads, arity(reads)):
         scopes, first = reads[columns >= 0], depth * (np.cumsum(columns >= 0) - 1)
         places = np.where(columns >= 0, first + np.arange(depth)[:, None], -1).ravel()
-        lengths = lengths_of(scopes, slots, widths)
+        lengths = lengths_of(scopes, axes, widths)
         if np.prod(lengths, dtype=float) * scopes.shape[0] > 20 * MAX_WEIGHTS:
             raise UnsupportedModelError(f"the tables of {names_of(rvs)} would be too large")
-        yield Sheet(terms, places, scopes, slots, lengths, is_fixed, depth)
+        yield Plate(terms, places, scopes, axes, lengths, is_fixed, depth)
 
 
 def _are_counts(

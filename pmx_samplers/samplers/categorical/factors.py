@@ -1,7 +1,10 @@
 """Terms as a factor graph: a table for each set of elements that an addend reads.
 
-The elements fall into *slots*, so that a factor has at most one in each. Evaluating the terms at
-all states of the slots then fills all tables at once: on a chain, the even and the odd states.
+The tables of like factors are stacked in a plate. Each element is given one of the plate's axes, so
+that no factor has two on one axis. Evaluating the terms at all states of the axes then fills all
+tables at once: on a chain, the axes are the even and the odd states.
+
+Obermeyer et al. (2019), Tensor variable elimination for plated factor graphs, ICML.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,18 +32,18 @@ from pmx_samplers.samplers.categorical.kernels.ordering import (
 )
 
 
-class Sheet(NamedTuple):
-    """The tables of some factors, a column each, with a row for each state of the slots.
+class Plate(NamedTuple):
+    """The tables of some factors, a column each, with a row for each state of the axes.
 
     `columns` has that of each addend of the terms, or −1, and `scopes` the elements of each column.
-    If the sheet `is_fixed`, the terms read no other variable. With a `depth`, each scope has so
+    If the plate `is_fixed`, the terms read no other variable. With a `depth`, each scope has so
     many columns side by side.
     """
 
     terms: list[Term]
     columns: np.ndarray
     scopes: sparse.csr_array
-    slots: np.ndarray
+    axes: np.ndarray
     lengths: tuple[int, ...]
     is_fixed: bool
     depth: int = 1
@@ -52,41 +55,41 @@ class Sheet(NamedTuple):
     @property
     def strides(self) -> np.ndarray:
         """For each entry of the scopes, the rows between one value of its element and the next."""
-        return np.cumprod([1, *self.lengths[:0:-1]])[::-1][self.slots[self.scopes.indices]]
+        return np.cumprod([1, *self.lengths[:0:-1]])[::-1][self.axes[self.scopes.indices]]
 
     @property
     def digits(self) -> np.ndarray:
-        """For each row, the number of the value of each slot."""
+        """For each row, the number of the value of each axis."""
         return np.indices(self.lengths).reshape(len(self.lengths), -1).T.copy()
 
 
 @dataclass(frozen=True)
 class FactorGraph:
-    """The `sheets` lie end to end in one array. The first has each element's own factor."""
+    """The `plates` lie end to end in one array. The first has each element's own factor."""
 
-    sheets: list[Sheet]
+    plates: list[Plate]
     widths: np.ndarray
 
     @cached_property
     def starts(self) -> np.ndarray:
-        """Of each sheet, and their end."""
-        return np.cumsum([0, *(np.prod(sheet.shape) for sheet in self.sheets)])
+        """Of each plate, and their end."""
+        return np.cumsum([0, *(np.prod(plate.shape) for plate in self.plates)])
 
     @cached_property
     def factors(self) -> Scopes:
         """Where their cells are."""
-        scopes = sparse.vstack([sheet.scopes for sheet in self.sheets], format="csr")
+        scopes = sparse.vstack([plate.scopes for plate in self.plates], format="csr")
         strides, bases = [], []
-        for sheet, start in zip(self.sheets, self.starts, strict=False):
-            strides.append(sheet.strides * sheet.shape[1])
-            bases.append(start + np.arange(0, sheet.shape[1], sheet.depth))
+        for plate, start in zip(self.plates, self.starts, strict=False):
+            strides.append(plate.strides * plate.shape[1])
+            bases.append(start + np.arange(0, plate.shape[1], plate.depth))
         return Scopes(*compressed(scopes)[:2], np.concatenate(strides), np.concatenate(bases))
 
     def cost(self, graph: ModelGraph, rvs: Sequence[Variable]) -> float:
         """Of filling the tables anew."""
         return sum(
             x.shape[0] * (CALL_COST + graph.work([term.logp for term in x.terms], rvs))
-            for x in self.sheets
+            for x in self.plates
             if x.terms and not x.is_fixed
         )
 
@@ -135,31 +138,31 @@ def factor_graph(
     is_own_fixed = set(
         graph.parents([x.logp for x, n in zip(terms, arities, strict=True) if n == 1])
     ) <= set(rvs)
-    sheets, cells = list[Sheet](), 0
+    plates, cells = list[Plate](), 0
     for kind in sorted({(1, False), *kinds}):
         is_chosen = np.array([x == kind for x in kinds], bool)
         chosen = [term for term, x in zip(terms, kinds, strict=True) if x == kind]
-        for columns, scopes, slots in by_slots(reads[is_chosen.repeat(sizes)], kind[0]):
-            lengths = lengths_of(scopes, slots, widths)
-            sheets.append(
-                Sheet(chosen, columns, scopes, slots, lengths, kind[1] if sheets else is_own_fixed)
+        for columns, scopes, axes in by_axes(reads[is_chosen.repeat(sizes)], kind[0]):
+            lengths = lengths_of(scopes, axes, widths)
+            plates.append(
+                Plate(chosen, columns, scopes, axes, lengths, kind[1] if plates else is_own_fixed)
             )
-            if (cells := cells + sheets[-1].shape[0] * sheets[-1].shape[1]) > MAX_WEIGHTS:
+            if (cells := cells + plates[-1].shape[0] * plates[-1].shape[1]) > MAX_WEIGHTS:
                 return None
-    return FactorGraph(sheets, widths)
+    return FactorGraph(plates, widths)
 
 
-def lengths_of(scopes: sparse.csr_array, slots: np.ndarray, widths: np.ndarray) -> tuple[int, ...]:
-    """For each slot, the most values of its elements in these scopes."""
-    lengths = np.ones(slots.max() + 1, int)
-    np.maximum.at(lengths, slots[scopes.indices], widths[scopes.indices])
+def lengths_of(scopes: sparse.csr_array, axes: np.ndarray, widths: np.ndarray) -> tuple[int, ...]:
+    """For each axis, the most values of its elements in these scopes."""
+    lengths = np.ones(axes.max() + 1, int)
+    np.maximum.at(lengths, axes[scopes.indices], widths[scopes.indices])
     return tuple(lengths.tolist())
 
 
-def by_slots(
+def by_axes(
     reads: sparse.csr_array, arity: int
 ) -> Iterator[tuple[np.ndarray, sparse.csr_array, np.ndarray]]:
-    """The `columns`, `scopes` and `slots` of sheets that have each of these addends once."""
+    """The `columns`, `scopes` and `axes` of plates that have each of these addends once."""
     size, counts = reads.shape[1], np.diff(reads.indptr)
     padded = np.full((counts.size, arity), -1)
     padded[np.arange(arity) < counts[:, None]] = reads.sorted_indices().indices
@@ -174,14 +177,14 @@ def by_slots(
     left = np.arange(firsts.size)
     while left.size:
         fits, count = np.zeros(1, bool), left.size
-        while not fits.any():  # the slots of a single factor suit it
-            slots, count = _colours(reads[firsts[left[:count]]]) % arity, count // 2
+        while not fits.any():  # the axes of a single factor suit it
+            axes, count = _colours(reads[firsts[left[:count]]]) % arity, count // 2
             members = padded[firsts[left]]
-            taken = np.sort(np.where(members < 0, -1 - np.arange(arity), slots[members]), axis=1)
+            taken = np.sort(np.where(members < 0, -1 - np.arange(arity), axes[members]), axis=1)
             fits = np.count_nonzero(np.diff(taken, axis=1), axis=1) == arity - 1
         columns = np.full(firsts.size + 1, -1)
         columns[left[fits]] = np.arange(fits.sum())
-        yield columns[factors], reads[firsts[left[fits]]], slots
+        yield columns[factors], reads[firsts[left[fits]]], axes
         left = left[~fits]
 
 

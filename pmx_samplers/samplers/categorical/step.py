@@ -14,7 +14,6 @@ from pmx_samplers.core.move import Move
 from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.multimodal.analysis import FEW_CHOICES, labels_among
-from pmx_samplers.multimodal.move import may_search
 from pmx_samplers.samplers.base import ExactStep
 from pmx_samplers.samplers.categorical.moves.counts import CountsMove
 from pmx_samplers.samplers.categorical.moves.elimination import BlockMove
@@ -128,14 +127,9 @@ class CategoricalGibbs(ExactStep):
         )
         return [*plan.held, *(x for x in carried if x not in self._own)]
 
-    def _with_jumps(
-        self, graph: ModelGraph, integrated: list[Variable], own: list[Move], last: list[Move]
-    ) -> list[Move]:
-        """Topics have too many parameters for a search, and sticks have moves of their own."""
+    def _may_search(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
         plan = self._counts_plan(graph, integrated)
-        if plan and (plan.has_sticks or not may_search(graph, integrated)):
-            return own + last
-        return super()._with_jumps(graph, integrated, own, last)
+        return self._searches and (not plan or plan.may_search(graph))
 
     def _may_miss_modes(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
         """Choices that are drawn in turn or through windows can."""

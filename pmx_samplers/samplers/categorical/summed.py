@@ -28,16 +28,12 @@ from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.graph.normalise.terms import split
 from pmx_samplers.graph.ops import NoRule, Varying, shape_of, size_of
-from pmx_samplers.samplers.categorical.analysis import (
-    DiscreteConditional,
-    block_conditional,
-    with_breaks,
-    with_elimination,
-)
+from pmx_samplers.samplers.categorical.analysis import DiscreteConditional, with_elimination
 from pmx_samplers.samplers.categorical.factors import Elimination
 from pmx_samplers.samplers.categorical.kernels.elimination import sum_over_states
 from pmx_samplers.samplers.categorical.kernels.windows import TILE
 from pmx_samplers.samplers.categorical.moves.tables import table_move
+from pmx_samplers.samplers.categorical.stepwise import block_conditional, with_breaks
 
 MAX_CELLS = 20_000_000
 """The most values times addends in one sum. Its gradient keeps some dozens of such arrays."""
@@ -145,16 +141,16 @@ class _Table:
 
     def of_all(self, whole: Elimination) -> tuple[Variable, Variable]:
         """For tied elements: the log of the sum over all states, and the weights at the present."""
-        conditional, (own, *sheets) = self._conditional, whole.graph.sheets
+        conditional, (own, *plates) = self._conditional, whole.graph.plates
         self._check_size([], whole.cells // self._size)
         self.width = own.shape[0]
         tables = [self._with_support(self._pointwise(own.terms, own.columns, False))]
-        for sheet in sheets:
-            self._check_size(sheet.terms, sheet.shape[0])
-            batch = self._batch(sheet.digits[:, sheet.slots])
-            pairs = zip(sheet.terms, _by_term(sheet.terms, sheet.columns), strict=True)
+        for plate in plates:
+            self._check_size(plate.terms, plate.shape[0])
+            batch = self._batch(plate.digits[:, plate.axes])
+            pairs = zip(plate.terms, _by_term(plate.terms, plate.columns), strict=True)
             rows = [(self._rows(batch, term, x, False), x) for term, x in pairs if x.max() >= 0]
-            tables.append(log_product([_collected(*x, sheet.shape[1]) for x in rows]))
+            tables.append(log_product([_collected(*x, plate.shape[1]) for x in rows]))
         # A flat prior is in no table, and its value is the same all over its support.
         flat = [x for x in self._terms if is_flat(self._graph, x.owner, conditional.rvs)]
         first, weights = self._batch(np.zeros((1, 1), int)), []

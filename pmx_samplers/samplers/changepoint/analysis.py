@@ -10,10 +10,8 @@ from pytensor.graph.basic import Variable
 from pmx_samplers.errors import attempt, most
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.samplers.categorical.analysis import (
-    DiscreteConditional,
-    changepoint_conditional,
-)
+from pmx_samplers.samplers.categorical.analysis import DiscreteConditional
+from pmx_samplers.samplers.categorical.stepwise import changepoint_conditional
 from pmx_samplers.samplers.changepoint.indicators import Indicators
 from pmx_samplers.samplers.changepoint.segment_index import SegmentIndex
 from pmx_samplers.samplers.changepoint.statistics import Statistics

@@ -10,7 +10,7 @@ from pmx_samplers.core.integers.support import find_support
 from pmx_samplers.core.problem import Problem, is_discrete
 from pmx_samplers.graph.dependence.smoothness import has_jumps
 from pmx_samplers.graph.model import ModelGraph
-from pmx_samplers.samplers.categorical.analysis import is_compared
+from pmx_samplers.samplers.categorical.stepwise import is_compared
 from pmx_samplers.samplers.changepoint.analysis import (
     MoveChoice,
     choose_moves,

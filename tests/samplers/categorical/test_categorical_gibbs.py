@@ -68,7 +68,7 @@ def one_hot():
     pm.Normal("y", pt.extra_ops.to_one_hot(uniform(6), 3) @ MU, observed=Y)
 
 
-def marked_slots():
+def marked_axes():
     pm.Normal("y", pt.zeros(3)[uniform(2)].set(1.0), observed=Y[:3])
 
 
@@ -138,7 +138,7 @@ MODELS = [
     (matrix_of_labels, 3, 1),
     (random_group, 3, 3),
     (one_hot, 3, 1),
-    (marked_slots, 3, 2),
+    (marked_axes, 3, 2),
     (either, 3, 2),
     (markov_chain, 3, 2),
     (chain_by_logp, 3, 2),

@@ -74,7 +74,7 @@ def colouring():
 @pytest.mark.parametrize("build", [colouring, twisted_lattice])
 @pytest.mark.long_after(1)
 def test_wide_graphs_are_drawn_in_blocks(build, too_wide, monkeypatch):
-    monkeypatch.setattr(analysis, "_LEAST_CELLS", 27)
+    monkeypatch.setattr("pmx_samplers.samplers.categorical.plan._LEAST_CELLS", 27)
     assert_frequencies(*drawn(build, BlockMove, 1500, thin=6))
 
 

@@ -394,7 +394,7 @@ def test_indicators_carry_their_rates_unasked_and_exactly():
         pm.Poisson("y", pm.LogNormal("r", 1, 1, shape=7)[segment], observed=y)
         steps = [pmxs.ChangePointGibbs("change"), pmxs.CompiledNUTS("r", carry=False)]
     del steps[0]._chain.moves[0]
-    draws = run_steps(steps, model, 2000, tune=200)
+    draws = run_steps(steps, model, 6000, tune=200)
 
     def logp(s):
         prior = special.log_softmax(-((grid - 1) ** 2) / 2)
@@ -404,7 +404,7 @@ def test_indicators_carry_their_rates_unasked_and_exactly():
         7, lambda s: special.logsumexp(logp(s)), lambda c: -c.sum() * np.log(3)
     )
     assert_chain(draws["change"], *truth)
-    ends = np.c_[draws["change"], np.ones(2000)].argmax(axis=1)
+    ends = np.c_[draws["change"], np.ones(6000)].argmax(axis=1)
     first = special.softmax([logp(slice(k + 1)) for k in range(7)], axis=1)[ends]
     ranks = (first * (grid < draws["r_log__"][:, :1])).sum(axis=1)
     assert_mean(np.c_[ranks, abs(ranks - 0.5)], [0.5, 0.25])

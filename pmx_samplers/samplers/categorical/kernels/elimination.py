@@ -29,13 +29,13 @@ from pmx_samplers.samplers.categorical.kernels.ordering import (
 class Tabulation(NamedTuple):
     """A callback that fills `addends`. Each of the `links` is (an addend, its column of `table`).
 
-    In row r of the table, element i has its value of the number ``digits[r, slots[i]]``.
+    In row r of the table, element i has its value of the number ``digits[r, axes[i]]``.
     """
 
     handle: np.ndarray
     addends: np.ndarray
     links: np.ndarray
-    slots: np.ndarray
+    axes: np.ndarray
     digits: np.ndarray
     table: np.ndarray
 
@@ -56,7 +56,7 @@ def tabulate(elements: Elements, job: Tabulation, is_own: bool) -> None:
         row.fill(0.0)
         if is_needed and len(job.links):
             for i in range(size):
-                elements.state[i] = value_at(elements, np.uintp(i), digits[np.uintp(job.slots[i])])
+                elements.state[i] = value_at(elements, np.uintp(i), digits[np.uintp(job.axes[i])])
             run(job.handle)
             for k in range(len(job.links)):
                 column = np.uintp(job.links[k, 1])

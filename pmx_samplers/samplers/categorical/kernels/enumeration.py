@@ -180,7 +180,7 @@ def draw_by_colour(
     space: np.ndarray,
     stream: np.ndarray,
 ) -> tuple[int, int]:
-    """One sweep. `known` holds further log weights by element, or is empty.
+    """One sweep. `known` holds further log weights, a column for each element, or is empty.
 
     Returns 0, IMPOSSIBLE or UNDEFINED, and the element concerned.
     """
@@ -201,7 +201,7 @@ def settle_colour(
     for place in range(len(table)):
         element = elements.members[elements.starts[colour] + place]
         for step in range(table.shape[1] if known.size else 0):
-            table[place, step] = add_log(table[place, step], known[element, step])
+            table[place, step] = add_log(table[place, step], known[step, element])
         failure = worse(failure, (settle(element, table[place], elements, rng.random()), element))
     return failure
 

@@ -12,32 +12,13 @@ from pmx_samplers.jit.callback import NOTHING
 from pmx_samplers.jit.native import bind
 from pmx_samplers.samplers.categorical.factors import FactorGraph
 from pmx_samplers.samplers.categorical.kernels.elimination import Tabulation, tabulate
-from pmx_samplers.samplers.categorical.kernels.enumeration import (
-    Addends,
-    Elements,
-    fill_table,
-)
-
-
-class OwnWeights:
-    """The log weights that each element has from addends that read no other element."""
-
-    def __init__(self, program: Program, reads: sparse.csr_array, elements: Elements) -> None:
-        size = elements.state.size
-        self._elements = elements._replace(members=np.arange(size), starts=np.array([0, size]))
-        self._addends = addends_of(program, breaks_of(reads), self._elements)
-        self._space = np.zeros(size * (int((elements.upper - elements.lower).max()) + 1))
-        self.table = self._space.reshape(size, -1)
-
-    def compute(self) -> None:
-        """Fill `table`, once the program is loaded. Changes the state."""
-        fill_table(0, self._elements, self._addends, no_addends(1), self._space)
+from pmx_samplers.samplers.categorical.kernels.enumeration import Addends, Elements
 
 
 class FactorTables:
-    """The `values` of a factor graph's sheets, and some `room` after them.
+    """The `values` of a factor graph's plates, and some `room` after them.
 
-    Filling them changes the state. Unless it `may_fix` them, the fixed sheets are filled each time.
+    Filling them changes the state. Unless it `may_fix` them, the fixed plates are filled each time.
     """
 
     def __init__(
@@ -50,16 +31,16 @@ class FactorTables:
     ) -> None:
         self.values, terms = np.zeros(factors.starts[-1] + room), None
         self._fills: dict[bool, list[Callable[[], None]]] = {True: [], False: []}
-        for sheet, start in zip(factors.sheets, factors.starts, strict=False):
-            if sheet.terms is not terms:
-                program = compiled(terms := sheet.terms)
-            rows = np.flatnonzero(sheet.columns >= 0)
-            links = np.column_stack([rows, sheet.columns[rows]])
-            table = self.values[start : start + np.prod(sheet.shape)].reshape(sheet.shape)
+        for plate, start in zip(factors.plates, factors.starts, strict=False):
+            if plate.terms is not terms:
+                program = compiled(terms := plate.terms)
+            rows = np.flatnonzero(plate.columns >= 0)
+            links = np.column_stack([rows, plate.columns[rows]])
+            table = self.values[start : start + np.prod(plate.shape)].reshape(plate.shape)
             callback = program.handle, program.outputs[0]
-            job = Tabulation(*callback, links, sheet.slots, sheet.digits, table)
-            is_own = sheet is factors.sheets[0] and sheet.depth == 1
-            self._fills[sheet.is_fixed and may_fix].append(bind(tabulate, elements, job, is_own))
+            job = Tabulation(*callback, links, plate.axes, plate.digits, table)
+            is_own = plate is factors.plates[0] and plate.depth == 1
+            self._fills[plate.is_fixed and may_fix].append(bind(tabulate, elements, job, is_own))
 
     def fill(self) -> None:
         """Once the programs are loaded."""
@@ -67,7 +48,7 @@ class FactorTables:
             fill()
 
     def refresh(self) -> None:
-        """Fill the fixed sheets, once the programs are loaded."""
+        """Fill the fixed plates, once the programs are loaded."""
         for fill in self._fills[True]:
             fill()
 

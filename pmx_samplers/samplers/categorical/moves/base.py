@@ -11,12 +11,13 @@ from pmx_samplers.backend.program import Program
 from pmx_samplers.core.integers.support import check_table_size
 from pmx_samplers.core.kernels.categorical import IMPOSSIBLE, UNDEFINED
 from pmx_samplers.core.logp_check import LogpCheck
-from pmx_samplers.core.move import Move, Randomness, State, nowhere_possible, undefined
+from pmx_samplers.core.move import Move, Randomness, State, explained, nowhere_possible, undefined
 from pmx_samplers.core.schedule import Schedule
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.samplers.categorical.analysis import DiscreteConditional
 from pmx_samplers.samplers.categorical.kernels.enumeration import Elements
 from pmx_samplers.samplers.categorical.kernels.windows import TILE, Tiles
+from pmx_samplers.samplers.categorical.moves.addends import FactorTables
 from pmx_samplers.samplers.categorical.moves.windows import Windows
 
 _LEAST_TUNING = 60  # of windows
@@ -26,6 +27,8 @@ Sweep = Callable[[], tuple[int, int]]
 
 class TableMove(Move):
     """What the moves of a discrete block share. A subclass makes the kernel call in `_bind`."""
+
+    _tables: FactorTables | None = None
 
     def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, random: Randomness):
         self._graph, self._conditional = graph, conditional
@@ -53,6 +56,16 @@ class TableMove(Move):
         self._width = 0
         self._sweep: Sweep
 
+    def weights_at(self, point: Point, element: int) -> np.ndarray:
+        """The log weights of one element, from its lower bound up."""
+        raise NotImplementedError
+
+    def refresh(self, state: State | None) -> None:
+        super().refresh(state)
+        if self._tables:
+            self._load(self._graph.point)
+            self._tables.refresh()
+
     def init(self, point: Point) -> State:
         if not self._windows:
             return {}
@@ -75,6 +88,13 @@ class TableMove(Move):
 
     def resume(self, state: State) -> State | None:
         return self._windows.resume(state) if self._windows else None
+
+    def _finish(self, marginal: ModelGraph | None = None) -> None:
+        """The end of a constructor: compile, tabulate what is fixed, and check the weights."""
+        self._fit()
+        with explained(*self.programs):
+            self.refresh(None)
+            self._check(marginal or self._graph)
 
     def _load(self, point: Point) -> None:
         if self._bounds:
@@ -127,11 +147,9 @@ class TableMove(Move):
         values = (self._lower, self._upper, self._strides)
         return Elements(self._block.buffer, *values, members, starts, self._is_lenient)
 
-    def _check(
-        self, weights_at: Callable[[Point, int], np.ndarray], marginal: ModelGraph | None = None
-    ) -> None:
+    def _check(self, graph: ModelGraph) -> None:
         """Compare the log weights of a few elements, at a few candidates, with the model's logp."""
-        check = LogpCheck(marginal or self._graph, self._conditional.rvs)
+        check = LogpCheck(graph, self._conditional.rvs)
         for point in check.points():
             if self._bounds:
                 self._bounds(point)
@@ -143,7 +161,7 @@ class TableMove(Move):
                 lower, upper = self._lower[element], self._upper[element]
                 if lower > upper:
                     continue
-                weights, moved = weights_at(point, element), []
+                weights, moved = self.weights_at(point, element), []
                 self._block.load(point)
                 present = np.clip(self._block.buffer[element], lower, upper)
                 values = np.unique(

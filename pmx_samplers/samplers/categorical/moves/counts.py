@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from pmx_samplers.backend.program import Program
-from pmx_samplers.core.move import Randomness, State, explained
+from pmx_samplers.core.move import Randomness, State
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.ops import shape_of
 from pmx_samplers.jit.callback import run
 from pmx_samplers.jit.native import bind
 from pmx_samplers.samplers.categorical.counts import Collapsed
-from pmx_samplers.samplers.categorical.factors import Sheet
+from pmx_samplers.samplers.categorical.factors import Plate
 from pmx_samplers.samplers.categorical.kernels import counts as kernels
 from pmx_samplers.samplers.categorical.kernels.counts import TOTAL, Counts, Entries
 from pmx_samplers.samplers.categorical.kernels.ordering import Scopes
@@ -41,7 +41,7 @@ class CountsMove(TableMove):
         self._collapsed, self._sweeps = collapsed, plan.sweeps
         self._steps, self._widths = np.zeros_like(self._lower), self._upper - self._lower + 1
         self._space, elements = np.zeros((2, self._widths.max())), self._elements(self._steps)
-        self._tables = {
+        self._factor_tables = {
             name: FactorTables(x, self._program, elements)
             for name, x in (("others", collapsed.others), ("factors", collapsed.factors))
             if x
@@ -58,9 +58,7 @@ class CountsMove(TableMove):
         self.statistics = _statistics(collapsed, 2 * np.diff(self._others.starts).max() + 2)
         contributions = Contributions(self._floors.handle, *self._floors.outputs)
         self._gather = bind(gather_statistics, contributions, self.statistics.floors.reshape(-1, 2))
-        with explained(*self.programs):
-            self.refresh(None)
-            self._check(self.weights_at, marginal)
+        self._finish(marginal)
 
     def init(self, point: Point) -> State:
         if self._collapsed.others:
@@ -71,7 +69,8 @@ class CountsMove(TableMove):
         super().refresh(state)
         factors, size = self._collapsed.factors, self._steps.size
         additions, logs = (
-            x.values if (x := self._tables.get(y)) else np.zeros(0) for y in ("others", "factors")
+            x.values if (x := self._factor_tables.get(y)) else np.zeros(0)
+            for y in ("others", "factors")
         )
         self._labels = kernels.Labels(
             *(self._steps, self._widths, self._counts(), self._collapsed.sticks),
@@ -80,7 +79,6 @@ class CountsMove(TableMove):
         arguments = self._labels, self.statistics
         self._add_all = bind(kernels.add_all, *arguments)
         self._draw = bind(kernels.draw_labels, *arguments, self._space, self._sweeps, self._stream)
-        self._fit()
         self._refer(self._graph.point)
 
     def weights_at(self, point: Point, element: int) -> np.ndarray:
@@ -106,7 +104,7 @@ class CountsMove(TableMove):
     def _prepare(self) -> None:
         """The tables, and the statistics of the present labels."""
         np.clip(self._block.buffer - self._lower, 0, self._widths - 1, out=self._steps)
-        for tables in self._tables.values():
+        for tables in self._factor_tables.values():
             tables.fill()
         self._gather()
         self._add_all()
@@ -119,12 +117,12 @@ class CountsMove(TableMove):
             settings[parameter.pooled[1]][...] = parameter.prior.family in (GAMMA, BETA)
         for family in (NORMAL, GAMMA, None) if collapsed.others else (None,):
             self._load(point)
-            for tables in self._tables.values():
+            for tables in self._factor_tables.values():
                 tables.refresh()
             for parameter in (x for x in collapsed.parameters if x.prior.family == family):
-                self._tables["others"].fill()
+                self._factor_tables["others"].fill()
                 self._gather()
-                targets, *parts = self._tables["others"].values.reshape(-1, 3).T
+                targets, *parts = self._factor_tables["others"].values.reshape(-1, 3).T
                 is_used = (targets >= 0) & np.isfinite(parts).all(axis=0)
                 for setting, part, floors in zip(
                     parameter.pooled, parts, self.statistics.floors.reshape(-1, 2).T, strict=True
@@ -142,25 +140,25 @@ class CountsMove(TableMove):
 
     def _counts(self) -> Counts:
         """Entries whose places differ only by a shift share a pattern, as all words do."""
-        size, sheets, start = self._steps.size, self._collapsed.counts, 0
+        size, plates, start = self._steps.size, self._collapsed.counts, 0
         none, pairs = np.zeros(0, np.int64), np.zeros((2, 0), np.int64)
         sources, seats = self._order(), np.zeros(self.statistics.values.size + 1, np.int32)
         seats[sources] = np.arange(sources.size)
         origins, patterns, strides, bases = [pairs], [pairs], [none], [none]
-        for sheet in sheets:
-            hashes, entries = np.zeros(sheet.shape[1], np.int64), np.flatnonzero(sheet.columns >= 0)
-            origins.append(origin := seats[next(self._rows(sheet, entries))])
-            for row in self._rows(sheet, entries):
+        for plate in plates:
+            hashes, entries = np.zeros(plate.shape[1], np.int64), np.flatnonzero(plate.columns >= 0)
+            origins.append(origin := seats[next(self._rows(plate, entries))])
+            for row in self._rows(plate, entries):
                 for shifts in seats[row] - origin:
                     hashes = (hashes ^ hashes >> 29) * _MIXER + shifts
             _, firsts, kinds = np.unique(hashes, return_index=True, return_inverse=True)
-            rows = [seats[row] - origin[:, firsts] for row in self._rows(sheet, entries[firsts])]
+            rows = [seats[row] - origin[:, firsts] for row in self._rows(plate, entries[firsts])]
             patterns.append(np.stack(rows, axis=2).reshape(2, -1))
-            bases.append(start + kinds * sheet.shape[0])
-            strides.append(sheet.strides)
+            bases.append(start + kinds * plate.shape[0])
+            strides.append(plate.strides)
             start += patterns[-1].shape[1]
-        lengths = np.concatenate([[0], *(np.diff(x.scopes.indptr) for x in sheets)])
-        parts = [lengths.cumsum()], [none, *(x.scopes.indices for x in sheets)], strides, bases
+        lengths = np.concatenate([[0], *(np.diff(x.scopes.indptr) for x in plates)])
+        parts = [lengths.cumsum()], [none, *(x.scopes.indices for x in plates)], strides, bases
         scopes = Scopes(*(np.concatenate(x, dtype=np.int32) for x in parts))
         places = [np.hstack(x, dtype=np.int32).T.copy() for x in (origins, patterns)]
         copies = np.zeros(sources.size), np.zeros(sources.size), sources
@@ -171,20 +169,20 @@ class CountsMove(TableMove):
     def _order(self) -> np.ndarray:
         """The places that are counted at: by an entry's first one, and then by its cell."""
         keys = np.full((2, self.statistics.values.size + 1), -1)
-        for sheet in self._collapsed.counts:
-            origin = next(self._rows(sheet, entries := np.flatnonzero(sheet.columns >= 0)))
-            for cell, row in enumerate(self._rows(sheet, entries)):
+        for plate in self._collapsed.counts:
+            origin = next(self._rows(plate, entries := np.flatnonzero(plate.columns >= 0)))
+            for cell, row in enumerate(self._rows(plate, entries)):
                 keys[0][row], keys[1][row] = cell, origin
         places = np.flatnonzero(keys[0, :-1] >= 0)
         return np.append(-1, places[np.lexsort(keys[:, places])])
 
-    def _rows(self, sheet: Sheet, entries: np.ndarray) -> Iterator[np.ndarray]:
-        """For each state of its slots, the places of these entries' counts and of their totals."""
-        program = self._places[id(sheet.terms)]
+    def _rows(self, plate: Plate, entries: np.ndarray) -> Iterator[np.ndarray]:
+        """For each state of its axes, the places of these entries' counts and of their totals."""
+        program = self._places[id(plate.terms)]
         totals = np.append(2 * self.statistics.partners.repeat(2), -1).astype(np.int32)
         program.load(self._graph.point)
-        for digits in sheet.digits:
-            np.minimum(self._lower + digits[sheet.slots], self._upper, out=self._block.buffer)
+        for digits in plate.digits:
+            np.minimum(self._lower + digits[plate.axes], self._upper, out=self._block.buffer)
             run(program.handle)
             places = program.outputs[0][entries].astype(np.int32)
             yield np.stack([places, totals[places]])

@@ -3,20 +3,23 @@
 import numpy as np
 
 from pmx_samplers.core.kernels.categorical import IMPOSSIBLE
-from pmx_samplers.core.move import Randomness, State, explained
+from pmx_samplers.core.move import Randomness, State
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.jit.native import bind
-from pmx_samplers.samplers.categorical.analysis import Blocking, DiscreteConditional
+from pmx_samplers.samplers.categorical.analysis import DiscreteConditional
 from pmx_samplers.samplers.categorical.factors import Elimination, FactorGraph
 from pmx_samplers.samplers.categorical.kernels.elimination import draw_all
 from pmx_samplers.samplers.categorical.moves.addends import FactorTables
 from pmx_samplers.samplers.categorical.moves.base import Sweep, TableMove
+from pmx_samplers.samplers.categorical.plan import Blocking
 
 _VIOLATION = -1e9  # in place of −inf, for a chain that has yet to find a possible state
 
 
 class FactorMove(TableMove):
     """It fills the factors' tables, and has room for so many cells of `messages` after them."""
+
+    _tables: FactorTables
 
     def __init__(
         self,
@@ -30,18 +33,9 @@ class FactorMove(TableMove):
         self._factors, self._steps = factors, np.zeros(conditional.size, np.int64)
         self._all, may_fix = self._elements(self._steps), not (self._bounds or self._windows)
         self._tables = FactorTables(factors, self._program, self._all, may_fix, messages)
-        self._fit()
-        with explained(*self.programs):
-            self.refresh(None)
-            self._check(self.weights_at)
-
-    def refresh(self, state: State | None) -> None:
-        super().refresh(state)
-        self._load(self._graph.point)
-        self._tables.refresh()
+        self._finish()
 
     def weights_at(self, point: Point, element: int) -> np.ndarray:
-        """The log weights that the tables give one element, from its lower bound up."""
         for program in self._loaded:
             program.load(point)
         self._read_steps()

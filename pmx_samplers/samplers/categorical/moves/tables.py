@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pmx_samplers.core.move import Move, Randomness, State, explained
+from pmx_samplers.core.move import Move, Randomness
 from pmx_samplers.core.totals import total
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.jit.native import bind
-from pmx_samplers.samplers.categorical.analysis import DiscreteConditional
+from pmx_samplers.samplers.categorical.analysis import DiscreteConditional, fixed_prior
 from pmx_samplers.samplers.categorical.kernels.enumeration import (
     Addends,
     draw_by_colour,
@@ -14,7 +14,7 @@ from pmx_samplers.samplers.categorical.kernels.enumeration import (
     fill_table,
 )
 from pmx_samplers.samplers.categorical.moves.addends import (
-    OwnWeights,
+    FactorTables,
     addends_of,
     breaks_of,
     no_addends,
@@ -32,42 +32,29 @@ class ColourMove(TableMove):
         self._stepwise = addends_of(
             self._program(conditional.stepwise), conditional.breaks, elements
         )
-        program = self._program(conditional.pointwise)
-        self._pointwise = addends_of(program, breaks_of(conditional.reads), elements)
-        self._own = None
-        alone = np.diff(conditional.reads.indptr).max(initial=0) == 1
-        is_fixed = not (program.parents or self._bounds or self._windows)
-        if alone and is_fixed and conditional.colouring.count == 1:
-            # A prior that never changes is tabulated once.
-            self._own = OwnWeights(program, conditional.reads, elements)
-            self._pointwise = no_addends(1)
-            self._tabulate = program
-        self._fit()
-        with explained(*self.programs):
-            self.refresh(None)
-            self._check(self.weights_at)
-
-    def refresh(self, state: State | None) -> None:
-        super().refresh(state)
-        if self._own:
-            self._tabulate.load(self._graph.point)
-            self._own.compute()
+        self._pointwise, self._known = no_addends(1), np.zeros((0, 0))
+        # A prior that never changes is tabulated once.
+        if not (self._bounds or self._windows) and (own := fixed_prior(graph, conditional)):
+            self._tables = FactorTables(own, self._program, elements)
+            self._known = self._tables.values.reshape(own.plates[0].shape)
+        else:
+            program = self._program(conditional.pointwise)
+            self._pointwise = addends_of(program, breaks_of(conditional.reads), elements)
+        self._finish()
 
     def weights_at(self, point: Point, element: int) -> np.ndarray:
-        """The log weights of one element, from its lower bound up."""
         for program in self._loaded:
             program.load(point)
         colour = self._conditional.colouring.colours[element]
         table = fill_table(colour, self._by_colour, self._pointwise, self._stepwise, self._space)
         place = np.count_nonzero(self._conditional.colouring.colours[:element] == colour)
         with np.errstate(invalid="ignore"):
-            return table[place] + (self._own.table[element] if self._own else 0.0)
+            return table[place] + (self._known[:, element] if self._tables else 0.0)
 
     def _bind(self, width: int) -> Sweep:
         tables = 2 if self._conditional.stepwise else 1
         self._space = np.empty(tables * np.diff(self._by_colour.starts).max() * width)
-        known = self._own.table if self._own else np.zeros((0, 0))
-        arguments = (self._by_colour, self._pointwise, self._stepwise, known, self._space)
+        arguments = (self._by_colour, self._pointwise, self._stepwise, self._known, self._space)
         return bind(draw_by_colour, *arguments, self._stream)
 
 
@@ -77,12 +64,9 @@ class OneAtATimeMove(TableMove):
     def __init__(self, graph: ModelGraph, conditional: DiscreteConditional, random: Randomness):
         super().__init__(graph, conditional, random)
         self._joint = self._program([Term(conditional.rvs[0], total(graph, conditional.pointwise))])
-        self._fit()
-        with explained(*self.programs):
-            self._check(self.weights_at)
+        self._finish()
 
     def weights_at(self, point: Point, element: int) -> np.ndarray:
-        """The log weights of one element, from its lower bound up."""
         self._joint.load(point)
         elements = self._elements(np.arange(self._conditional.size))
         links = np.zeros((1, 3), dtype=np.int64)

@@ -12,7 +12,7 @@ from pmx_samplers.backend.settings import for_building
 from pmx_samplers.core.cost import evaluation_cost
 from pmx_samplers.core.integers.support import check_table_size
 from pmx_samplers.core.kernels.categorical import IMPOSSIBLE
-from pmx_samplers.core.move import Randomness, State, explained
+from pmx_samplers.core.move import Randomness, State
 from pmx_samplers.core.schedule import Schedule
 from pmx_samplers.graph.dependence.colouring import components
 from pmx_samplers.graph.model import ModelGraph, Point, Term
@@ -73,8 +73,7 @@ class TieMove(TableMove):
         self._rounds = max(
             _LEAST_ROUNDS, min(FREE / cost / (1 + self._has_windows), 8 * self._largest)
         )
-        with explained(*self.programs):
-            self._check(self.weights_at)
+        self._finish()
 
     def init(self, point: Point) -> State:
         self._load(point)
