@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import time
 from itertools import groupby
 
 import pytest
@@ -16,6 +17,14 @@ logging.getLogger("pymc.pmx_samplers").setLevel(logging.WARNING)
 
 def pytest_addoption(parser):
     parser.addoption("--share", default="1/1", help="i/n: run the i-th of every n tests")
+    parser.addoption(
+        "--until", type=float, default="inf", help="start no test after this Unix time"
+    )
+
+
+def pytest_runtest_setup(item):
+    if time.time() > item.config.getoption("until"):
+        pytest.skip("not started before --until")
 
 
 @pytest.hookimpl(wrapper=True)
