@@ -93,7 +93,7 @@ def jags(
     with tempfile.TemporaryDirectory() as name:
         (folder := Path(name)).joinpath("model").write_text(f"model {{{code}}}")
         (folder / "data").write_text(_dump(data))
-        begin = "model in model\ndata in data\ncompile\nparameters in start\ninitialize\n"
+        begin = 'model in "model"\ndata in "data"\ncompile\nparameters in "start"\ninitialize\n'
         sample = (
             f"update {TUNE}\n" + "".join(f"monitor {x}\n" for x in shapes) + f"update {DRAWS}\n"
         )

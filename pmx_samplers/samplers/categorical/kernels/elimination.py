@@ -76,17 +76,20 @@ def eliminate(
     Returns 0, IMPOSSIBLE or UNDEFINED, and the element concerned. A NaN is passed on like any
     message, as a later bucket may yet rule its state out.
     """
-    one = np.uintp(1)
     source, cell, blamed, message = np.uintp(0), np.uintp(0), -1, 0.0
     for b in range(len(shapes)):
-        width, count, is_possible = np.uintp(shapes[b, WIDTH]), shapes[b, INPUTS], False
+        width, count, is_possible = np.uintp(shapes[b, WIDTH]), np.uintp(shapes[b, INPUTS]), False
         for row in range(shapes[b, ROWS]):
             peak, total = -np.inf, 0.0
             for k in range(width):
                 weight = 0.0
-                for _ in range(count):
-                    weight = add_log(weight, tables[sources[source]])
-                    source += one
+                for j in range(count):
+                    addend = tables[sources[source + j]]
+                    if addend == -np.inf:  # most cells of a pedigree; it outweighs a NaN too
+                        weight = addend
+                        break
+                    weight += addend
+                source += count
                 weights[cell + k], peak = weight, max(peak, weight)
                 total = total if weight < np.inf else np.nan
             for k in range(width):
