@@ -165,18 +165,19 @@ def _smooth(
     shapes: np.ndarray, sources: np.ndarray, chances: np.ndarray, weights: np.ndarray
 ) -> None:
     """A row has the chance of its message, and an input that of all cells that it is in."""
-    one = np.uintp(1)
     source, cell = np.uintp(sources.size), np.uintp(weights.size)
     chances[chances.size - 1] = 1.0
     for b in range(len(shapes) - 1, -1, -1):
-        width, count = np.uintp(shapes[b, WIDTH]), shapes[b, INPUTS]
+        width, count = np.uintp(shapes[b, WIDTH]), np.uintp(shapes[b, INPUTS])
         for row in range(shapes[b, ROWS] - 1, -1, -1):
             chance, total = chances[np.uintp(shapes[b, MESSAGE] + row)], 0.0
+            cell, source = cell - width, source - width * count
+            if not chance:
+                continue
             for k in range(width):
-                total += weights[cell - one - k]
-            chance = chance / total if chance else 0.0
-            for _ in range(width):
-                cell -= one
-                for _ in range(count):
-                    source -= one
-                    chances[sources[source]] += chance * weights[cell]
+                total += weights[cell + k]
+            chance /= total
+            for k in range(width):
+                if weights[cell + k]:
+                    for j in range(count):
+                        chances[sources[source + k * count + j]] += chance * weights[cell + k]
