@@ -166,6 +166,17 @@ def test_a_matching(size):
     assert_mixed(automatic(model, "z")[:, :12], (size - 1) / 2, 0.1)
 
 
+def test_two_matchings_that_differ_in_every_pair(too_wide):
+    """Each of 60 takes its own place or the next, so all have to move at once."""
+    own = np.linspace(0.35, 0.655, 60)
+    with pm.Model() as model:
+        z = pm.Categorical("z", np.diag(own) + np.roll(np.diag(1 - own), 1, axis=1))
+        holds("once", pt.eq(pt.eq(z[:, None], np.arange(60)).sum(axis=0), 1))
+        step = pmxs.CategoricalGibbs(z, carry=False)
+    draws = run_steps([step], model, 4000, tune=200)["z"]
+    assert_mixed(1.0 * (draws[:, :1] == 0), special.expit(special.logit(own).sum()), 0.1)
+
+
 def weekly(spell):
     rng = np.random.default_rng(0)
     rates = rng.uniform(2, 30, (10, 7))

@@ -272,24 +272,34 @@ def _swap(table: Table, groups: Groups, i: int, is_noted: bool, rng: np.random.G
 
 @leaf_kernel
 def _eject(table: Table, groups: Groups, i: int, rng: np.random.Generator) -> None:
-    """An ejection chain: i draws a value, then its holder does, and so on until one is vacant.
+    """An ejection chain: i draws another value, then its holder does, and so on to a vacant one.
 
-    The reverse has the inverse ratio of weights, so that is accepted. After a random length the
-    last one has to take the value that the first has left, and pays for that alone.
+    Each draw has the ratio of Liu's (1996) Metropolised Gibbs sampler. After a random length the
+    last one has to take the value that the first has left, and has the ratio of its weights.
     """
-    steps, holders, chain = table.steps, groups.holders, groups.chain
+    steps, holders, chain, gain = table.steps, groups.holders, groups.chain, 0.0
     left, longest = groups.offsets[i] + steps[i], min(int(1 / (1 - rng.random())), len(chain) - 1)
     for length in range(1, longest + 2):
         if length <= longest:
-            step = invert(table.cumulative[i, : table.counts[i]], rng.random())
+            cumulative = table.cumulative[i, : table.counts[i]]
+            below, others = _beside(cumulative, steps[i])
+            target = others * rng.random()
+            target += (cumulative[steps[i]] - below) * (target >= below)
+            step = invert(cumulative, target / cumulative[-1])
+            if step == steps[i] or table.logs[i, step] == -np.inf:  # no others, but for rounding
+                return
+            gain += np.log(others / _beside(cumulative, step)[1])
+        elif holders[left] == -2:
+            return
         else:
             step = left - groups.offsets[i]
-            if holders[left] == -2 or not _gain(table, i, step) > -rng.exponential():
-                return
+            gain += _gain(table, i, step)
         chain[length - 1, 0], chain[length - 1, 1] = i, step
         key = groups.offsets[i] + step
         i = holders[key]
         if key == left or i < 0:
+            if not gain > -rng.exponential():
+                return
             _hold(groups, chain[0, 0], steps[chain[0, 0]], -1)
             for k in range(length):
                 steps[chain[k, 0]] = chain[k, 1]
@@ -298,3 +308,10 @@ def _eject(table: Table, groups: Groups, i: int, rng: np.random.Generator) -> No
         for k in range(length):
             if chain[k, 0] == i:
                 return
+
+
+@leaf_kernel
+def _beside(cumulative: np.ndarray, step: int) -> tuple[float, float]:
+    """The weight of the values below this one, and of all but this one."""
+    below = cumulative[step - 1] if step else 0.0
+    return below, below + (cumulative[-1] - cumulative[step])
