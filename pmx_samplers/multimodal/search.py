@@ -115,11 +115,10 @@ class ModeSearch:
         mirrors = [conditional.is_inner, is_plain]
         for is_mirrored in mirrors[: 1 if np.array_equal(mirrors[0], is_plain) else 2]:
             yield self._possible(np.where(is_mirrored, -self._best, self._best)), choices[:0]
-        for i in choices[~ascent.is_binary[choices]] if 1 < choices.size <= _FEW else ():
+        wide = choices[~ascent.is_binary[choices]]
+        for i in wide if 1 < choices.size <= _FEW and self._found else ():
             if conditional.is_integer[i] and ascent.lower[i] > -_FAR:  # it may be a duration
-                x = self._best.copy()
-                x[i] = ascent.lower[i] + 1.5
-                yield self._possible(x), np.array([i])
+                yield self._shortened(i, wide[wide != i]), np.array([i])
         for tries in count():
             drawn = draws.pop() if draws else ascent.noted(self._draw(self._best))
             if tries % 3 == 0 or not choices.size:
@@ -133,6 +132,21 @@ class ModeSearch:
                 ascent.is_binary[run], ascent.upper[run] - 2 * rng.random(length), drawn[run]
             )
             yield self._possible(x), run
+
+    def _shortened(self, i: int, others: np.ndarray) -> np.ndarray:
+        """The best mode with this integer near its least, and the others where that fits best.
+
+        A short episode shows at few places, so the look for it is as fine as can be afforded.
+        """
+        ascent, x = self._ascent, self._best.copy()
+        x[i] = ascent.lower[i] + 1.5
+        mode = self._found[0]._replace(centre=(x := self._possible(x)))
+        for j in others.tolist():
+            along, cost = partial(ascent.refitted, mode, j), ascent.fit_cost
+            size = int(ascent.left / cost / (others.size + 1) ** 2 / others.size)
+            profile = ascent.profile(along, x, mode.scales, j, max(size, 2), x[j : j + 1])
+            x[j] = profile.nodes[profile.values.argmax()]
+        return x
 
     def _possible(self, x: np.ndarray) -> np.ndarray:
         """With its choices sorted or its values nearer to the best mode's, if it needs that."""
