@@ -154,7 +154,9 @@ def jump_conditional(
         is_integer=by_element(integers),
         is_choice=by_element(integers + rough),
         is_inner=by_element(inner),
-        cost=evaluation_cost(graph, rvs) * (GRADIENT if inner else 1),
+        # A marginal calls a kernel of its own.
+        cost=evaluation_cost(graph, rvs) * (GRADIENT if inner else 1)
+        + CALL_COST * (graph is not joint),
         has_components=(has_components := _has_components(graph)),
         is_free_form=has_components or _has_formulas(graph, rvs),
     )

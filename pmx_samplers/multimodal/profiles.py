@@ -17,6 +17,7 @@ VISIBLE = 7.0
 
 _FOLLOWED = 8  # peaks that are resolved however low they seem
 _VALLEY = 1.0  # between two peaks
+_RESOLVED = 1e14  # the depth below which rounding makes such valleys
 _MANY = 4  # peaks from which there may be many more between the nodes
 
 
@@ -38,7 +39,7 @@ class Profile(NamedTuple):
         order = np.argsort(nodes := np.concatenate([self.nodes, new]))
         return self._replace(nodes=nodes[order], values=np.append(self.values, along(new))[order])
 
-    def peaks(self, depth: float = np.inf) -> np.ndarray:
+    def peaks(self, depth: float = _RESOLVED) -> np.ndarray:
         """The places of those within this `depth` of the highest, which comes first."""
         # Tilted a little, since of two equal nodes at one peak each would have all its prominence.
         tilted = self.values.clip(-1e299) * (1 + 4e-16 * np.arange(self.values.size))

@@ -281,7 +281,7 @@ class ModeSearch:
                 profile = profile.at(along, np.linspace(low, high, size))
             profile = profile.unfolded(along, low, high, int(_RUGGED_BUDGET / cost))
         profile = profile.resolved(along, NEGLIGIBLE / 2)
-        peaks = profile.peaks(2 * NEGLIGIBLE if is_choice else np.inf)
+        peaks = profile.peaks(2 * NEGLIGIBLE) if is_choice else profile.peaks()
         # Each state of an index has hyperparameters of its own, and each peak of a real its place.
         is_index = self._is_index[i]
         is_held = is_index or (is_choice and not profile.is_integer)

@@ -8,6 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pmx_samplers as pmxs
+from pmx_samplers.multimodal.profiles import Profile
 from tests.helpers import assert_frequencies, assert_mean, enumerate_posterior, run_steps, sample
 from tests.segments import assert_chain, changes_posterior, gamma_poisson, normal_evidence
 
@@ -290,3 +291,8 @@ def test_selection_among_collinear_predictors(is_shrunk):
     variances = np.where(states, 25, 1e-4 * is_shrunk)
     truth = special.softmax([normal_evidence(y, x, np.diag(v), 1) for v in variances])
     assert_chain(run_steps(pmxs.auto_steps(model), model, 12_000)["z"], states, truth, 3000)
+
+
+def test_what_rounding_leaves_far_out_is_no_peak_to_climb_from():
+    values = np.array([-5, 0, -5, -1e9, -1e8, -np.inf, -1e306, -np.inf])
+    assert Profile(np.arange(8.0), values, False).peaks().tolist() == [1, 4]
