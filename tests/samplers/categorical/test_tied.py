@@ -32,12 +32,14 @@ def too_wide(monkeypatch):
     monkeypatch.setattr(analysis, "with_elimination", lambda *_: None)
 
 
-def drawn(build, move, count, thin=1):
+def drawn(build, move, count, thin=1, alone=False):
     """The draws of a step that has this move, as rows; the states, and their probabilities."""
     with pm.Model() as model:
         supports = build()
         step = pmxs.CategoricalGibbs(list(supports), carry=False)
     assert move in map(type, step._chain.moves)
+    if alone:  # or the other moves would hide its faults
+        step._chain.moves = [x for x in step._chain.moves if type(x) is move]
     draws = run_steps([step], model, count * thin, tune=200)
     rows = np.column_stack([draws[name].reshape(count * thin, -1) for name in supports])
     return rows[::thin], *enumerate_posterior(model, supports)
@@ -58,10 +60,11 @@ def test_ties_are_kept(build, too_wide):
 
 
 def twisted_lattice():
+    """Coupled no more than lets small blocks change its majority within a few sweeps."""
     z = pm.Bernoulli("z", logit_p=NOISE[:3, :4] / 3)
     for axis in range(2):
-        pm.Potential(f"like {axis}", 0.9 * pt.eq(z, pt.roll(z, 1, axis)))
-    pm.Potential("across", 0.5 * pt.eq(z, pt.roll(pt.roll(z, 1, 0), 2, 1)))
+        pm.Potential(f"like {axis}", 0.45 * pt.eq(z, pt.roll(z, 1, axis)))
+    pm.Potential("across", 0.25 * pt.eq(z, pt.roll(pt.roll(z, 1, 0), 2, 1)))
     return {"z": range(2)}
 
 
@@ -75,7 +78,7 @@ def colouring():
 @pytest.mark.long_after(1)
 def test_wide_graphs_are_drawn_in_blocks(build, too_wide, monkeypatch):
     monkeypatch.setattr("pmx_samplers.samplers.categorical.plan._LEAST_CELLS", 27)
-    assert_frequencies(*drawn(build, BlockMove, 1500, thin=6))
+    assert_frequencies(*drawn(build, BlockMove, 1500, thin=12, alone=True))
 
 
 @pytest.mark.parametrize("seed", range(12))
