@@ -149,12 +149,6 @@ def dense_gaussian(model, names, others=None):
 
 def dense_precision(layout, storage, location):
     """Ω and α of a Gaussian conditional, in the block's own order."""
-    bands, coupling, corner = layout.split(storage)
-    lower = np.zeros((location.size,) * 2)
-    lower[layout.length :, : layout.length] = coupling
-    for start, part in ((0, bands), (layout.length, corner)):
-        for k, band in enumerate(part):
-            t = start + np.arange(band.size - k)
-            lower[t + k, t] = band[: t.size]
     rank = np.argsort(layout.order)
-    return (lower + np.tril(lower, -1).T)[rank][:, rank], location[rank]
+    matrix = np.array([layout.times(storage, x) for x in np.eye(location.size)])
+    return matrix[rank][:, rank], location[rank]

@@ -1,10 +1,10 @@
 """The bridge into compiled code: kernels, their calls, and a generator by its address."""
 
 import ctypes
+import functools
 import pickle
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -21,6 +21,7 @@ from pmx_samplers.jit.interrupts import intrinsic
 from pmx_samplers.jit.unoptimised import Kernel, compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
 
 COMPILING = compiler_lock.global_compiler_lock
 """Held while anything is compiled. It is Numba's own lock, so there is no second to wait on."""
@@ -53,6 +54,25 @@ def inlined_kernel(function: Function) -> Function:
 def inlined_leaf_kernel(function: Function) -> Function:
     """Both of those."""
     return _jit(function, _nrt=False, forceinline=True)
+
+
+def with_methods(cls: Class) -> Class:
+    """Let compiled code call the kernels of a named tuple as its methods.
+
+    A caller is compiled for each class that it meets, with that class's kernels alone.
+    """
+    for name, member in vars(cls).items():
+        if isinstance(member, Kernel):
+            _declare_method(name)
+    return cls
+
+
+@functools.cache
+def _declare_method(name: str) -> None:
+    @numba.extending.overload_method(types.BaseNamedTuple, name, strict=False)
+    def method(self: Any, *arguments: Any) -> Callable[..., Any]:
+        own = getattr(self.instance_class, name)
+        return lambda self, *arguments: own(self, *arguments)
 
 
 def _jit(function: Function, **options: Any) -> Function:
@@ -193,4 +213,4 @@ def entry(compiled: Any, *examples: Any) -> Callable[..., Any]:
 
 def bind(compiled: Any, *arguments: Any) -> Callable[[], Any]:
     """A kernel with all its arguments fixed, compiled now, and called without type dispatch."""
-    return partial(entry(compiled, *arguments), *arguments)
+    return functools.partial(entry(compiled, *arguments), *arguments)

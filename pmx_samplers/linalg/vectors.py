@@ -19,6 +19,13 @@ def dot(x: np.ndarray, y: np.ndarray) -> float:
 
 
 @leaf_kernel
+def add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    """target += factor · source."""
+    for i in range(target.size):
+        target[i] += factor * source[i]
+
+
+@leaf_kernel
 def assign(target: np.ndarray, source: np.ndarray) -> None:
     """Copy a vector. Numba's own assignment may allocate."""
     for i in range(target.size):

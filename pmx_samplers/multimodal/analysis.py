@@ -17,7 +17,7 @@ from pmx_samplers.backend.gradient import with_gradient
 from pmx_samplers.core.cost import CALL_COST, FLOP, GRADIENT, LOOP_COST, evaluation_cost
 from pmx_samplers.core.integers.support import find_support, weighing_terms
 from pmx_samplers.core.kernels.density import plain_axes
-from pmx_samplers.core.layout import Layout, find_layout
+from pmx_samplers.core.layout import BandLayout, narrowest_band
 from pmx_samplers.core.marginal import MarginalGraph
 from pmx_samplers.core.problem import Problem, is_discrete
 from pmx_samplers.core.scales import scale_of
@@ -60,7 +60,7 @@ class JumpConditional:
     graph: ModelGraph
     rvs: Sequence[Variable]
     outputs: list[list[Variable]]
-    layout: Layout
+    layout: BandLayout
     axes: np.ndarray
     to_values: dict[Variable, Variable]
     is_integer: np.ndarray
@@ -111,7 +111,7 @@ def jump_conditional(
     by_gradient |= bool(rough)
     rvs, terms = [*smooth, *rough, *integers], weighing_terms(graph, rvs)
     logp = total(graph, strict(graph, smooth + rough, terms))
-    outputs, inner, layout = [[logp]], [], Layout(np.zeros(0, np.int64), 0, 0)
+    outputs, inner, layout = [[logp]], [], BandLayout(np.zeros(0, np.int64), 0, 0)
     if by_gradient and smooth:
         hyper = _hyperparameters(problem, smooth)
         is_inner = np.repeat([rv not in hyper for rv in smooth], [graph.size([x]) for x in smooth])
@@ -187,7 +187,7 @@ def _with_gradients(
 
 def _meetings(
     graph: ModelGraph, terms: Sequence[Term], rvs: Sequence[Variable], is_inner: np.ndarray
-) -> tuple[list[Term], Layout]:
+) -> tuple[list[Term], BandLayout]:
     """The terms in which no addend reads two inner elements, and the layout of the Hessian."""
     size, inputs = graph.size(rvs), [graph.inputs[rv] for rv in rvs]
     found = find_reads([term.logp for term in terms], own_elements(inputs), size, graph.fold)
@@ -195,9 +195,9 @@ def _meetings(
     own = [term for term, x in zip(terms, counts, strict=True) if x.max(initial=0) <= 1]
     lengths = np.hstack([0, *counts]).astype(float)
     if lengths.max() >= is_inner.sum() or lengths @ lengths > _MOST_PAIRS:
-        return own, Layout(np.arange(size), size, max(size - 1, 0))
+        return own, BandLayout(np.arange(size), size, max(size - 1, 0))
     reads = sparse.vstack([sparse.eye_array(size, dtype=bool), *found], format="csr")
-    return own, find_layout((reads.T @ reads).tocsr())
+    return own, narrowest_band((reads.T @ reads).tocsr())
 
 
 def _hyperparameters(problem: Problem, rvs: Sequence[Variable]) -> list[Variable]:

@@ -49,7 +49,7 @@ def continuous_collapses(
     if conjugate and attempt(conjugate_conditional, graph, conjugate):
         yield Collapse(conjugate, 2 * evaluation_cost(graph, conjugate))
     block, assembly = gaussian_block(problem, rvs[0], rest)
-    if assembly and not near.isdisjoint(block):
+    if assembly and not assembly.sub_blocks and not near.isdisjoint(block):
         yield _factored(graph, block, assembly)
 
 
@@ -73,7 +73,7 @@ def marginals(
         effects = _near(problem, [first], effects)
     is_free = effects and attempt(conjugate_conditional, graph, effects)
     found = [Collapse(effects, 2 * evaluation_cost(graph, effects))] if is_free else []
-    if assembly:
+    if assembly and not assembly.sub_blocks:
         found.append(_factored(graph, block, assembly))
     for collapse in found:
         rvs = _near(problem, collapse.rvs, reals)
@@ -90,7 +90,7 @@ def marginals(
 
 
 def _factored(graph: ModelGraph, block: list[Variable], assembly: Assembly) -> Collapse:
-    each = f"; each evaluation: {assembly.layout.describe()}"
+    each = f"; each evaluation: {assembly.describe()}"
     return Collapse(block, assembly.cost + evaluation_cost(graph, block), each, burden(assembly))
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from math import prod
 
 import numpy as np
 import pytensor.scalar as ps
@@ -19,7 +20,7 @@ from pmx_samplers.graph.normalise.fold import Folder
 from pmx_samplers.graph.ops import NoRule, shape_of, size_of
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Product:
     """The addends ``scale * weights * left * right``, all broadcast together.
 
@@ -32,6 +33,23 @@ class Product:
     weights: Variable
     scale: Variable
     square: Variable | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the addends."""
+        return np.broadcast_shapes(*map(shape_of, (self.left, self.right, self.weights)))
+
+    @property
+    def size(self) -> int:
+        """The number of addends."""
+        return prod(self.shape)
+
+    @property
+    def quotient(self) -> tuple[Variable, Variable]:
+        """`left` as residuals and their standard deviation, which may be 1."""
+        if isinstance(ops.scalar_op(self.left), ps.TrueDiv):
+            return self.left.owner.inputs[0], self.left.owner.inputs[1]
+        return self.left, pt.constant(np.float64(1))
 
 
 class QuadraticForms:

@@ -31,7 +31,7 @@ class Model(NamedTuple):
     own
         The gradient of those addends that read one element alone.
     order, length, bandwidth
-        The `Layout` of the Hessian.
+        The `BandLayout` of the Hessian.
     work
         The arithmetic so far, and that of one evaluation.
     by_quantiles

@@ -34,7 +34,7 @@ class GaussianConditional:
     """The variables, laid end to end and in the coordinates of `basis`, are N(Ω⁻¹α, Ω⁻¹).
 
     `precision` is the storage of Ω in that layout, and `location` is α. `rows` has the fields of
-    `kernels.gaussian.stiff.Rows`: the same once more, with the `squares` kept apart from the rest.
+    `linalg.stiff.Rows`: the same once more, with the `squares` kept apart from the rest.
     """
 
     rvs: Sequence[Variable]
@@ -67,16 +67,14 @@ def gaussian_assembly(graph: ModelGraph, rvs: Sequence[Variable]) -> Assembly:
 def gaussian_conditional(graph: ModelGraph, rvs: Sequence[Variable]) -> GaussianConditional:
     """The joint conditional of these variables, or a refusal."""
     assembly = gaussian_assembly(graph, rvs)
-    layout, products = assembly.layout, [product for _, product in assembly.products]
-    squares = stiff_squares(graph, assembly.forms, assembly.products)
-    apart = [square.product for square in squares]
-    rest = [p for p in products if not any(p is x for x in apart)]
-    rows = (
-        *stacked(graph, squares, layout),
-        *(assembly.summed(rest) if apart else [graph.fold(np.zeros(0))] * 2),
+    products, squares = [x for _, x in assembly.products], stiff_squares(graph, assembly)
+    rest = [x for x in products if x not in [square.product for square in squares]]
+    layout, precisions, locations = assembly.sums(products, *[rest] * bool(squares))
+    others = [precisions[1], locations[1]] if squares else [graph.fold(np.zeros(0))] * 2
+    rows = *stacked(graph, squares, layout), *others
+    return GaussianConditional(
+        rvs, layout, assembly.basis, precisions[0], locations[0], squares, rows
     )
-    basis = assembly.basis
-    return GaussianConditional(rvs, layout, basis, *assembly.summed(products), squares, rows)
 
 
 def not_gaussian(

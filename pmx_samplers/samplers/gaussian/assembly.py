@@ -1,37 +1,49 @@
-"""Sum products of affine forms into a sparse precision Ω and a location α."""
+"""The structure of a Gaussian block: its products of affine forms, and where they meet in Ω."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from functools import reduce
-from itertools import chain, combinations_with_replacement
+from functools import cached_property
 
 import numpy as np
-import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from scipy import sparse
 
 from pmx_samplers.core.cost import FLOP
-from pmx_samplers.core.layout import Layout, find_layout
+from pmx_samplers.core.layout import NEGLIGIBLE_WORK, Layout, SparseLayout, find_layout
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.algebra.affine import Affine
-from pmx_samplers.graph.algebra.expand import MAX_ENTRIES, as_scalar
 from pmx_samplers.graph.algebra.quadratic import Product, QuadraticForms
-from pmx_samplers.graph.algebra.separable import separated
 from pmx_samplers.graph.dependence.reads import find_reads, own_elements
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
-from pmx_samplers.graph.ops import NoRule, equals, positions, shape_of, size_of
+from pmx_samplers.graph.ops import Varying, positions, size_of
+from pmx_samplers.linalg.symbolic import MAX_ENTRIES
 from pmx_samplers.samplers.gaussian.basis import Basis, Rebase, RebasingForms
+from pmx_samplers.samplers.gaussian.sub_blocks import sub_blocks
+from pmx_samplers.samplers.gaussian.sums import Sums
 
 Owned = tuple[Variable, Product]
 """A product, and the variable or Potential in whose logp it is."""
 
+JOINT_WORK, JOINT_ADVANTAGE = 1e7, 100
+"""A joint factor may take so much work, and so much more for each entry of Ω, before sub-blocks
+in turn are the better way."""
+
+
+class TooLargeError(UnsupportedModelError):
+    """A block has no factor within the limit of memory."""
+
 
 class Assembly:
-    """Σ w·(l₀ + l′x)(r₀ + r′x) gives Ω = −Σ w·(lr′ + rl′) and α = Σ w·(r₀l + l₀r).
+    """The `products` that `find` gives for the `forms`, in the `basis` that suits them.
 
-    The `products` are those that `find` gives for the `forms` in the `basis` that suits them.
+    Attributes
+    ----------
+    cost
+        Of summing the precision and factoring it, or of doing so for each sub-block.
+    dense_squares
+        The products that stay out of the `pattern`, as the dense rows of a sparse layout.
+    sub_blocks
+        Overlapping sets of elements, if the block is better drawn by those in turn.
     """
 
     def __init__(
@@ -43,176 +55,142 @@ class Assembly:
         self.rvs, self.fold = rvs, graph.fold
         self.inputs = [graph.inputs[rv] for rv in rvs]
         self.size = sum(map(size_of, self.inputs))
-        change, ranks = None, None
+        self._change: sparse.csr_array | None = None
+        self._ranks: np.ndarray | None = None
         seen: set[tuple[Variable, Variable]] = set()
         while True:
-            self.forms = RebasingForms(self.inputs, self.fold, change, seen, ranks)
+            self.forms = RebasingForms(self.inputs, self.fold, self._change, seen, self._ranks)
             try:
                 self.products = find(QuadraticForms(self.inputs, self.fold, self.forms))
             except Rebase as better:
-                change = better.basis
+                self._change = better.basis
                 continue
-            identity = sparse.eye_array(self.size, dtype=bool, format="csr")
-            pattern = sum((self.pattern(product) for _, product in self.products), identity)
-            self.layout = find_layout((pattern + pattern.T).tocsr(), ranks)
-            if not self.forms.incomplete:
+            self._lay_out()
+            if not self.forms.left_out:
                 break
-            ranks = np.argsort(self.layout.order)
-        self.require_room(self.layout.size)
-        self.basis = Basis(change, self.layout.order)
+            seen.update(self._sums_as_rows())
+            self._ranks = np.arange(self.size) if self.sub_blocks else np.argsort(self.layout.order)
+        self.cost = self._cost()
 
     @property
-    def cost(self) -> float:
-        """Of summing the precision and factoring it."""
-        cost = FLOP * self.layout.cost + self.layout.size
+    def layout(self) -> Layout:
+        """That of the joint factor, or a refusal."""
+        if not self._layout and self.sub_blocks:
+            self._layout = self._layout_within(np.inf)
+        if not self._layout:
+            raise self._too_large("its factor would take")
+        return self._layout
+
+    @cached_property
+    def basis(self) -> Basis:
+        """From the layout's coordinates to the block's values."""
+        return Basis(self._change, self.layout.order)
+
+    @cached_property
+    def sums(self) -> Sums:
+        """What adds up products in the layout."""
+        return Sums(self.forms, self.fold, self.layout, self.dense_squares)
+
+    def _cost(self) -> float:
+        if self.sub_blocks:
+            return float(sum(3 * self.pattern[x][:, x].nnz for x in self.sub_blocks))
+        work = sum(self.sums.work(product) for _, product in self.products)
+        return FLOP * self.layout.cost + self.layout.size + work
+
+    def describe(self) -> str:
+        """The structure and its cost, in a few words."""
+        if self.sub_blocks:
+            return f"{len(self.sub_blocks)} overlapping sub-blocks in turn, O(rows)"
+        return self.layout.describe()
+
+    def _lay_out(self) -> None:
+        self.dense_squares = self._dense_squares()
+        priors = others = sparse.eye_array(self.size, dtype=bool, format="csr")
+        for owner, product in self.products:
+            if product not in self.dense_squares and (own := self._pattern(product)) is not None:
+                priors, others = (
+                    (priors + own, others) if owner in self.rvs else (priors, others + own)
+                )
+        self.pattern = (priors + priors.T + others + others.T).tocsr()
+        self.sub_blocks: list[np.ndarray] = []
+        if self.size**3 > JOINT_WORK and not self.dense_squares:
+            self.sub_blocks = sub_blocks(self.pattern, priors)
+        most_work = JOINT_WORK + JOINT_ADVANTAGE * self.pattern.nnz if self.sub_blocks else np.inf
+        self._layout = self._layout_within(most_work)
+        if self._layout:
+            self.sub_blocks = []
+        elif not self.sub_blocks:
+            raise self._too_large("its factor would take")
+
+    def _layout_within(self, most_work: float) -> Layout | None:
+        rows = sum(x.size for x in self.dense_squares)
+        return find_layout(self.pattern, self._ranks, rows, most_work)
+
+    def _dense_squares(self) -> list[Product]:
+        """Those whose few rows are so long that their products would cost more to factor."""
+        found, work = [], 0.0
         for _, product in self.products:
-            left, right = self.sides(product)
-            if not (
-                left.is_constant and right.is_constant and as_scalar(product.weights) is not None
-            ):
-                is_dense = min(left.slots, right.slots) > max(4, self.size // 4)
-                cost += size_of(left.weights) * right.slots * (FLOP if is_dense else 1)
-        return cost
+            form = self.forms(product.left) if product.left is product.right else None
+            if form and isinstance(form.positions, Constant) and form.slots > 2 * product.size:
+                found.append(product)
+                work += (
+                    np.count_nonzero(np.bincount(form.positions.data.ravel() + 1))
+                    * form.slots**2
+                    / 6
+                )
+        rows = sum(x.size for x in found)
+        return found if work > max(2 * self.size * rows**2, NEGLIGIBLE_WORK) else []
 
-    def summed(self, products: Sequence[Product]) -> tuple[Variable, Variable]:
-        """The storage of Ω, and α."""
-        layout = self.layout
-        precisions, locations = [], []
-        for product in chain.from_iterable(map(self.split, products)):
-            for left, right, count in self.pairs(product):
-                scale = count * product.scale * left.scale * right.scale
-                if (uniform := as_scalar(product.weights)) is not None:
-                    scale, weights = scale * uniform, pt.ones(size_of(left.offset), "float64")
-                else:
-                    weights = pt.broadcast_to(product.weights, _shape(product)).ravel()
-                    masked = self.masked(left, weights)
-                    left, right = masked, masked if left is right else self.masked(right, weights)
-                if left.slots and right.slots:
-                    precisions.append(-scale * self.fold(self.outer(left, right, weights, layout)))
-                for one, other in [(left, right)] + [(right, left)] * (left is not right):
-                    if one.slots and not equals(other.offset, 0):
-                        pull = (2.0 if left is right else 1.0) * weights * other.offset
-                        locations.append(scale * self.fold(self.inner(one, pull, layout)))
-        precision, location = _total(precisions, layout.size), _total(locations, self.size + 1)
-        return self.fold(precision), self.fold(location[:-1])
+    def _sums_as_rows(self) -> list[tuple[Variable, Variable]]:
+        """The sums that are only squared, as an ICAR's is. Running sums would fill in a map."""
+        if self.sub_blocks or not isinstance(self.layout, SparseLayout):
+            return []
+        found = []
+        for total, scale in self.forms.left_out:
+            above = Varying([total])
+            users = [x for _, x in self.products if x.left in above or x.right in above]
+            if all(x.left is x.right and x.size == size_of(total) for x in users):
+                found.append((total, scale))
+        rows = sum(size_of(total) for total, _ in found)
+        return found if self.size * rows**2 < self.layout.cost else []
 
-    def split(self, product: Product) -> list[Product]:
-        """Products with constant weights that add up to it, if that leaves less to compute."""
-        left, right = self.sides(product)
-        if left.is_constant and right.is_constant and as_scalar(product.weights) is None:
-            with suppress(NoRule):
-                addends = separated(product.weights, self.fold)
-                entries = size_of(left.weights) * right.slots
-                if 0 < len(addends) * self.layout.size < 4 * entries:
-                    return [
-                        replace(product, weights=self.fold(weights), scale=product.scale * scalar)
-                        for scalar, weights in addends
-                    ]
-        return [product]
-
-    def pairs(self, product: Product) -> list[tuple[Affine, Affine, float]]:
-        """Its two sides; or their parts with how often they meet, if that leaves less to compute.
-
-        The product of constant parts is then a constant array, which only has to be scaled.
-        """
-        left, right = self.sides(product)
-        if left.is_constant or not (left is right or not right.slots):
-            return [(left, right, 1.0)]
-        parts = self.forms.broadcast_parts(product.left, _shape(product))
-        meetings = list(combinations_with_replacement(parts, 2))
-        is_less = len(meetings) * self.layout.size < 8 * size_of(left.weights) * left.slots
-        if not (is_less and all(part.is_constant for part in parts)):
-            return [(left, right, 1.0)]
-        if left is not right:
-            return [(part, right, 1.0) for part in parts]
-        return [(one, other, 1.0 if one is other else 2.0) for one, other in meetings]
-
-    def sides(self, product: Product) -> tuple[Affine, Affine]:
-        left = self.forms.broadcast(product.left, _shape(product))
-        if product.right is product.left:
-            return left, left
-        return left, self.forms.broadcast(product.right, _shape(product))
-
-    def masked(self, form: Affine, weights: Variable) -> Affine:
-        """The form with zeros in the rows that have no weight, since those may well hold NaN."""
-        unused, parts = pt.eq(weights, 0), {}
-        for name, flags in (("offset", unused), ("weights", unused[:, None])):
-            part = getattr(form, name)
-            if not (isinstance(part, Constant) and np.isfinite(part.data).all()):
-                parts[name] = self.fold(pt.switch(flags, 0.0, part))
-        return replace(form, **parts)
-
-    def pattern(self, product: Product) -> sparse.csr_array:
-        """The entries of Ω that a product can touch, at any value of the other variables."""
-        left, right = self.sides(product)
+    def _pattern(self, product: Product) -> sparse.csr_array | None:
+        """The entries off the diagonal that it can touch, at any value of the other variables."""
+        left, right = self.forms(product.left), self.forms(product.right)
         if not (left.slots and right.slots) or (left is right and left.slots == 1):
-            return sparse.csr_array((self.size, self.size), dtype=bool)
-        self.require_room(min(size_of(left.positions) * right.slots, self.size**2))
-        reads = self.reads(left, product.left, _shape(product))
-        if left is right and (full := np.diff(reads.indptr) == reads[:1].nnz).all():
+            return None
+        reads = others = self._reads(left, product.left, product.shape)
+        if left is not right:
+            others = self._reads(right, product.right, product.shape)
+        elif (full := np.diff(reads.indptr) == reads[:1].nnz).all():
             same = (reads.indices.reshape(full.size, -1) == reads[:1].indices).all()
-            reads = reads[:1] if same else reads  # as in a regression, one row says it all
-        return reads.T @ (
-            reads if left is right else self.reads(right, product.right, _shape(product))
-        )
+            reads = others = reads[:1] if same else reads  # as in a regression
+        self._require_room(np.minimum(np.diff(others.indptr) @ reads, self.size).sum())
+        return reads.T @ others
 
-    def reads(self, form: Affine, variable: Variable, shape: tuple[int, ...]) -> sparse.csr_array:
+    def _reads(self, form: Affine, variable: Variable, shape: tuple[int, ...]) -> sparse.csr_array:
         if isinstance(form.positions, Constant):
-            rows, slots = np.nonzero(form.positions.data >= 0)
-            entries = (np.ones(rows.size, dtype=bool), (rows, form.positions.data[rows, slots]))
-            return sparse.csr_array(entries, shape=(size_of(form.offset), self.size))
-        [reads] = find_reads([variable], own_elements(self.inputs), self.size, self.fold)
-        if reads is None:
-            self.require_room(size_of(form.offset) * self.size)
-            return sparse.csr_array(np.ones((size_of(form.offset), self.size), dtype=bool))
-        if self.forms.basis is not None:
-            reads = reads @ self.forms.basis.astype(bool)
+            used = form.positions.data >= 0
+            columns, starts = form.positions.data[used], np.append(0, used.sum(axis=1).cumsum())
+            entries = np.ones(columns.size, dtype=bool), columns, starts
+            reads = sparse.csr_array(entries, shape=(len(used), self.size))
+        else:
+            [reads] = find_reads([variable], own_elements(self.inputs), self.size, self.fold)
+            if reads is None:
+                self._require_room(self.size**2)
+                return sparse.csr_array(np.ones((1, self.size), bool))[np.zeros(shape, int).ravel()]
+            if self.forms.basis is not None:
+                reads = reads @ self.forms.basis.astype(bool)
+        if size_of(variable) == np.prod(shape):
+            return reads
         return reads[np.broadcast_to(positions(variable), shape).ravel()]
 
-    def outer(self, left: Affine, right: Affine, weights: Variable, layout: Layout) -> Variable:
-        """The storage of Σ w·(lr′ + rl′)."""
-        if min(left.slots, right.slots) > max(4, self.size // 4):  # as in a regression
-            matrix = (self.dense(left, layout) * weights[:, None]).T @ self.dense(right, layout)
-            rows, columns = np.tril_indices(self.size)
-            stored = np.flatnonzero((rows >= layout.length) | (rows - columns <= layout.bandwidth))
-            one, other = self.fold(rows[stored]), self.fold(columns[stored])
-            values = matrix[one, other] + matrix[other, one]
-            return _scatter(layout.size, layout.cells(one, other), values)
-        self.require_room(size_of(left.positions) * right.slots, times=5)
-        one, other = (
-            layout.ranks(left.positions)[:, :, None],
-            layout.ranks(right.positions)[:, None, :],
+    def _require_room(self, entries: int) -> None:
+        if entries > MAX_ENTRIES:
+            raise self._too_large("it has")
+
+    def _too_large(self, what: str) -> TooLargeError:
+        return TooLargeError(
+            f"the precision of {names_of(self.rvs)} is too large: {what} over {MAX_ENTRIES:,} "
+            "numbers; split the block, or use CompiledNUTS"
         )
-        values = (left.weights * weights[:, None])[:, :, None] * right.weights[:, None, :]
-        return _scatter(layout.size, layout.cells(one, other), values * (1.0 + pt.eq(one, other)))
-
-    def inner(self, form: Affine, pull: Variable, layout: Layout) -> Variable:
-        """Σ pull·l, with one more cell for unused slots."""
-        if form.slots > max(4, self.size // 4):
-            return pull @ self.dense(form, layout)
-        return _scatter(self.size + 1, layout.ranks(form.positions), form.weights * pull[:, None])
-
-    def dense(self, form: Affine, layout: Layout) -> Variable:
-        count, width = size_of(form.offset), self.size + 1
-        cells = width * np.arange(count)[:, None] + layout.ranks(form.positions)
-        return self.fold(_scatter(count * width, cells, form.weights).reshape((count, width)))
-
-    def require_room(self, entries: int, times: int = 1) -> None:
-        if entries > times * MAX_ENTRIES:
-            raise UnsupportedModelError(
-                f"the precision of {names_of(self.rvs)} has no narrow band: it takes {entries:,} "
-                f"numbers, and the limit is {times * MAX_ENTRIES:,}; split the block, or use "
-                "CompiledNUTS"
-            )
-
-
-def _shape(product: Product) -> tuple[int, ...]:
-    return np.broadcast_shapes(*map(shape_of, (product.left, product.right, product.weights)))
-
-
-def _total(arrays: list[Variable], size: int) -> Variable:
-    return reduce(pt.add, arrays) if arrays else pt.zeros(size, "float64")
-
-
-def _scatter(size: int, cells: Variable, values: Variable) -> Variable:
-    return pt.zeros(size, dtype="float64")[cells.ravel()].inc(values.ravel())

@@ -55,7 +55,7 @@ class RebasingForms(AffineForms):
     """Raises `Rebase` at each long sum, unless it has been `seen`.
 
     The elements of a plain sum may be taken in any order, and that of the band is best. So until
-    their `ranks` in it are known, such a sum is left out, and the forms are `incomplete`.
+    their `ranks` in it are known, such a sum is `left_out`.
     """
 
     def __init__(
@@ -67,7 +67,8 @@ class RebasingForms(AffineForms):
         ranks: np.ndarray | None,
     ) -> None:
         super().__init__(inputs, fold, basis)
-        self._seen, self._ranks, self.incomplete = seen, ranks, False
+        self._seen, self._ranks = seen, ranks
+        self.left_out: list[tuple[Variable, Variable]] = []
 
     def _accumulated(self, variable: Variable, form: Affine) -> Affine:
         lines = lines_of(variable)
@@ -91,7 +92,7 @@ class RebasingForms(AffineForms):
         if not columns.size:
             return total
         if self._ranks is None:
-            self.incomplete = True
+            self.left_out.append((variable, form.scale))
             return replace(self._free(total.offset, size_of(variable)), scale=total.scale)
         self._seen.add((variable, form.scale))
         order = np.lexsort((self._ranks[columns], kinds))

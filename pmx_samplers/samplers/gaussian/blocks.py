@@ -32,7 +32,7 @@ def has_gaussian_prior(rv: Variable) -> bool:
 
 def burden(assembly: Assembly) -> str:
     """What makes it dear, as `explain` says it."""
-    what = f"{names_of(assembly.rvs)} ({assembly.layout.describe()})"
+    what = f"{names_of(assembly.rvs)} ({assembly.describe()})"
     return f"the precision of {what} costs more to factor than NUTS does"
 
 

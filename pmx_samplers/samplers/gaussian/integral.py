@@ -13,24 +13,40 @@ from dataclasses import dataclass
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.move import Move, Randomness
-from pmx_samplers.distributions.ops import BandedOp
+from pmx_samplers.distributions.ops import KernelOp
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.graph.ops import shaped_as
-from pmx_samplers.linalg import bordered
+from pmx_samplers.linalg import gaussian
+from pmx_samplers.linalg.batched import Batch
+from pmx_samplers.linalg.bordered import Bordered
+from pmx_samplers.linalg.sparse import Sparse
 from pmx_samplers.samplers.gaussian.analysis import GaussianConditional, gaussian_conditional
 from pmx_samplers.samplers.gaussian.move import GaussianMove
 from pmx_samplers.samplers.gaussian.rows import without
 from pmx_samplers.samplers.gaussian.verify import log_density
 
 
-class BorderedMean(BandedOp):
-    """(bands, coupling, corner, α, *rows) → Ω⁻¹α, and log det Ω plus the rows' squares there."""
-
-    kernel = bordered.marginal
+class _Mean(KernelOp):
+    """(storage, α, *rows, *solver) → Ω⁻¹α, and log det Ω plus the rows' squares there."""
 
     def shapes(self, *input_shapes: tuple) -> list[tuple]:
-        return [input_shapes[3], ()]
+        return [input_shapes[1], ()]
+
+
+class BorderedMean(_Mean):
+    kernel = gaussian.bordered_marginal
+
+
+class BatchMean(_Mean):
+    kernel = gaussian.batch_marginal
+
+
+class SparseMean(_Mean):
+    kernel = gaussian.sparse_marginal
+
+
+_MEANS = {Bordered: BorderedMean, Batch: BatchMean, Sparse: SparseMean}
 
 
 @dataclass(frozen=True)
@@ -55,17 +71,13 @@ class GaussianIntegral:
 @remembered
 def gaussian_integral(graph: ModelGraph, rvs: Sequence[Variable]) -> GaussianIntegral:
     """The integral over a jointly Gaussian block, or a refusal."""
-    gaussian = gaussian_conditional(graph, rvs)
-    fold, layout = graph.fold, gaussian.layout
-    mean, rest = BorderedMean()(
-        *layout.split(gaussian.precision), gaussian.location, *gaussian.rows
-    )
-    places, weights = gaussian.basis.slots
-    values = (
-        mean[places[:, 0]] if gaussian.basis.change is None else (mean[places] * weights).sum(1)
-    )
-    at_mean = shaped_as([graph.inputs[rv] for rv in gaussian.rvs], values)
+    block = gaussian_conditional(graph, rvs)
+    fold, solver = graph.fold, block.layout.solver
+    mean, rest = _MEANS[type(solver)]()(block.precision, block.location, *block.rows, *solver)
+    places, weights = block.basis.slots
+    values = mean[places[:, 0]] if block.basis.change is None else (mean[places] * weights).sum(1)
+    at_mean = shaped_as([graph.inputs[rv] for rv in rvs], values)
     terms = graph.addends_of(graph.logps_reading(rvs), list(graph.inputs))
-    terms = [without(graph, term, gaussian.squares) for term in terms]
+    terms = [without(graph, term, block.squares) for term in terms]
     terms = [Term(term.owner, fold.substitute(fold(term.logp), at_mean)) for term in terms]
-    return GaussianIntegral(graph, gaussian, [*terms, Term(rvs[0], fold(-0.5 * rest))])
+    return GaussianIntegral(graph, block, [*terms, Term(rvs[0], fold(-0.5 * rest))])

@@ -12,7 +12,7 @@ from pmx_samplers.core.move import Move, Randomness, State, explained
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.jit.callback import run
 from pmx_samplers.jit.native import bind
-from pmx_samplers.linalg import bordered
+from pmx_samplers.linalg import gaussian
 from pmx_samplers.linalg.stiff import Rows
 from pmx_samplers.samplers.gaussian.analysis import GaussianConditional
 from pmx_samplers.samplers.gaussian.verify import verify_gaussian
@@ -23,31 +23,30 @@ class GaussianMove(Move):
 
     def __init__(self, graph: ModelGraph, conditional: GaussianConditional, random: Randomness):
         self._block = Block(graph, conditional.rvs)
-        order, ranks, *parts = conditional.rows
-        expressions = (conditional.precision, conditional.location, *parts)
+        *fixed, ranks = conditional.rows[:5]
+        expressions = (conditional.precision, conditional.location, *conditional.rows[5:])
         self.program = Program(graph, [[x] for x in expressions])
         self.programs = [self.program]
         self._layout = layout = conditional.layout
         self._change = conditional.basis.change
         precision, location, coefficients, *others = self.program.outputs
-        rows = Rows(order, ranks, coefficients.reshape(ranks.shape), *others)
+        rows = Rows(*fixed, ranks, coefficients.reshape(ranks.shape), *others)  # type: ignore[call-arg]
         self._has_rows = bool(conditional.squares)
+        tolerance = gaussian.pivot_tolerance.py_func(location.size, self._has_rows)  # type: ignore[attr-defined]
         target = (layout.order, self._block.buffer, random.stream)
         self._evaluate = bind(run, self.program.handle)
-        self._draw = bind(
-            bordered.draw, *layout.split(precision), location, self._has_rows, *target
-        )
-        self._stiff = (rows, layout.bandwidth + 1, layout.border, *target)
+        self._draw = bind(gaussian.draw, layout.solver, precision, location, tolerance, *target)
+        self._stiff = (layout.solver, rows, *target)
         with explained(*self.programs):
             verify_gaussian(graph, conditional, self.program)
 
     def step(self, point: Point, state: State, sweep: int) -> None:
         self.program.load(point)
         self._evaluate()
-        failure = self._draw()
+        failure, _ = self._draw()
         if failure >= 0 and self._has_rows:
             # Few models need it, so it is compiled late.
-            failure = bordered.draw_stiff(*self._stiff)
+            failure = gaussian.draw_stiff(*self._stiff)
         if failure >= 0:
             raise np.linalg.LinAlgError(
                 "the conditional precision is not finite and positive definite, at the row of "

@@ -13,11 +13,12 @@ from pytensor.graph.traversal import ancestors
 from pmx_samplers.core.layout import Layout
 from pmx_samplers.distributions.ops import BandedQuadratic
 from pmx_samplers.graph import ops
-from pmx_samplers.graph.algebra.affine import Affine, AffineForms
+from pmx_samplers.graph.algebra.affine import Affine
 from pmx_samplers.graph.algebra.expand import as_scalar
 from pmx_samplers.graph.algebra.quadratic import Product
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.ops import shape_of, size_of
+from pmx_samplers.samplers.gaussian.assembly import Assembly
 
 LEAST_SCALE = 1e-140
 """A smaller scale counts as this, whose square has a reciprocal. No datum can tell them apart."""
@@ -42,24 +43,21 @@ class Square:
     floor: dict[Variable, Variable]
 
 
-def stiff_squares(
-    graph: ModelGraph, affine: AffineForms, products: Sequence[tuple[Variable, Product]]
-) -> list[Square]:
-    """The squares among the `products`, each with its owner, that are better kept as rows.
+def stiff_squares(graph: ModelGraph, assembly: Assembly) -> list[Square]:
+    """The squares among its products that are better kept as rows.
 
     With more rows than elements a residual is left, so the scale cannot vanish. In running sums
     it may be the data's weight that vanishes, beside a prior of constant scale.
     """
-    fold, squares = graph.fold, []
+    fold, affine, products, squares = graph.fold, assembly.forms, assembly.products, []
     for owner, product in products:
         uses = sum(other.square is product.square for _, other in products)
         left, factor = product.left, _unmasked_weights(product)
         if product.square is None or uses > 1 or factor is None or size_of(left) > affine.size:
             continue
-        residual, scale = left, fold(np.float64(1))
-        if isinstance(ops.scalar_op(left), ps.TrueDiv):
-            residual, scale = left.owner.inputs
-        shape = np.broadcast_shapes(shape_of(left), shape_of(product.weights))
+        if product in assembly.dense_squares:
+            continue
+        (residual, scale), shape = map(fold, product.quotient), product.shape
         form, floor = affine.broadcast(residual, shape), _floor(graph, scale, owner)
         weights = -2 * product.scale * factor * (form.scale / fold.substitute(scale, floor)) ** 2
         weights = fold(pt.broadcast_to(weights, shape).ravel())
@@ -115,8 +113,18 @@ def without(graph: ModelGraph, term: Term, squares: Sequence[Square]) -> Term:
     return Term(term.owner, logp * (size_of(term.logp) // size_of(logp)) if own else logp)
 
 
+def pattern_of(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The starts, rows and cells of `linalg.stiff.Rows`."""
+    (rows, columns), size = layout.entries, layout.order.size
+    cells, ends = layout.cells(rows, columns), np.bincount(columns).cumsum()
+    cells[cells == layout.size - 1] = -1
+    rows, cells = np.insert(rows.astype(np.uint32), ends, size), np.insert(cells, ends, -1)
+    return np.append(0, ends + np.arange(1, size + 1)), rows, cells
+
+
 def stacked(graph: ModelGraph, squares: Sequence[Square], layout: Layout) -> tuple[Any, ...]:
-    """The order, ranks, coefficients, offsets and weights of `kernels.gaussian.stiff.Rows`."""
+    """The fields of `linalg.stiff.Rows`, up to the weights."""
+    none = np.zeros(0, int), np.zeros(0, np.uint32), np.zeros(0, int)
     slots = max((square.form.slots for square in squares), default=0)
     parts = [(np.zeros((0, slots), int), np.zeros((0, slots)), np.zeros(0), np.zeros(0))]
     for square in squares:
@@ -128,4 +136,5 @@ def stacked(graph: ModelGraph, squares: Sequence[Square], layout: Layout) -> tup
     all_ranks, *arrays = zip(*parts, strict=True)
     ranks = np.concatenate(all_ranks).T.copy()
     order = np.argsort(ranks.min(axis=0, initial=layout.order.size), kind="stable")
-    return order, ranks, *(graph.fold(pt.concatenate(x).T) for x in arrays)
+    pattern = pattern_of(layout) if squares else none
+    return *pattern, order, ranks, *(graph.fold(pt.concatenate(x).T) for x in arrays)

@@ -28,10 +28,15 @@ class LatentBlock:
     assembly: Assembly
     predictors: Predictors
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the block is Gaussian given the rest."""
+        return not self.predictors.likelihood
+
 
 @dataclass(frozen=True)
 class LatentConditional:
-    """The `logp` of a block and its hyperparameters, and its `gradient` in the block.
+    """The `logp` of a block and its hyperparameters, and its `gradient` in the block if needed.
 
     `slopes` is the likelihood's gradient in the predictors, with the `nudges` added to those.
     """
@@ -77,7 +82,8 @@ def latent_conditional(
     logp = stable(total(graph, strict(graph, both, graph.logps_reading(both))), graph.fold)
     nudges = np.zeros(block.predictors.size)
     try:
-        gradient = gradient_of(graph, graph.terms(rvs), [graph.inputs[rv] for rv in rvs])
+        inputs = [graph.inputs[rv] for rv in rvs]
+        gradient = [] if block.is_exact else gradient_of(graph, graph.terms(rvs), inputs)
         slopes = block.predictors.gradient(nudges) if nudges.size else []
     except NoRule as obstacle:
         raise UnsupportedModelError(

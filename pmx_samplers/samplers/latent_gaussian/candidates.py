@@ -35,13 +35,13 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
     is_generic = not (problem.has_funnel(rvs, hyper) or any(map(problem.is_path, rvs)))
     if is_generic and not problem.is_smooth:
         return  # a plain regression beside other steps, which NUTS serves with less to compile
-    logp, solve = evaluation_cost(graph, both), assembly.layout.size
+    logp, solve = evaluation_cost(graph, both), assembly.pattern.nnz
     cost = max(proposals_for(size), 1) * (assembly.cost + logp) + _STEPS * (GRADIENT * logp + solve)
     is_dear = assembly.cost > _STEPS * logp
     yield Candidate(
         LatentGaussian,
         rvs,
-        f"through a Gaussian approximation: {assembly.layout.describe()}",
+        f"through a Gaussian approximation: {assembly.describe()}",
         4 * MOVE_COST + cost,
         options={"hyperparameters": hyper},
         slowed_by=["approximation", *["hyperparameter"] * size],

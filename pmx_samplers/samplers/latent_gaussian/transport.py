@@ -31,19 +31,19 @@ class Transport(Target):
         )
         self.hyper, self.block = np.split(state, [state.size - assembly.layout.order.size])
         force = Program(graph, [conditional.gradient], self.rvs, state, is_gradient=True)
-        parts = [[x] for x in assembly.summed([product for _, product in assembly.products])]
+        _, *parts = assembly.sums([product for _, product in assembly.products])
         self._gaussian = Program(graph, parts, hyperparameters, self.hyper)
         self.approximation = Approximation(graph, conditional, state)
         self.programs = [density, force, self._gaussian, self.approximation.program]
 
         axes, (precision, location) = axes[: self.hyper.size], self._gaussian.outputs
         positions, weights = assembly.basis.slots
-        bands, coupling, corner = assembly.layout.split(precision)
         self.model = kernels.Model(
-            *(state, self._gaussian.handle, bands, coupling, corner, location),
+            *(state, self._gaussian.handle, precision, location),
             *(density.handle, density.outputs[0], force.handle, force.outputs[0]),
             *(positions.T.astype(np.uintp, order="C"), weights.T.copy()),
             np.array([axes["lower"], axes["upper"]]),
+            assembly.layout.solver,
         )
         self._locate, self._carry = (
             entry(f, self.model, state) for f in (kernels.locate, kernels.carry)

@@ -13,7 +13,7 @@ import numpy as np
 
 from pmx_samplers.jit.callback import attempt
 from pmx_samplers.jit.native import generator, kernel
-from pmx_samplers.linalg.bordered import normals
+from pmx_samplers.linalg.gaussian import Solver, normals
 from pmx_samplers.linalg.vectors import assign, dot
 from pmx_samplers.samplers.latent_gaussian.kernels import transport
 from pmx_samplers.samplers.latent_gaussian.kernels.transport import Frame
@@ -27,13 +27,12 @@ class Model(NamedTuple):
     """Three callbacks that read `state`, which is θ and then x, each followed by its outputs.
 
     x is Σ weights·y[positions] over the slots, for the y of the Gaussian. θ lies within `bounds`.
+    There is no `force` if x is Gaussian given θ.
     """
 
     state: np.ndarray
     gaussian: np.ndarray
-    bands: np.ndarray
-    coupling: np.ndarray
-    corner: np.ndarray
+    storage: np.ndarray
     location: np.ndarray
     density: np.ndarray
     logp: np.ndarray
@@ -42,6 +41,7 @@ class Model(NamedTuple):
     positions: np.ndarray
     weights: np.ndarray
     bounds: np.ndarray
+    solver: Solver
 
 
 class Place(NamedTuple):
@@ -100,7 +100,10 @@ def sweep(
         place = Place(last.state, last.frame, transport.standardised(last.frame, y), last.weight)
     if not abs(place.weight) < np.inf:
         return place, (0.0, 0, 0.0, 1)
-    place, acceptance, steps = _rotate(model, place, moves.step, stream)
+    if model.force[0]:
+        place, acceptance, steps = _rotate(model, place, moves.step, stream)
+    else:
+        (place, acceptance), steps = _redraw(model, place, stream), 0
     total, failures = 0.0, 0
     for _ in range(moves.proposals):
         place, chance = _shift(model, place, moves, stream)
@@ -145,6 +148,17 @@ def _rotate(
 
 
 @kernel
+def _redraw(model: Model, place: Place, stream: np.ndarray) -> tuple[Place, float]:
+    """An independent u, which only rounding can reject where the approximation is exact."""
+    u = normals(place.u.size, stream)
+    _set_block(model, place.frame, u)
+    new = _weighed(model, place.frame, u)
+    gain = new.weight - place.weight + 0.5 * (dot(u, u) - dot(place.u, place.u))
+    acceptance = np.exp(min(gain, 0.0)) if gain < np.inf else 0.0
+    return (new if generator(stream).random() < acceptance else place), acceptance
+
+
+@kernel
 def _turn(u: np.ndarray, momentum: np.ndarray, angle: float) -> None:
     cosine, sine = np.cos(angle), np.sin(angle)
     for t in range(u.size):
@@ -181,7 +195,7 @@ def _shift(model: Model, place: Place, moves: Proposal, stream: np.ndarray) -> t
 @kernel
 def _frame(model: Model) -> Frame:
     has_run = attempt(model.gaussian)
-    frame = transport.frame_of(model.bands, model.coupling, model.corner, model.location)
+    frame = transport.frame_of(model.solver, model.storage, model.location)
     return frame if has_run else Frame(frame.factor, frame.shift, frame.roots, np.nan)
 
 
