@@ -46,6 +46,8 @@ class Program:
     ----------
     parents
         The other random variables that the outputs depend on.
+    is_moving
+        Whether other moves can change the outputs.
     prepare
         The part of `load` that follows a change of the graph's settings.
     """
@@ -68,6 +70,7 @@ class Program:
         flat = code_motion.compute_before_selecting(flat, graph.fold)
 
         self.parents = [rv for rv in graph.parents(flat) if rv not in varying]
+        self.is_moving = bool(self.parents) or graph.is_conditional
         self._arrays = dict(zip(own, views_of(own, self.state), strict=True))
         self._arrays |= {graph.inputs[rv]: _array(graph.inputs[rv]) for rv in self.parents}
         self._loaded = [(x.name, array) for x, array in self._arrays.items()]

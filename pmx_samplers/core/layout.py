@@ -262,8 +262,8 @@ def narrowest_band(pattern: sparse.csr_array, ranks: np.ndarray | None = None) -
     one if that is narrower.
     """
     degrees = np.diff(pattern.indptr)
-    if degrees.min(initial=0) == degrees.size > 0 and ranks is None:
-        return BandLayout(np.arange(degrees.size), degrees.size, degrees.size - 1)
+    if np.all(degrees == degrees.size) and ranks is None:
+        return BandLayout(np.arange(degrees.size), degrees.size, max(degrees.size - 1, 0))
     busiest = np.argsort(-degrees, kind="stable")
     ratios = (degrees[busiest][:-1] + 1) / (degrees[busiest][1:] + 1)
     cuts = [cut + 1 for cut in np.argsort(-ratios)[:4] if ratios[cut] > 1.5]

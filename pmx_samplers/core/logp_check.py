@@ -149,7 +149,7 @@ class LogpCheck:
     def _logp(self, point: Point) -> tuple[float, float]:
         """The logp less what is integrated out, and a bound on its rounding error."""
         try:
-            parts = evaluate_logps(self._logps, self._graph.one_hot.to_rows(point))
+            parts = evaluate_logps(self._logps, self._graph.model_point(point))
             parts.append(np.array(-self._graph.log_integrated(point)))
         except (ParameterValueError, OutOfBoundsError, np.linalg.LinAlgError):
             return np.nan, 0.0

@@ -9,7 +9,7 @@ JASA 103, 790–796.
 
 import copy
 from collections.abc import Iterable, Sequence
-from typing import Protocol
+from typing import Any, Protocol
 
 from pytensor.graph.basic import Variable
 
@@ -50,6 +50,12 @@ class MarginalGraph(ModelGraph):
     def owners_reading(self, rvs: Iterable[Variable]) -> list[Variable]:
         owners, hidden = (self.joint.owners_reading(x) for x in (rvs, self.integral.rvs))
         return owners if set(owners).isdisjoint(hidden) else list(dict.fromkeys(owners + hidden))
+
+    def origin(self, rv: Variable) -> tuple[ModelGraph, Any]:
+        return self.joint.origin(rv)
+
+    def model_point(self, point: Point) -> Point:
+        return self.joint.model_point(point)
 
     def log_integrated(self, point: Point) -> float:
         return self.joint.log_integrated(point) + self.integral.log_conditional(point)

@@ -10,7 +10,9 @@ import pytensor.scalar as ps
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.graph.basic import Variable
 from pytensor.tensor.extra_ops import CumOp
+from pytensor.tensor.math import Dot
 
+from pmx_samplers._compat import core_op
 from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.dependence.colouring import linked_groups
@@ -78,6 +80,10 @@ class Problem:
             return "weights of many" if self.is_many_weights(one) else "prior of labels"
         if not (is_parent or any(self._sources(other) & bits for bits in self._links(one)[0])):
             return "location and scale"
+        is_product = any(self._sources(other) & bits for bits in self._links(one)[1])
+        are_many = min(size([one]), size([other])) >= 2 * MANY
+        if is_product and are_many and not (is_parent or is_discrete(one) or is_discrete(other)):
+            return "loadings and scores"
         if is_discrete(one) == is_discrete(other):
             return "tied labels" if is_discrete(one) else "funnel" if is_parent else "one parameter"
         labels, values = (one, other) if is_discrete(one) else (other, one)
@@ -145,7 +151,11 @@ class Problem:
         nodes = [
             x for x in nodes_up_to(parameters, self._random) if self._sources(x.outputs[0]) & bit
         ]
-        products = [node for node in nodes if isinstance(scalar_op(node.outputs[0]), ps.Mul)]
+        products = [
+            node
+            for node in nodes
+            if isinstance(scalar_op(node.outputs[0]), ps.Mul) or isinstance(core_op(node.op), Dot)
+        ]
         factors = [
             bits for node in products for bits in map(self._sources, node.inputs) if not bits & bit
         ]

@@ -54,6 +54,7 @@ class Scale:
 
 def scale_of(graph: ModelGraph, rv: Variable, as_usual: bool = False) -> Scale:
     """That of a free variable's elements, flattened; or what it would be `as_usual`."""
+    graph, elements = graph.origin(rv)
     value = graph.point[graph.inputs[rv].name]
     used = graph.model.rvs_to_transforms[rv]
     transform = (not as_usual and used) or usual_transform(rv)
@@ -65,7 +66,7 @@ def scale_of(graph: ModelGraph, rv: Variable, as_usual: bool = False) -> Scale:
             ends = graph.evaluate(images, graph.point)
     elif getattr(transform, "name", None) == CIRCULAR:
         ends = [np.full(value.shape, -np.pi), np.full(value.shape, np.pi)]
-    lower, upper = np.minimum(*ends).ravel(), np.maximum(*ends).ravel()
+    lower, upper = np.minimum(*ends).ravel()[elements], np.maximum(*ends).ravel()[elements]
     return Scale(lower, upper, used and (used.name or type(used).__name__))
 
 

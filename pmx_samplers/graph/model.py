@@ -69,7 +69,11 @@ class ModelGraph:
         What the analyses that are `remembered` have found.
     unchecked
         The variables for whose conditionals a check by number has found no points.
+    is_conditional
+        Whether some of its settings are variables that other moves draw.
     """
+
+    is_conditional = False
 
     def __init__(
         self,
@@ -246,6 +250,14 @@ class ModelGraph:
             for part in addends(whole.logp, varying, self.fold)
             if 0 not in shape_of(part)
         ]
+
+    def origin(self, rv: Variable) -> tuple["ModelGraph", Any]:
+        """A graph that has all of the variable, and which of its flat elements this one has."""
+        return self, ...
+
+    def model_point(self, point: Point) -> Point:
+        """The point as the model's own logps take it."""
+        return self.one_hot.to_rows(point)
 
     def log_integrated(self, point: Point) -> float:
         """By how much the model's logp exceeds this graph's, up to a constant."""

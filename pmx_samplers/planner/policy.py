@@ -7,6 +7,7 @@ which is an estimate of the autocorrelation time. Costs are in the unit of `core
 DELAYS = {
     # Between two variables that are drawn in turn.
     "location and scale": 2,  # or any two parameters of a continuous child
+    "loadings and scores": 4,
     "prior of labels": 10,
     "weights of many": 300,  # and their labels: an empty component stays so
     "tied labels": 10,
@@ -21,6 +22,7 @@ DELAYS = {
     "modes": 4,
     "many components": 8,
     "one at a time": 2,
+    "sub-blocks": 2,
     "counts": 12,
     "counts in several sweeps": 4,
     "windows": 20,

@@ -34,9 +34,7 @@ def distinct(array: Variable, fold: Folder) -> tuple[Variable, np.ndarray]:
         if isinstance(origins, Constant):
             tables, places = zip(*map(visit, ops.sources(x)), strict=True)
             starts = np.cumsum([0, *map(size_of, tables)])
-            joined = np.hstack(
-                [own.ravel() + n for own, n in zip(places, starts, strict=False)]
-            )
+            joined = np.hstack([own.ravel() + n for own, n in zip(places, starts, strict=False)])
             return fold(pt.concatenate(tables)), joined[origins.data]
         return fold(x.ravel()), ops.positions(x)
 

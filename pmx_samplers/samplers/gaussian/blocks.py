@@ -14,12 +14,16 @@ from pmx_samplers.graph.naming import names_of
 from pmx_samplers.samplers.gaussian.analysis import gaussian_assembly, is_gaussian, is_linear
 from pmx_samplers.samplers.gaussian.assembly import Assembly
 
+LARGE = 16
+"""Elements that are worth a turn of their own."""
+
 
 def gaussian_block(
     problem: Problem, near: Variable, rest: Sequence[Variable]
 ) -> tuple[list[Variable], Assembly | None]:
-    """Those of the `rest` in the largest block of this part of the model, and its assembly."""
-    rvs = _largest(problem.graph, problem.parts[near])
+    """Those of the `rest` in the block of `near` or else in the largest, and its assembly."""
+    blocks = gaussian_blocks(problem.graph, problem.parts[near])
+    rvs = next((x for x in blocks if near in x), blocks[0] if blocks else [])
     rest_set = set(rest)
     own = [rv for rv in rvs if rv in rest_set]
     return own, gaussian_assembly(problem.graph, rvs) if own else None
@@ -37,9 +41,24 @@ def burden(assembly: Assembly) -> str:
 
 
 @remembered
-def _largest(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Variable]:
+def gaussian_blocks(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:
+    """The largest block among them; then the large ones that are Gaussian only given that.
+
+    A variable that fits two blocks, as the items' means fit loadings and scores, joins the cheaper.
+    """
     plain = [rv for rv in rvs if not is_discrete(rv) and is_linear(graph, rv)]
     plain.sort(key=lambda rv: -graph.size([rv]))
     fits = partial(attempt, gaussian_assembly, graph)
+    if plain and fits(plain):
+        return [plain]
     # Each attempt reads all children of those found, so the hopeless go first, on their own.
-    return plain if plain and fits(plain) else most(fits, [rv for rv in plain if fits([rv])])
+    first = most(fits, plain := [rv for rv in plain if fits([rv])])
+    left = [rv for rv in plain if rv not in first]
+    if not left or graph.size(left[:1]) < LARGE:
+        return [first] if first else []
+    second, *others = gaussian_blocks(graph, left)
+    for rv in first[1:]:
+        old, new = (first, second), ([x for x in first if x is not rv], [*second, rv])
+        if all(map(fits, new)) and sum(fits(x).cost for x in new) < sum(fits(x).cost for x in old):
+            first, second = new
+    return [first, second, *others]

@@ -19,7 +19,14 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
     rvs, assembly = gaussian_block(problem, first, rest)
     if assembly and first in rvs:
         cost = assembly.cost + evaluation_cost(problem.graph, rvs)
-        yield Candidate(PrecisionGibbs, rvs, assembly.describe(), cost, burden=burden(assembly))
+        yield Candidate(
+            PrecisionGibbs,
+            rvs,
+            assembly.describe(),
+            cost,
+            slowed_by=["sub-blocks"] * bool(assembly.sub_blocks),
+            burden=burden(assembly),
+        )
     elif is_linear(problem.graph, first) and has_gaussian_prior(first):
         problem.attempt(gaussian_assembly, [first], blame=[first])
         problem.attempt(gaussian_assembly, [*rvs, first], blame=[first])

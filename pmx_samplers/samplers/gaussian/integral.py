@@ -77,7 +77,10 @@ def gaussian_integral(graph: ModelGraph, rvs: Sequence[Variable]) -> GaussianInt
     places, weights = block.basis.slots
     values = mean[places[:, 0]] if block.basis.change is None else (mean[places] * weights).sum(1)
     at_mean = shaped_as([graph.inputs[rv] for rv in rvs], values)
-    terms = graph.addends_of(graph.logps_reading(rvs), list(graph.inputs))
-    terms = [without(graph, term, block.squares) for term in terms]
-    terms = [Term(term.owner, fold.substitute(fold(term.logp), at_mean)) for term in terms]
+    terms = []
+    for term in graph.addends_of(graph.logps_reading(rvs), list(graph.inputs)):
+        own = [square for square in block.squares if square.owner is term.owner]
+        floors = {old: new for square in own for old, new in square.floor.items()}
+        logp = without(graph, term, [square.product.square for square in own], floors)
+        terms.append(Term(term.owner, fold.substitute(fold(logp), at_mean)))
     return GaussianIntegral(graph, block, [*terms, Term(rvs[0], fold(-0.5 * rest))])

@@ -1,6 +1,6 @@
 """The squares in a Gaussian block's logp whose scale may vanish, as rows for the stiff kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -98,19 +98,20 @@ def _unshaped(x: Variable) -> Variable:
     return _unshaped(x.owner.inputs[0]) if isinstance(ops.op_of(x), _COPIES) else x
 
 
-def without(graph: ModelGraph, term: Term, squares: Sequence[Square]) -> Term:
-    """The term less these squares, with their scales floored."""
-    own = [square for square in squares if square.owner is term.owner]
-    arrays: list[Variable] = [square.product.square for square in own]
+def without(
+    graph: ModelGraph,
+    term: Term,
+    arrays: Sequence[Variable],
+    floors: Mapping[Variable, Variable] | None = None,
+) -> Variable:
+    """The term's addends less these `arrays` of squares, with their scales at their `floors`."""
     after = ops.Varying(arrays)
     way = [x for x in ancestors([term.logp], blockers=arrays) if x in after]
     # What is left is mostly one normaliser for all elements, and is then computed once.
     is_elementwise = all(map(ops.scalar_op, way))
     new = {x: np.zeros((1,) * x.ndim if is_elementwise else shape_of(x)) for x in arrays}
-    for square in own:
-        new |= square.floor
-    logp = graph.fold.substitute(term.logp, new)
-    return Term(term.owner, logp * (size_of(term.logp) // size_of(logp)) if own else logp)
+    logp = graph.fold.substitute(term.logp, {**new, **(floors or {})})
+    return logp * (size_of(term.logp) // size_of(logp)) if arrays else logp
 
 
 def pattern_of(layout: Layout) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -3,8 +3,10 @@
 from pmx_samplers.core.move import Move
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.samplers.base import ExactStep
-from pmx_samplers.samplers.gaussian.analysis import gaussian_conditional
+from pmx_samplers.samplers.gaussian.analysis import gaussian_assembly, gaussian_conditional
+from pmx_samplers.samplers.gaussian.centring import centred
 from pmx_samplers.samplers.gaussian.move import GaussianMove
+from pmx_samplers.samplers.gaussian.turns import Turn, moves_in, turns_of
 
 
 class PrecisionGibbs(ExactStep):
@@ -44,4 +46,9 @@ class PrecisionGibbs(ExactStep):
     name = "precision_gibbs"
 
     def _build(self, graph: ModelGraph) -> list[Move]:
-        return [GaussianMove(graph, gaussian_conditional(graph, self._rvs), self._random)]
+        graph = [graph, *(views := centred(graph, self._rvs))][-1]
+        return moves_in(views, turns_of(graph, [gaussian_assembly(graph, self._rvs)]), self._draw)
+
+    def _draw(self, turn: Turn) -> list[Move]:
+        conditional = gaussian_conditional(turn.graph, turn.block)
+        return [GaussianMove(turn.graph, conditional, self._random)]

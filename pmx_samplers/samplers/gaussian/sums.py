@@ -131,16 +131,19 @@ class Sums:
         The product of constant parts is then a constant array, which only has to be scaled.
         """
         left, right = self._sides(product)
-        if left.is_constant or not (left is right or not right.slots):
+        if left.is_constant and right.is_constant:
             return [(left, right, 1.0)]
-        parts = self._forms.broadcast_parts(product.left, product.shape)
-        meetings = list(combinations_with_replacement(parts, 2))
-        is_less = len(meetings) * self._layout.size < 8 * size_of(left.weights) * left.slots
-        if not (is_less and all(part.is_constant for part in parts)):
-            return [(left, right, 1.0)]
-        if left is not right:
-            return [(part, right, 1.0) for part in parts]
-        return [(one, other, 1.0 if one is other else 2.0) for one, other in meetings]
+        ones, others = (
+            self._forms.broadcast_parts(x, product.shape) for x in (product.left, product.right)
+        )
+        if left is right:
+            pairs = [(x, y, 2.0 - (x is y)) for x, y in combinations_with_replacement(ones, 2)]
+        else:
+            pairs = [(x, y, 1.0) for x in ones for y in others]
+        entries = size_of(left.weights) * (right.slots or left.slots)
+        is_less = len(pairs) * self._layout.size < 8 * entries
+        are_constant = all(part.is_constant for part in ones + others)
+        return pairs if is_less and are_constant else [(left, right, 1.0)]
 
     def _sides(self, product: Product) -> tuple[Affine, Affine]:
         left = self._forms.broadcast(product.left, product.shape)

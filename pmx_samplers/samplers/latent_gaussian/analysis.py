@@ -9,15 +9,21 @@ from pytensor.graph.basic import Variable
 from pmx_samplers.backend.gradient import stable
 from pmx_samplers.core.requirements import require_continuous
 from pmx_samplers.core.totals import gradient_of, strict, total
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.core.views import View
+from pmx_samplers.errors import UnsupportedModelError, WrongStepError, attempt
 from pmx_samplers.graph.algebra.quadratic import QuadraticForms
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import NoRule
-from pmx_samplers.samplers.gaussian.analysis import not_gaussian
+from pmx_samplers.samplers.gaussian.analysis import gaussian_assembly, not_gaussian
 from pmx_samplers.samplers.gaussian.assembly import Assembly, Owned
+from pmx_samplers.samplers.gaussian.blocks import gaussian_blocks
+from pmx_samplers.samplers.gaussian.centring import centred
+from pmx_samplers.samplers.gaussian.turns import Turn, turns_of
 from pmx_samplers.samplers.latent_gaussian.predictors import Predictors
+
+MAX_HYPERPARAMETERS = 30
 
 
 @dataclass(frozen=True)
@@ -28,15 +34,10 @@ class LatentBlock:
     assembly: Assembly
     predictors: Predictors
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether the block is Gaussian given the rest."""
-        return not self.predictors.likelihood
-
 
 @dataclass(frozen=True)
 class LatentConditional:
-    """The `logp` of a block and its hyperparameters, and its `gradient` in the block if needed.
+    """The `logp` of a block and its hyperparameters, and its `gradient` in the block.
 
     `slopes` is the likelihood's gradient in the predictors, with the `nudges` added to those.
     """
@@ -67,9 +68,49 @@ def latent_block(
                     raise not_gaussian(graph, rvs, term.owner, obstacle) from None
                 likelihood.append(term)
         found.append(Predictors(graph, likelihood, forms.affine, varying, hyperparameters))
-        return products + [(rvs[0], product) for product in found[-1].approximation()]
+        return products + [(likelihood[0].owner, x) for x in found[-1].approximation()]
 
     return LatentBlock(rvs, Assembly(graph, rvs, products_of), found[-1])
+
+
+@remembered
+def blocks_of(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]]:
+    """The variables as one block, or in several that take turns.
+
+    A large block that is Gaussian given the others, as a level is given its volatility, goes apart
+    unless their joint approximation would leave it exact.
+    """
+    exact = [rv for rv in rvs if graph.size([rv]) > MAX_HYPERPARAMETERS]
+    if len(exact) < 2 or not any(attempt(gaussian_assembly, graph, [rv]) for rv in exact):
+        return [list(rvs)]
+    others = [rv for rv in rvs if not attempt(gaussian_assembly, graph, [rv])]
+    for _ in rvs:  # with what is in their priors
+        parents = graph.parents([graph.folded(rv) for rv in others])
+        others = [rv for rv in rvs if rv in others or rv in parents]
+    exact, joint = [rv for rv in rvs if rv not in others], attempt(latent_block, graph, rvs)
+    if not exact or (joint and not any(x in graph.varying(exact) for x in joint.predictors.arrays)):
+        return [list(rvs)]
+    blocks = gaussian_blocks(graph, exact)
+    others = [rv for rv in rvs if not any(rv in block for block in blocks)]
+    return blocks + [others] * bool(others)
+
+
+@remembered
+def latent_turns(
+    graph: ModelGraph, rvs: Sequence[Variable], hyperparameters: Sequence[Variable]
+) -> tuple[Sequence[View], list[Turn]]:
+    """The views that centre the variables, and the turns in the last of those; or a refusal."""
+    graph = [graph, *(views := centred(graph, rvs))][-1]
+    assemblies = [block_assembly(graph, block) for block in blocks_of(graph, rvs)]
+    return views, turns_of(graph, assemblies, hyperparameters)
+
+
+def block_assembly(graph: ModelGraph, rvs: Sequence[Variable]) -> Assembly:
+    """That of their conditional if it is Gaussian, and else that of its approximation."""
+    try:
+        return gaussian_assembly(graph, rvs)
+    except WrongStepError:
+        return latent_block(graph, rvs).assembly
 
 
 @remembered
@@ -83,7 +124,7 @@ def latent_conditional(
     nudges = np.zeros(block.predictors.size)
     try:
         inputs = [graph.inputs[rv] for rv in rvs]
-        gradient = [] if block.is_exact else gradient_of(graph, graph.terms(rvs), inputs)
+        gradient = gradient_of(graph, graph.terms(rvs), inputs) if rvs else []
         slopes = block.predictors.gradient(nudges) if nudges.size else []
     except NoRule as obstacle:
         raise UnsupportedModelError(

@@ -7,7 +7,7 @@ Osmundsen, Kleppe and Liesenfeld (2021), Importance sampling-based transport map
 Carlo for Bayesian hierarchical models, JCGS 30, 906–919.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,13 +29,24 @@ from pmx_samplers.samplers.latent_gaussian.transport import Transport
 
 _EVIDENCE = 50  # the draws of a window that tell how well it mixes
 _FEWEST_MEASURED, _MOST_MEASURED = 4, 32  # sweeps of a window
+_BY_ELEMENT = "centre", "scales", "moments"
+
+
+class Outcome(NamedTuple):
+    """A sweep's `Report`; whether arithmetic failed where the density is not negligible; and the
+    least effective draws per draw, over so many sweeps."""
+
+    accept: float
+    steps: int
+    hyper_accept: float
+    failures: int
+    diverging: bool
+    mixing: float
+    sweeps: int
 
 
 class LatentMove(Move):
-    """One move of u and a few of θ.
-
-    Its info is their `Report`, whether arithmetic failed where the density is not negligible, and
-    the least effective draws per draw.
+    """One move of u and a few of θ. The block is empty if it has been integrated out.
 
     Its state has the approximation's ``settings`` and the ``proposal``; the ``moments`` of the
     ``count`` states in this window, or since tuning ended, and the ``centre`` and ``scales`` of
@@ -55,7 +66,7 @@ class LatentMove(Move):
         self._target = target = Transport(graph, conditional)
         self.programs, self._names, x = (
             target.programs,
-            names_of(conditional.block.rvs),
+            names_of(conditional.block.rvs or conditional.hyperparameters),
             target.state,
         )
         self._slice = AxisSlices(target.density, random.stream)
@@ -92,9 +103,9 @@ class LatentMove(Move):
             **{"count": 1, "mixing": 1.0, "measured": None, "spread": None, "path": []},
         }
 
-    def step(self, point: Point, state: State, sweep: int) -> tuple[kernels.Report, bool, float]:
+    def step(self, point: Point, state: State, sweep: int) -> Outcome:
         target, is_sound = self._target, True
-        if target.program.parents or not self._is_loaded:
+        if target.program.is_moving or not self._is_loaded:
             target.load_all(point)
             self._is_loaded = self._is_stale = True
         else:
@@ -110,13 +121,13 @@ class LatentMove(Move):
         state["count"] += 1
         target.store(point)
         mixing = self._record(state["moments"], state["count"], target.state)
-        return report, not (is_sound and report[1]), mixing
+        return Outcome(*report, not (is_sound and report[1]), mixing, state["count"])
 
     def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
         target, count = self._target, state["count"]
-        state["mixing"] = info[2] if count > _EVIDENCE else state["mixing"]
+        state["mixing"] = info.mixing if count > _EVIDENCE else state["mixing"]
         state["proposal"] = adaptation.steered(
-            state["proposal"], info[0], count, self._target_accept
+            state["proposal"], info[:4], count, self._target_accept
         )
         state["path"].append(target.hyper.copy())
         if schedule.is_among(min(max(schedule.sweep // 16, _FEWEST_MEASURED), _MOST_MEASURED)):
@@ -136,6 +147,9 @@ class LatentMove(Move):
     def resume(self, state: State) -> State | None:
         target, self._is_loaded = self._target, False
         fits = target.approximation.fits(state["settings"])
+        if not target.block.size:  # older releases kept a Gaussian block in the state
+            size = target.state.size
+            state = state | {name: state[name][..., :size].copy() for name in _BY_ELEMENT}
         if not (fits and state["centre"].size == target.state.size):
             return None
         target.approximation.use(state["settings"])

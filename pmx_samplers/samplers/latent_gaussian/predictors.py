@@ -35,8 +35,6 @@ class Predictors:
 
     Attributes
     ----------
-    likelihood
-        The terms.
     groups
         For each size above one, a row for each group, with the numbers of its predictors.
     colours
@@ -56,7 +54,6 @@ class Predictors:
         varying: Varying,
         hyperparameters: Sequence[Variable],
     ) -> None:
-        self.likelihood = terms
         self._graph, self._terms = graph, [x for x in terms if not _is_barrier(x.logp, varying)]
         found = _largest_affine([term.logp for term in self._terms], affine, varying)
         values = zip(found, graph.evaluate(found, graph.point), strict=True)

@@ -1,22 +1,29 @@
 """The step for a Gaussian block under any smooth likelihood."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 
 from pmx_samplers.core.arguments import Variables, checked_target_accept, free_variables
+from pmx_samplers.core.marginal import MarginalGraph
 from pmx_samplers.core.move import Move
-from pmx_samplers.core.requirements import require_elements
-from pmx_samplers.errors import UnsupportedModelError
+from pmx_samplers.core.requirements import require_continuous, require_elements
+from pmx_samplers.errors import UnsupportedModelError, attempt
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.samplers.base import ExactStep
-from pmx_samplers.samplers.latent_gaussian.analysis import latent_conditional
-from pmx_samplers.samplers.latent_gaussian.move import LatentMove
-
-MAX_HYPERPARAMETERS = 30
+from pmx_samplers.samplers.gaussian.analysis import gaussian_assembly
+from pmx_samplers.samplers.gaussian.integral import gaussian_integral
+from pmx_samplers.samplers.gaussian.turns import Turn, moves_in
+from pmx_samplers.samplers.latent_gaussian.analysis import (
+    MAX_HYPERPARAMETERS,
+    latent_conditional,
+    latent_turns,
+)
+from pmx_samplers.samplers.latent_gaussian.move import LatentMove, Outcome
 
 _POOR, _EVIDENCE = 0.05, 200  # effective draws per draw; the draws before a warning
 
@@ -112,8 +119,19 @@ class LatentGaussian(ExactStep):
                 f"{MAX_HYPERPARAMETERS}; move those with Gaussian priors to `vars`, or give some "
                 "to CompiledNUTS"
             )
-        conditional = latent_conditional(graph, self._block, hyper)
-        return [LatentMove(graph, conditional, self._random, self.target_accept)]
+        require_continuous([*self._block, *hyper], "LatentGaussian")
+        return moves_in(*latent_turns(graph, self._block, hyper), self._moves_of)
+
+    def _moves_of(self, turn: Turn) -> list[Move]:
+        """A Gaussian block needs no approximation: it is integrated out, and then drawn."""
+        graph, block, last = turn.graph, turn.block, []
+        if attempt(gaussian_assembly, graph, block):
+            integral = gaussian_integral(graph, block)
+            graph, block, last = MarginalGraph(graph, integral), [], [integral.move(self._random)]
+        if not (block or turn.hyperparameters):
+            return last
+        conditional = latent_conditional(graph, block, turn.hyperparameters)
+        return [LatentMove(graph, conditional, self._random, self.target_accept), *last]
 
     def _warn_of(self, mixing: float, diverging: bool) -> None:
         if diverging:
@@ -136,14 +154,24 @@ class LatentGaussian(ExactStep):
         warnings.warn(message, stacklevel=3)
 
     def _stats(self, infos: list[Any]) -> dict[str, Any]:
-        (accept, steps, hyper_accept, failures), diverging, mixing = infos[0]
-        if not (self.tune or self._warned) and self._chain.states[0]["count"] > _EVIDENCE:
-            self._warn_of(mixing, diverging)
+        outcomes = list(_outcomes(infos)) or [Outcome(1.0, 1, 0.0, 0, False, 1.0, 0)]
+        worst = min(outcomes, key=lambda x: x.mixing)
+        diverging = any(x.diverging for x in outcomes)
+        if not (self.tune or self._warned) and worst.sweeps > _EVIDENCE:
+            self._warn_of(worst.mixing, diverging)
         return {
-            "accept": accept,
-            "n_steps": steps,
-            "hyper_accept": hyper_accept,
-            "failed_evaluations": failures,
+            "accept": worst.accept,
+            "n_steps": worst.steps,
+            "hyper_accept": worst.hyper_accept,
+            "failed_evaluations": sum(x.failures for x in outcomes),
             "diverging": diverging,
-            "ess_per_draw": mixing,
+            "ess_per_draw": worst.mixing,
         }
+
+
+def _outcomes(infos: list[Any]) -> Iterator[Outcome]:
+    for info in infos:
+        if isinstance(info, Outcome):
+            yield info
+        elif isinstance(info, list):
+            yield from _outcomes(info)

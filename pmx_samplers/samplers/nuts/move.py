@@ -70,7 +70,7 @@ class NUTSMove(Move):
     def step(self, point: Point, state: State, sweep: int) -> tuple[tree.Transition, StepSize]:
         target, rng, metric = self._target, self._random.rng, state["metric"]
         target.load(point)
-        self._is_stale |= bool(target.program.parents)
+        self._is_stale |= target.program.is_moving
         has_failed = False
         if state["trouble"] > TROUBLED or sweep % SLICE_EVERY == 0:
             axis = int(rng.random() * target.state.size)

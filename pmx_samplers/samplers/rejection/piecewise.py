@@ -99,7 +99,7 @@ class PiecewiseRejection(RejectionStep):
         scale = scale_of(graph, rv)
         even, bounded = self._even_nodes(rv, scale)
         target = ElementwiseTarget(graph, rv)
-        moving = bool(target.program.parents) or len(target.batches) > 1
+        moving = target.program.is_moving or len(target.batches) > 1
         count = max(min(_SCAN_NODES_PER_BIN * self._bins, _SCAN_NODES_IN_ALL // size), 100)
         fine = (20.0 if scale.logarithmic else 1e8, count)
         for own, density in target.batches:

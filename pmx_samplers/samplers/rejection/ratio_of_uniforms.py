@@ -114,8 +114,7 @@ class RatioOfUniforms(RejectionStep):
         target, chooses = Target(graph, self._rvs), isinstance(self._box_cox, str)
         if self._box_cox is not None:
             self._set_powers(graph, target.density.axes, sizes)
-        is_moving = bool(target.program.parents)
-        method = BoxMethod(target.density, is_moving, self._r, self._rotate, chooses)
+        method = BoxMethod(target.density, target.program.is_moving, self._r, self._rotate, chooses)
         return [
             RejectionMove(target, method, np.arange(sum(sizes)), self._random, "RatioOfUniforms")
         ]

@@ -27,7 +27,6 @@ class Model(NamedTuple):
     """Three callbacks that read `state`, which is θ and then x, each followed by its outputs.
 
     x is Σ weights·y[positions] over the slots, for the y of the Gaussian. θ lies within `bounds`.
-    There is no `force` if x is Gaussian given θ.
     """
 
     state: np.ndarray
@@ -100,10 +99,9 @@ def sweep(
         place = Place(last.state, last.frame, transport.standardised(last.frame, y), last.weight)
     if not abs(place.weight) < np.inf:
         return place, (0.0, 0, 0.0, 1)
-    if model.force[0]:
+    acceptance, steps = 1.0, 1
+    if y.size:
         place, acceptance, steps = _rotate(model, place, moves.step, stream)
-    else:
-        (place, acceptance), steps = _redraw(model, place, stream), 0
     total, failures = 0.0, 0
     for _ in range(moves.proposals):
         place, chance = _shift(model, place, moves, stream)
@@ -145,17 +143,6 @@ def _rotate(
     gain = energy + new.weight - 0.5 * dot(momentum, momentum)
     acceptance = np.exp(min(gain, 0.0)) if gain < np.inf else 0.0
     return (new if rng.random() < acceptance else place), acceptance, steps
-
-
-@kernel
-def _redraw(model: Model, place: Place, stream: np.ndarray) -> tuple[Place, float]:
-    """An independent u, which only rounding can reject where the approximation is exact."""
-    u = normals(place.u.size, stream)
-    _set_block(model, place.frame, u)
-    new = _weighed(model, place.frame, u)
-    gain = new.weight - place.weight + 0.5 * (dot(u, u) - dot(place.u, place.u))
-    acceptance = np.exp(min(gain, 0.0)) if gain < np.inf else 0.0
-    return (new if generator(stream).random() < acceptance else place), acceptance
 
 
 @kernel

@@ -1,0 +1,104 @@
+"""A walk that is written by standard steps z, read by its own steps w = scale × z.
+
+Where the scale varies along the walk, running sums of z are dense, and any change of the scale
+moves all that follows. In w the precision is a band, and the scale is in w's prior alone.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.extra_ops import CumOp
+
+from pmx_samplers.backend.program import Program
+from pmx_samplers.core.views import View
+from pmx_samplers.graph import ops
+from pmx_samplers.graph.algebra.expand import as_scalar
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph, Point, Term
+
+
+class Centred(View):
+    """The variable `rv` stands for its `product` with a positive `scale`."""
+
+    def __init__(self, outer: ModelGraph, rv: Variable, product: Variable, scale: Variable) -> None:
+        super().__init__(outer)
+        self._rv, self._scale, x = rv, scale, outer.inputs[rv]
+        self._name, self._replacements = x.name, {product: x, x: x / scale}
+        [scales] = outer.evaluate([scale], outer.point)
+        self.point = outer.point | {x.name: outer.point[x.name] * scales}
+
+    def rewritten(self, term: Term) -> Variable:
+        logp = self.fold.substitute(term.logp, self._replacements)
+        return logp.sum() - pt.log(self._scale).sum() if term.owner is self._rv else logp
+
+    def logps_reading(self, rvs: Sequence[Variable]) -> list[Term]:
+        varying = self.varying(rvs)
+        return [x for x in super().logps_reading([*rvs, self._rv]) if x.logp in varying]
+
+    def owners_reading(self, rvs: Iterable[Variable]) -> list[Variable]:
+        return self.outer.owners_reading([*rvs, self._rv])
+
+    def log_integrated(self, point: Point) -> float:
+        return super().log_integrated(point) + np.log(self._scales(point)).sum()
+
+    def compiled(self) -> Sequence[Program]:
+        return [self._program]
+
+    def enter(self, point: Point) -> Point:
+        return point | {self._name: point[self._name] * self._scales(point)}
+
+    def leave(self, inner: Point, point: Point) -> None:
+        steps = inner[self._name]
+        point.update(inner | {self._name: (steps / self._scales(inner)).astype(self._rv.dtype)})
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(self.outer, [[self._scale]])
+
+    def _scales(self, point: Point) -> np.ndarray:
+        return self._program(point)[0].reshape(ops.shape_of(self._scale))
+
+
+@remembered
+def centred(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Centred]:
+    """A view for each of the variables that is such steps, each of the one before."""
+    inputs = {graph.inputs[rv]: rv for rv in rvs}
+    sums = [
+        x.owner.inputs[0]
+        for x in ancestors([term.logp for term in graph.logps_reading(rvs)])
+        if isinstance(ops.op_of(x), CumOp) and x.owner.op.mode == "add"
+    ]
+    for product in (x for steps in sums for x in _products(steps)):
+        for z in (x for x in product.owner.inputs if x in inputs):
+            scale = pt.mul(np.float64(1), *(x for x in product.owner.inputs if x is not z))
+            scale = graph.fold(pt.broadcast_to(scale, ops.shape_of(product)))
+            is_own = product.owner.inputs.count(z) == 1 and z.type == product.type
+            varies = as_scalar(scale) is None and graph.parents([scale])
+            if is_own and varies and inputs[z] not in varies and _is_positive(scale):
+                view = Centred(graph, inputs[z], product, scale)
+                return [view, *centred(view, [rv for rv in rvs if rv is not inputs[z]])]
+    return []
+
+
+def _products(x: Variable) -> Iterator[Variable]:
+    if isinstance(ops.scalar_op(x), ps.Mul) and ops.has_fixed_shape(x):
+        yield x
+    if isinstance(ops.scalar_op(x), ps.Add | ps.Sub | ps.Mul) or (x.owner and ops.sources(x)):
+        for y in x.owner.inputs:
+            yield from _products(y)
+
+
+def _is_positive(x: Variable) -> bool:
+    """By construction, but for underflow."""
+    if isinstance(x, Constant):
+        return bool(np.all((x.data > 0) & (x.data < np.inf)))
+    if isinstance(op := ops.scalar_op(x), ps.Exp | ps.Softplus | ps.Sigmoid):
+        return True
+    if isinstance(op, ps.Add | ps.Mul | ps.TrueDiv | ps.Reciprocal | ps.Sqrt | ps.Sqr | ps.Pow):
+        return all(map(_is_positive, x.owner.inputs[: 1 if isinstance(op, ps.Pow) else None]))
+    return bool(x.owner and ops.sources(x)) and all(map(_is_positive, ops.sources(x)))
