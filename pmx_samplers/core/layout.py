@@ -267,9 +267,12 @@ def narrowest_band(pattern: sparse.csr_array, ranks: np.ndarray | None = None) -
     busiest = np.argsort(-degrees, kind="stable")
     ratios = (degrees[busiest][:-1] + 1) / (degrees[busiest][1:] + 1)
     cuts = [cut + 1 for cut in np.argsort(-ratios)[:4] if ratios[cut] > 1.5]
-    layouts = []
-    for border in [0, *cuts]:
+    layouts: list[BandLayout] = []
+    for border in [*cuts, 0]:
         inner = busiest[border:]
+        narrowest = BandLayout(busiest, inner.size, max(degrees[inner[0]] - border, 0) // 2)
+        if any(layout.cost < narrowest.cost for layout in layouts):
+            continue  # ordering takes long around a busy element
         inner = inner[np.argsort(inner if ranks is None else ranks[inner])]
         block = pattern[inner][:, inner]
         rows, columns = block.nonzero()
@@ -277,4 +280,4 @@ def narrowest_band(pattern: sparse.csr_array, ranks: np.ndarray | None = None) -
             rank = np.argsort(order)
             width = int(np.abs(rank[rows] - rank[columns]).max(initial=0))
             layouts.append(BandLayout(np.append(inner[order], busiest[:border]), inner.size, width))
-    return min(layouts, key=lambda layout: layout.cost)
+    return min(layouts, key=lambda layout: (layout.cost, layout.border))

@@ -79,6 +79,53 @@ class Move:
             program.refresh()
 
 
+class Cycle(Move):
+    """Some `moves` in turn, so many `times` over. Its info is the list of their last ones."""
+
+    name = "cycle"
+
+    def __init__(self, moves: Sequence[Move], times: int = 1) -> None:
+        self.moves, self._times = moves, times
+        self.programs = [x for move in moves for x in move.programs]
+        self.least_tuning = max(move.least_tuning for move in moves)
+
+    def init(self, point: Point) -> State:
+        return {"states": [move.init(point) for move in self.moves]}
+
+    def step(self, point: Point, state: State, sweep: int) -> list[Any]:
+        for _ in range(self._times):
+            infos = [move.step(point, own, sweep) for move, own in self._with(state)]
+        return infos
+
+    def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
+        for (move, own), report in zip(self._with(state), info, strict=True):
+            if own:
+                move.adapt(point, own, report, schedule)
+
+    def freeze(self, point: Point, state: State) -> None:
+        for move, own in self._with(state):
+            move.freeze(point, own)
+
+    def resume(self, state: State) -> State | None:
+        if [bool(x) for x in state["states"]] != [bool(move.name) for move in self.moves]:
+            return None
+        states = [own and move.resume(own) for move, own in self._with(state)]
+        return None if None in states else {"states": states}
+
+    def refresh(self, state: State | None) -> None:
+        for i, move in enumerate(self.moves):
+            move.refresh(state and state["states"][i])
+
+    def _with(self, state: State) -> Iterable[tuple[Move, State]]:
+        return zip(self.moves, state["states"], strict=True)
+
+
+def flattened(infos: list[Any]) -> Iterator[Any]:
+    """Those of single moves, whatever cycles they are in."""
+    for info in infos:
+        yield from flattened(info) if isinstance(info, list) else [info]
+
+
 def nowhere_possible(name: str, constraints: Iterable[Variable]) -> ZeroDensityError:
     """The error of a move that finds no value to draw."""
     return ZeroDensityError(

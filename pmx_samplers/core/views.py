@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.backend.program import Program
-from pmx_samplers.core.move import Move, State
+from pmx_samplers.core.move import Cycle, Move, State
 from pmx_samplers.core.schedule import Schedule
 from pmx_samplers.graph.model import ModelGraph, Point, Term
 from pmx_samplers.graph.ops import Sources, shape_of, size_of
@@ -31,6 +31,11 @@ class View(ModelGraph):
     def compiled(self) -> Sequence[Program]:
         """What `enter` and `leave` evaluate."""
         return ()
+
+    def refresh(self) -> None:
+        """Follow new observations of the same shape."""
+        for program in self.compiled():
+            program.refresh()
 
     def enter(self, point: Point) -> Point:
         """Its own point for that of the outer graph."""
@@ -116,52 +121,31 @@ class Conditional(View):
             point[name].ravel()[elements] = inner[name]
 
 
-class Through(Move):
-    """Some `moves` of a view, as one move of its outer graph. Its info is the list of theirs."""
-
-    name = "through"
+class Through(Cycle):
+    """Some `moves` of a view, as one move of its outer graph."""
 
     def __init__(self, view: View, moves: Sequence[Move]) -> None:
-        self._view, self.moves = view, moves
-        self.programs = [*view.compiled(), *(x for move in moves for x in move.programs)]
-        self.least_tuning = max(move.least_tuning for move in moves)
+        super().__init__(moves)
+        self._view, self.programs = view, [*view.compiled(), *self.programs]
         self._inner: Point = {}
 
     def init(self, point: Point) -> State:
-        inner = self._view.enter(point)
-        states = [move.init(inner) for move in self.moves]
+        state = super().init(inner := self._view.enter(point))
         self._view.leave(inner, point)
-        return {"states": states} if any(states) else {}
+        return state
 
     def step(self, point: Point, state: State, sweep: int) -> list[Any]:
-        self._inner = inner = self._view.enter(point)
-        infos = [move.step(inner, own, sweep) for move, own in self._with(state)]
-        self._view.leave(inner, point)
+        self._inner = self._view.enter(point)
+        infos = super().step(self._inner, state, sweep)
+        self._view.leave(self._inner, point)
         return infos
 
     def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
-        for (move, own), report in zip(self._with(state), info, strict=True):
-            if own:
-                move.adapt(self._inner, own, report, schedule)
+        super().adapt(self._inner, state, info, schedule)
 
     def freeze(self, point: Point, state: State) -> None:
-        inner = self._view.enter(point)
-        for move, own in self._with(state):
-            move.freeze(inner, own)
-
-    def resume(self, state: State) -> State | None:
-        if len(state.get("states", self.moves)) != len(self.moves):
-            return None
-        states = [
-            move.resume(own) if own or not move.name else None for move, own in self._with(state)
-        ]
-        return None if None in states else {"states": states} if state else {}
+        super().freeze(self._view.enter(point), state)
 
     def refresh(self, state: State | None) -> None:
-        for program in self._view.compiled():
-            program.refresh()
-        for move, own in self._with(state or {}):
-            move.refresh(own or None)
-
-    def _with(self, state: State) -> Iterable[tuple[Move, State]]:
-        return zip(self.moves, state.get("states") or [{}] * len(self.moves), strict=True)
+        self._view.refresh()
+        super().refresh(state)

@@ -80,23 +80,25 @@ def plain_nuts(problem: Problem, sampler: str = "") -> Plan:
 
 def select(problem: Problem, excluded: Container[Hashable]) -> Plan:
     """The best plan without the candidates of these keys. It is empty if plain `pm.sample` is."""
+    plain = plain_nuts(problem) if problem.is_smooth else Plan(delay=math.inf)
+    most = policy.MOST_SLOWING * plain.delay
     parts = [
-        _Search(problem, part, excluded).best for rv, part in problem.parts.items() if rv is part[0]
+        min(_Search(problem, part, excluded).plans, key=lambda x: (x.delay > most, x.cost))
+        for rv, part in problem.parts.items()
+        if rv is part[0]
     ]
     candidates = tuple(candidate for plan in parts for candidate in plan.candidates)
     arithmetic, delay = sum(x.arithmetic for x in parts), max((x.delay for x in parts), default=1)
     plan = Plan(candidates, arithmetic, delay)
     if not problem.is_smooth:
         return plan
-    plain = plain_nuts(problem)
     if all(candidate.is_generic for candidate in candidates):
         return (
             plan
             if policy.MARGIN_IF_GENERIC * plan.cost < plain_nuts(problem, "nutpie").cost
             else plain
         )
-    mixes = plan.delay <= policy.MOST_SLOWING * plain.delay
-    return plan if mixes and policy.MARGIN * plan.cost < plain.cost else plain
+    return plan if plan.delay <= most and policy.MARGIN * plan.cost < plain.cost else plain
 
 
 class _Search:
@@ -118,7 +120,7 @@ class _Search:
             )
 
         self._rank = rank
-        self.best = min(self._plans(tuple(part)), key=lambda plan: plan.cost)
+        self.plans = self._plans(tuple(part))
 
     def _covering(self, rest: tuple[Variable, ...]) -> list[Plan]:
         """The plans for these variables that no other beats in both arithmetic and delay."""

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any, Literal
 
 import pymc as pm
@@ -15,7 +16,7 @@ from pmx_samplers.core.marginal import redraws, without_leaves
 from pmx_samplers.core.move import Move
 from pmx_samplers.core.problem import is_discrete
 from pmx_samplers.core.step import Step
-from pmx_samplers.errors import UnsupportedModelError, WrongStepError
+from pmx_samplers.errors import UnsupportedModelError, WrongStepError, attempt
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.multimodal.analysis import (
@@ -26,7 +27,10 @@ from pmx_samplers.multimodal.analysis import (
 )
 from pmx_samplers.multimodal.move import JumpMove, search_budget
 from pmx_samplers.samplers.advice import other_steps
+from pmx_samplers.samplers.gaussian.analysis import gaussian_assembly
+from pmx_samplers.samplers.gaussian.assembly import Assembly
 from pmx_samplers.samplers.gaussian.pitfalls import pitfalls
+from pmx_samplers.samplers.gaussian.turns import moves_in, turns_of
 from pmx_samplers.samplers.marginals import marginal_graph, without_labels
 
 _log = logging.getLogger("pmx_samplers")
@@ -104,6 +108,22 @@ class ExactStep(Step):
                 f"distribution and is read by nothing, unlike {names_of(integrated)}",
                 integrated,
             )
+        if (whole := self._in_sub_blocks(graph, integrated)) is not None:
+            turns = turns_of(graph, [whole], self._rvs, True)
+            return moves_in(
+                (), turns, lambda x: [*chain(*self._marginal_moves(x.graph, x.block))]
+            ), []
+        return self._marginal_moves(graph, integrated)
+
+    def _in_sub_blocks(self, graph: ModelGraph, integrated: list[Variable]) -> Assembly | None:
+        """Crossed effects have no affordable marginal, so each sub-block goes out in its turn."""
+        is_plain = not (self._needs_gradient or any(map(is_discrete, self._own)))
+        whole = attempt(gaussian_assembly, graph, integrated) if integrated and is_plain else None
+        return whole if whole and whole.sub_blocks else None
+
+    def _marginal_moves(
+        self, graph: ModelGraph, integrated: list[Variable]
+    ) -> tuple[list[Move], list[Move]]:
         marginal = marginal_graph(graph, self._rvs, integrated, self._needs_gradient)
         last = redraws(marginal, self._random)  # first, so that their refusals are heard
         return self._build(marginal), last
@@ -124,7 +144,7 @@ class ExactStep(Step):
         self, graph: ModelGraph, integrated: list[Variable], own: list[Move], last: list[Move]
     ) -> list[Move]:
         """Its `own` moves and the `last` ones, with jumps between modes where a search can pay."""
-        if not self._may_search(graph, integrated):
+        if not self._may_search(graph, integrated) or self._in_sub_blocks(graph, integrated):
             return own + last
         renumbered = self._renumbered(graph, integrated)
         carried = [*renumbered, *(self._carried or ())]

@@ -8,16 +8,16 @@ d = e − e₀ for those that move,
 The expansion is taken anew about each point e₀ that the view enters, so no large sums cancel.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
+import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import sparse
 
-from pmx_samplers.backend.code_motion import compute_before_selecting
 from pmx_samplers.backend.program import Program
 from pmx_samplers.core.views import Conditional
 from pmx_samplers.graph.algebra.affine import AffineForms
@@ -26,7 +26,7 @@ from pmx_samplers.graph.algebra.separable import separated
 from pmx_samplers.graph.dependence.reads import find_reads, own_elements
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Point, Term
-from pmx_samplers.graph.ops import NoRule, has_fixed_shape, size_of
+from pmx_samplers.graph.ops import NoRule, equals, has_fixed_shape, scalar_op, size_of, sources
 from pmx_samplers.samplers.gaussian.assembly import Owned
 from pmx_samplers.samplers.gaussian.rows import without
 
@@ -43,21 +43,28 @@ class Design:
     """
 
     def __init__(self, graph: ModelGraph, rvs: Sequence[Variable], product: Product) -> None:
-        fold, (residuals, divisor) = graph.fold, product.quotient
-        [self.residuals] = map(fold, compute_before_selecting([residuals], fold))
-        self.arrays = list(dict.fromkeys(_short(graph, rvs, self.residuals, product.size, set())))
-        forms = AffineForms(self.arrays, fold)
-        form = forms.broadcast(self.residuals, product.shape)
-        self.others = graph.parents([form.offset])
-        if not (self.arrays and form.is_constant and hasattr(form.scale, "data")):
-            raise NoRule(residuals)
-        self.matrix, self.product = forms.matrix(form) * form.scale.data, product
+        fold, (self.residuals, divisor), self.product = graph.fold, product.quotient, product
+        short = _short(graph, rvs, self.residuals)
+        forms = AffineForms(short, fold)
+        parts = forms.broadcast_parts(self.residuals, product.shape)
+        if not (short and all(part.is_constant for part in parts)):
+            raise NoRule(self.residuals)
+        joined, matrices = pt.concatenate([x.ravel() for x in short]), map(forms.matrix, parts)
+        used = [(x, np.flatnonzero(np.bincount(x.indices))) for x in matrices]
+        self.arrays = [
+            fold(x.scale * joined[fold(own)]) for x, (_, own) in zip(parts, used, strict=True)
+        ]
+        self.matrix = sparse.hstack([x[:, own] for x, own in used], format="csr")
+        offsets = [x.scale * x.offset for x in parts if not equals(x.offset, 0)]
+        self.offsets = fold(pt.add(np.zeros(product.size), *offsets))
+        self.others = graph.parents([self.offsets])
         weights = pt.broadcast_to(product.scale * product.weights / divisor**2, product.shape)
         self.weights = [(s, w.ravel()) for s, w in separated(fold(weights), fold)]
+        self.scalars = [scalar for scalar, _ in self.weights]
         if not all(w.all() for _, w in self.weights):  # a row without weight may hold NaN
             [values] = graph.evaluate([self.residuals], graph.point)
             if not (np.isfinite(values).all() and np.isfinite(self.matrix.data).all()):
-                raise NoRule(residuals)
+                raise NoRule(self.residuals)
 
 
 @remembered
@@ -70,36 +77,44 @@ def design_of(graph: ModelGraph, rvs: Sequence[Variable], product: Product) -> D
     return None
 
 
-def _short(
-    graph: ModelGraph, rvs: Sequence[Variable], x: Variable, rows: int, seen: set[Variable]
-) -> Iterator[Variable]:
-    if x not in seen and x in graph.varying(rvs):
+def _short(graph: ModelGraph, rvs: Sequence[Variable], residuals: Variable) -> list[Variable]:
+    """The arrays that are much shorter than the residuals, and neither sums nor copies."""
+    found, seen, stack, block = [], set(), [residuals], graph.varying(rvs)
+    while stack:
+        if (x := stack.pop()) in seen or not graph.parents([x]):
+            continue
         seen.add(x)
-        if has_fixed_shape(x) and _SAVING * size_of(x) <= rows:
-            yield x
-        else:
-            for y in x.owner.inputs if x.owner else ():
-                yield from _short(graph, rvs, y, rows, seen)
+        if isinstance(scalar_op(x), ps.Add | ps.Sub) or (x.owner and sources(x)):
+            stack += sources(x) or x.owner.inputs
+        elif has_fixed_shape(x) and _SAVING * size_of(x) <= size_of(residuals):
+            found.append(x)
+        elif x.owner:
+            stack += [y for y in x.owner.inputs if y in block]
+    return [x for x in found if "float" in x.dtype]
 
 
 class Expansion:
-    """A design's total in the entries of e that are `moving`, and the settings that it reads."""
+    """A design's total in the entries of e that are `moving`, and the settings that it reads.
 
-    def __init__(self, design: Design, moving: np.ndarray) -> None:
-        self.design, self.moving = design, moving
-        own = design.matrix[:, moving]
-        self._pulls = [sparse.csr_array(own.T * w) for _, w in design.weights]
-        self.grams = [sparse.tril(pulls @ own).tocoo() for pulls in self._pulls]
-        self._centre = np.zeros(moving.size)
-        self._slopes, self._squares = (
-            np.zeros((len(self.grams), moving.size)),
-            np.zeros(len(self.grams)),
-        )
+    It needs the residuals themselves only if `is_weighed`: if their weights move too.
+    """
+
+    def __init__(self, design: Design, moving: np.ndarray, is_weighed: bool) -> None:
+        self.design, self._moving = design, moving
+        self.groups = [design.arrays, [design.offsets], [design.residuals] * is_weighed]
+        self._crossed = [
+            sparse.csr_array(design.matrix[:, moving].T * w) @ design.matrix
+            for _, w in design.weights
+        ]
+        self.grams = [sparse.tril(x[:, moving]).tocoo() for x in self._crossed]
+        self._centre, self._squares = np.zeros(moving.size), np.zeros(len(self.grams))
+        self._slopes = np.zeros((len(self.grams), moving.size))
+        self.pulls: list[np.ndarray] | None = None  # Z′Wo, for as long as o stays
 
     def total(self, graph: ModelGraph) -> Variable:
-        """That of the design's product."""
-        fold, arrays, totals = graph.fold, [x.ravel() for x in self.design.arrays], []
-        d = fold(pt.concatenate(arrays)[fold(self.moving)] - graph.setting(self._centre))
+        """That of the design's product, but for a constant."""
+        fold, arrays, totals = graph.fold, self.design.arrays, []
+        d = fold(pt.concatenate(arrays)[fold(self._moving)] - graph.setting(self._centre))
         for i, ((scalar, _), gram) in enumerate(zip(self.design.weights, self.grams, strict=True)):
             rows, columns = (fold(x.astype(int)) for x in (gram.row, gram.col))
             products = fold(gram.data * (2 - (gram.row == gram.col))) * d[columns] * d[rows]
@@ -107,12 +122,14 @@ class Expansion:
             totals.append(scalar * (squares + 2 * (slopes * d).sum() + products.sum()))
         return pt.add(*totals)
 
-    def centre(self, arrays: np.ndarray, residuals: np.ndarray) -> None:
-        """On these e and r."""
-        self._centre[:] = arrays[self.moving]
-        for i, (_, weights) in enumerate(self.design.weights):
-            self._slopes[i] = self._pulls[i] @ residuals
-            self._squares[i] = np.einsum("i,i,i", weights, residuals, residuals)
+    def centre(self, arrays: np.ndarray, offsets: np.ndarray, residuals: np.ndarray) -> None:
+        """On these values of its `groups`."""
+        design, self._centre[:] = self.design, arrays[self._moving]
+        if self.pulls is None or design.others:
+            self.pulls = [((w * offsets) @ design.matrix)[self._moving] for _, w in design.weights]
+        for i, (_, weights) in enumerate(design.weights):
+            self._slopes[i] = self.pulls[i] + self._crossed[i] @ arrays
+            self._squares[i] = weights @ residuals**2 if residuals.size else 0.0
 
 
 class Reduced(Conditional):
@@ -126,8 +143,10 @@ class Reduced(Conditional):
         expansions: Sequence[tuple[Variable, Expansion]],
     ) -> None:
         self._expansions = expansions
-        self._groups = [g for _, x in expansions for g in (x.design.arrays, [x.design.residuals])]
-        read = outer.parents([x for group in self._groups for x in group])
+        self._groups = [g for _, x in expansions for g in x.groups]
+        read = outer.parents(
+            [y for _, x in expansions for y in (x.design.residuals, *x.design.scalars)]
+        )
         held = dict.fromkeys([*held, *(rv for rv in read if rv not in elements)])
         super().__init__(outer, elements, list(held))
 
@@ -148,10 +167,15 @@ class Reduced(Conditional):
     def compiled(self) -> Sequence[Program]:
         return [self._program]
 
+    def refresh(self) -> None:
+        super().refresh()
+        for _, expansion in self._expansions:
+            expansion.pulls = None
+
     def enter(self, point: Point) -> Point:
         outputs = self._program(point)
         for i, (_, expansion) in enumerate(self._expansions):
-            expansion.centre(*outputs[2 * i : 2 * i + 2])
+            expansion.centre(*outputs[3 * i : 3 * i + 3])
         return super().enter(point)
 
 
@@ -164,18 +188,20 @@ def expansions_of(
     """Those that pay among the `products` of a block, while only these `elements` move."""
     inputs, found = [graph.inputs[rv] for rv in elements], []
     moves = np.hstack([np.isin(np.arange(graph.size([rv])), x) for rv, x in elements.items()])
+
+    def are_moving(arrays: Sequence[Variable]) -> np.ndarray:
+        reads = find_reads(arrays, own_elements(inputs), moves.size, graph.fold)
+        pairs = zip(arrays, reads, strict=True)
+        return np.hstack(
+            [np.ones(size_of(x), bool) if own is None else own @ moves for x, own in pairs]
+        )
+
     for owner, product in products:
         is_alone = sum(x.square is product.square for _, x in products) == 1
         design = design_of(graph, rvs, product) if is_alone else None
         if design and elements.keys().isdisjoint(design.others):
-            reads = find_reads(design.arrays, own_elements(inputs), moves.size, graph.fold)
-            flags = [
-                np.ones(size_of(x), bool) if own is None else own @ moves
-                for x, own in zip(design.arrays, reads, strict=True)
-            ]
-            moving = np.flatnonzero(np.hstack(flags))
-            if moving.size**2 <= 10 * product.size or design.matrix.nnz < 100 * product.size:
-                expansion = Expansion(design, moving)
-                if 0 < _SAVING * sum(x.nnz for x in expansion.grams) <= design.matrix.nnz:
-                    found.append((owner, expansion))
+            moving = np.flatnonzero(are_moving(design.arrays))
+            expansion = Expansion(design, moving, bool(are_moving(design.scalars).any()))
+            if 0 < _SAVING * sum(x.nnz for x in expansion.grams) <= design.matrix.nnz:
+                found.append((owner, expansion))
     return found

@@ -7,7 +7,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pmx_samplers.core.move import Move
+from pmx_samplers.core.move import Cycle, Move
 from pmx_samplers.core.views import Conditional, Through, View
 from pmx_samplers.graph.dependence.reads import find_reads, own_elements
 from pmx_samplers.graph.findings import remembered
@@ -42,22 +42,20 @@ def turns_of(
     all turns.
     """
     rvs = [rv for assembly in assemblies for rv in assembly.rvs]
+    starts = np.cumsum([0, *(assembly.size for assembly in assemblies)])
     parts = [
-        (assembly, _by_variable(graph, assembly.rvs, elements))
-        for assembly in assemblies
+        (assembly, np.isin(np.arange(starts[-1]), start + elements))
+        for assembly, start in zip(assemblies, starts, strict=False)
         for elements in assembly.sub_blocks or [np.arange(assembly.size)]
     ]
-    hosts = None
-    if hyperparameters and len(parts) > 1 and not are_shared:
-        hosts = _hosts(graph, rvs, hyperparameters, [block for _, block in parts])
+    moves = np.ones((len(parts), graph.size(hyperparameters)), bool)
+    if moves.size and len(parts) > 1 and not are_shared:
+        governs = np.vstack([_governed(graph, rv, rvs) for rv in hyperparameters])
+        moves = _hosts(governs, np.array([x for _, x in parts])) == np.arange(len(parts))[:, None]
     turns = []
-    for number, (assembly, block) in enumerate(parts):
-        own = (
-            np.arange(graph.size(hyperparameters))
-            if hosts is None
-            else np.flatnonzero(hosts == number)
-        )
-        elements = block | (hyper := _by_variable(graph, hyperparameters, own))
+    for (assembly, members), own in zip(parts, moves, strict=True):
+        block, hyper = _by_variable(graph, rvs, members), _by_variable(graph, hyperparameters, own)
+        elements = block | hyper
         held, view = [rv for rv in [*rvs, *hyperparameters] if rv not in elements], graph
         is_worth_reducing = hyperparameters or assembly.sub_blocks  # else it is evaluated once
         products = assembly.products if is_worth_reducing else []
@@ -70,9 +68,12 @@ def turns_of(
 
 
 def moves_in(
-    views: Sequence[View], turns: Sequence[Turn], build: Callable[[Turn], list[Move]]
+    views: Sequence[View],
+    turns: Sequence[Turn],
+    build: Callable[[Turn], list[Move]],
+    times: int = 1,
 ) -> list[Move]:
-    """What `build` gives for the turns, which are those of the last of these nested `views`."""
+    """What `build` gives for the turns, so many `times`, within these nested `views`."""
     moves: list[Move] = []
     for turn in turns:
         if turn.is_viewed and isinstance(view := turn.graph, View):
@@ -80,51 +81,39 @@ def moves_in(
             moves.append(Through(view, build(turn)))
         else:
             moves += build(turn)
+    moves = [Cycle(moves, times)] if times > 1 else moves
     for view in reversed(views):
         moves = [Through(view, moves)]
     return moves
 
 
-def _by_variable(graph: ModelGraph, rvs: Sequence[Variable], elements: np.ndarray) -> Elements:
-    """Each variable's own among the elements of all, if it has any."""
-    flags = np.isin(np.arange(graph.size(rvs)), elements)
+def _by_variable(graph: ModelGraph, rvs: Sequence[Variable], flags: np.ndarray) -> Elements:
+    """The flagged elements of each variable that has any."""
     parts = shaped_as([graph.inputs[rv] for rv in rvs], flags).values()
     return {rv: np.flatnonzero(own) for rv, own in zip(rvs, parts, strict=True) if own.any()}
 
 
-def _hosts(
-    graph: ModelGraph,
-    rvs: Sequence[Variable],
-    hyperparameters: Sequence[Variable],
-    blocks: Sequence[Elements],
-) -> np.ndarray:
-    """For each of their values, a block. It governs the elements that it meets first in a logp."""
-    inputs, size = (
-        [graph.inputs[rv] for rv in [*hyperparameters, *rvs]],
-        graph.size(hyperparameters),
-    )
-    members = np.array(
-        [
-            np.hstack([np.isin(np.arange(graph.size([rv])), own.get(rv, ())) for rv in rvs])
-            for own in blocks
-        ]
-    )
-    arrays = [x for x in ancestors([x.logp for x in graph.terms(rvs)]) if x.owner]
-    effects, meetings = graph.varying(rvs), []
-    for own in (graph.varying([rv]) for rv in hyperparameters):
-        both = {x for x in arrays if x in own and x in effects}
-        meetings += [x for x in arrays if x in both and both.isdisjoint(x.owner.inputs)]
-    meetings, governs = (
-        list(filter(has_fixed_shape, meetings)),
-        np.zeros((size, members.shape[1]), bool),
-    )
-    for reads in find_reads(meetings, own_elements(inputs), size + graph.size(rvs), graph.fold):
-        if reads is not None:
-            governs |= (reads[:, :size].T @ reads[:, size:]).toarray()
-    shares = governs.astype(float) @ members.T
-    are_best, hosts = shares == shares.max(axis=1, keepdims=True), np.full(size, -1)
-    are_best |= governs.all(axis=1, keepdims=True)  # as the noise does
+def _hosts(governs: np.ndarray, members: np.ndarray) -> np.ndarray:
+    """For each hyperparameter, the block with most of what it `governs`, or else the idlest."""
+    shares, hosts = governs.astype(float) @ members.T, np.full(len(governs), -1)
+    are_best = (shares == shares.max(axis=1, keepdims=True)) | governs.all(axis=1, keepdims=True)
     for i in np.argsort(are_best.sum(axis=1), kind="stable"):
-        loads = np.bincount(hosts + 1, minlength=len(blocks) + 1)[1:]
+        loads = np.bincount(hosts + 1, minlength=len(members) + 1)[1:]
         hosts[i] = np.argmin(np.where(are_best[i], loads, np.inf))
     return hosts
+
+
+def _governed(graph: ModelGraph, hyperparameter: Variable, rvs: Sequence[Variable]) -> np.ndarray:
+    """For each of its values, the elements of the `rvs` that it meets first in a logp."""
+    own, effects, size = (
+        graph.varying([hyperparameter]),
+        graph.varying(rvs),
+        graph.size([hyperparameter]),
+    )
+    both = {x for x in ancestors([x.logp for x in graph.terms(rvs)]) if x in own and x in effects}
+    meetings = [x for x in both if both.isdisjoint(x.owner.inputs) and has_fixed_shape(x)]
+    known = own_elements([graph.inputs[rv] for rv in [hyperparameter, *rvs]])
+    governs = np.zeros((size, graph.size(rvs)), bool)
+    for reads in find_reads(meetings, known, sum(governs.shape), graph.fold):
+        governs |= True if reads is None else (reads[:, :size].T @ reads[:, size:]).toarray()
+    return governs

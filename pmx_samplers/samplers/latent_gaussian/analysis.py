@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from pytensor.graph.basic import Variable
@@ -24,6 +26,8 @@ from pmx_samplers.samplers.gaussian.turns import Turn, turns_of
 from pmx_samplers.samplers.latent_gaussian.predictors import Predictors
 
 MAX_HYPERPARAMETERS = 30
+
+_ROUNDS = 8  # of a level and its volatility, which hold each other for ten to fifty
 
 
 @dataclass(frozen=True)
@@ -81,9 +85,10 @@ def blocks_of(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]
     unless their joint approximation would leave it exact.
     """
     exact = [rv for rv in rvs if graph.size([rv]) > MAX_HYPERPARAMETERS]
-    if len(exact) < 2 or not any(attempt(gaussian_assembly, graph, [rv]) for rv in exact):
+    fits = partial(attempt, gaussian_assembly, graph)
+    if len(exact) < 2 or fits(rvs) or not any(fits([rv]) for rv in exact):
         return [list(rvs)]
-    others = [rv for rv in rvs if not attempt(gaussian_assembly, graph, [rv])]
+    others = [rv for rv in rvs if not fits([rv])]
     for _ in rvs:  # with what is in their priors
         parents = graph.parents([graph.folded(rv) for rv in others])
         others = [rv for rv in rvs if rv in others or rv in parents]
@@ -95,14 +100,28 @@ def blocks_of(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]
     return blocks + [others] * bool(others)
 
 
+class Sweep(NamedTuple):
+    """The `views` that centre the variables, the `turns` in the last, and how many `times`.
+
+    It `has_factors` unless a block is in sub-blocks.
+    """
+
+    views: Sequence[View]
+    turns: list[Turn]
+    times: int
+    has_factors: bool
+
+
 @remembered
-def latent_turns(
+def latent_sweep(
     graph: ModelGraph, rvs: Sequence[Variable], hyperparameters: Sequence[Variable]
-) -> tuple[Sequence[View], list[Turn]]:
-    """The views that centre the variables, and the turns in the last of those; or a refusal."""
+) -> Sweep:
+    """Or a refusal."""
     graph = [graph, *(views := centred(graph, rvs))][-1]
-    assemblies = [block_assembly(graph, block) for block in blocks_of(graph, rvs)]
-    return views, turns_of(graph, assemblies, hyperparameters)
+    blocks = blocks_of(graph, rvs)
+    turns = turns_of(graph, [block_assembly(graph, x) for x in blocks], hyperparameters)
+    has_volatility = len(blocks) > 1 and not attempt(gaussian_assembly, graph, blocks[-1])
+    return Sweep(views, turns, _ROUNDS if has_volatility else 1, len(turns) == len(blocks))
 
 
 def block_assembly(graph: ModelGraph, rvs: Sequence[Variable]) -> Assembly:

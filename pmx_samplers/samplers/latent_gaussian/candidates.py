@@ -22,7 +22,7 @@ from pmx_samplers.samplers.latent_gaussian.analysis import (
     block_assembly,
     blocks_of,
     latent_block,
-    latent_turns,
+    latent_sweep,
 )
 from pmx_samplers.samplers.latent_gaussian.step import LatentGaussian
 
@@ -45,22 +45,22 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
     is_generic = not (problem.has_funnel(rvs, hyper) or any(map(problem.is_path, rvs)))
     if is_generic and not problem.is_smooth:
         return  # a plain regression beside other steps, which NUTS serves with less to compile
-    if not (found := attempt(latent_turns, graph, rvs, hyper)):
+    if not (found := attempt(latent_sweep, graph, rvs, hyper)):
         return
     try:
-        costs = sorted(map(_cost, found[1]), key=lambda pair: -pair[0])
+        costs = sorted(map(_cost, found.turns), key=lambda pair: -pair[0])
     except UnsupportedModelError:
         return
     assembly, is_split = costs[0][1], len(costs) > 1
     is_dear = assembly.cost > _STEPS * evaluation_cost(graph, both)
     structures = "; ".join(dict.fromkeys(x.describe() for _, x in costs))
-    size = max(turn.graph.size(turn.hyperparameters) for turn in found[1])
+    size = max(turn.graph.size(turn.hyperparameters) for turn in found.turns)
     yield Candidate(
         LatentGaussian,
         rvs,
         f"{len(costs)} blocks in turn, " * is_split
         + f"through a Gaussian approximation: {structures}",
-        sum(cost for cost, _ in costs),
+        found.times * sum(cost for cost, _ in costs),
         options={"hyperparameters": hyper},
         slowed_by=["approximation", *["hyperparameter"] * size],
         is_generic=is_generic,

@@ -1,15 +1,15 @@
 """The step for a Gaussian block under any smooth likelihood."""
 
 import warnings
-from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
+from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.arguments import Variables, checked_target_accept, free_variables
 from pmx_samplers.core.marginal import MarginalGraph
-from pmx_samplers.core.move import Move
+from pmx_samplers.core.move import Move, flattened
 from pmx_samplers.core.requirements import require_continuous, require_elements
 from pmx_samplers.errors import UnsupportedModelError, attempt
 from pmx_samplers.graph.model import ModelGraph
@@ -21,11 +21,12 @@ from pmx_samplers.samplers.gaussian.turns import Turn, moves_in
 from pmx_samplers.samplers.latent_gaussian.analysis import (
     MAX_HYPERPARAMETERS,
     latent_conditional,
-    latent_turns,
+    latent_sweep,
 )
 from pmx_samplers.samplers.latent_gaussian.move import LatentMove, Outcome
 
 _POOR, _EVIDENCE = 0.05, 200  # effective draws per draw; the draws before a warning
+_EXACT = Outcome(1.0, 1, 0.0, 0, False, 1.0, 0)
 
 
 class LatentGaussian(ExactStep):
@@ -120,7 +121,12 @@ class LatentGaussian(ExactStep):
                 "to CompiledNUTS"
             )
         require_continuous([*self._block, *hyper], "LatentGaussian")
-        return moves_in(*latent_turns(graph, self._block, hyper), self._moves_of)
+        views, turns, self._times, self._has_factors = latent_sweep(graph, self._block, hyper)
+        return moves_in(views, turns, self._moves_of, self._times)
+
+    def _may_search(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
+        """A climb needs the joint factor."""
+        return super()._may_search(graph, integrated) and self._has_factors
 
     def _moves_of(self, turn: Turn) -> list[Move]:
         """A Gaussian block needs no approximation: it is integrated out, and then drawn."""
@@ -154,24 +160,16 @@ class LatentGaussian(ExactStep):
         warnings.warn(message, stacklevel=3)
 
     def _stats(self, infos: list[Any]) -> dict[str, Any]:
-        outcomes = list(_outcomes(infos)) or [Outcome(1.0, 1, 0.0, 0, False, 1.0, 0)]
-        worst = min(outcomes, key=lambda x: x.mixing)
-        diverging = any(x.diverging for x in outcomes)
+        outcomes = [x for x in flattened(infos) if isinstance(x, Outcome)]
+        worst = min(outcomes, key=lambda x: x.mixing, default=_EXACT)
+        diverging, mixing = any(x.diverging for x in outcomes), min(worst.mixing * self._times, 1.0)
         if not (self.tune or self._warned) and worst.sweeps > _EVIDENCE:
-            self._warn_of(worst.mixing, diverging)
+            self._warn_of(mixing, diverging)
         return {
             "accept": worst.accept,
             "n_steps": worst.steps,
             "hyper_accept": worst.hyper_accept,
             "failed_evaluations": sum(x.failures for x in outcomes),
             "diverging": diverging,
-            "ess_per_draw": worst.mixing,
+            "ess_per_draw": mixing,
         }
-
-
-def _outcomes(infos: list[Any]) -> Iterator[Outcome]:
-    for info in infos:
-        if isinstance(info, Outcome):
-            yield info
-        elif isinstance(info, list):
-            yield from _outcomes(info)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from pmx_samplers.core.move import flattened
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.samplers.base import ExactStep
 
@@ -33,7 +34,7 @@ class RejectionStep(ExactStep):
 
     def _stats(self, infos: list[Any]) -> dict[str, Any]:
         proposals = exceeded = stalled = failures = 0
-        for info in infos:
+        for info in flattened(infos):
             if info:  # the moves of what is integrated out have none
                 (_, tried, above, stuck), failed, _, draws = info
                 proposals, failures = proposals + tried, failures + failed
