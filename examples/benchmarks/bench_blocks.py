@@ -44,7 +44,7 @@ def structural(y: np.ndarray) -> pm.Model:
 
 
 def volatile_level(is_centred: bool, has_volatile_steps: bool, length: int = 250) -> pm.Model:
-    """A level under noise of drifting size; in Stock and Watson (2007) its steps' size drifts too."""
+    """The noise of a level has a volatility; in Stock and Watson (2007) so have its steps."""
     rng, start = np.random.default_rng(0), pm.Normal.dist(0, 2)
     g, h = rng.normal(0, 0.2, (2, length)).cumsum(axis=1) - [[2], [0]]
     y = rng.normal(

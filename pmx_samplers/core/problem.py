@@ -9,17 +9,25 @@ import pymc as pm
 import pytensor.scalar as ps
 from pymc.distributions.timeseries import AutoRegressiveRV, RandomWalkRV
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.extra_ops import CumOp
 from pytensor.tensor.math import Dot
 
-from pmx_samplers._compat import core_op
 from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.dependence.smoothness import has_jumps, is_stepwise
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import kind_of, whole_of
-from pmx_samplers.graph.ops import ValueSources, nodes_up_to, op_of, scalar_op, shape_of
+from pmx_samplers.graph.ops import (
+    ValueSources,
+    has_fixed_shape,
+    nodes_up_to,
+    op_of,
+    scalar_op,
+    shape_of,
+    size_of,
+)
 
 MANY = 8
 """Components or effects that are enough for a funnel, beside labels."""
@@ -48,7 +56,7 @@ class Problem:
         self.failed: set[type] = set()
         self._sources = ValueSources(graph.model.basic_RVs)
         self._blanket, self._links = cache(self._blanket_of), cache(self._links_of)
-        self.jumps = cache(self._jumps_of)
+        self.jumps, self._is_bilinear = cache(self._jumps_of), cache(self._is_bilinear_of)
 
     def attempt(
         self, analysis: Callable[..., Any], *arguments: Any, blame: Sequence[Variable] = ()
@@ -80,9 +88,8 @@ class Problem:
             return "weights of many" if self.is_many_weights(one) else "prior of labels"
         if not (is_parent or any(self._sources(other) & bits for bits in self._links(one)[0])):
             return "location and scale"
-        is_product = any(self._sources(other) & bits for bits in self._links(one)[1])
-        are_many = min(size([one]), size([other])) >= 2 * MANY
-        if is_product and are_many and not (is_parent or is_discrete(one) or is_discrete(other)):
+        are_real = not (is_parent or is_discrete(one) or is_discrete(other))
+        if are_real and (self._is_bilinear(one) or self._is_bilinear(other)):
             return "loadings and scores"
         if is_discrete(one) == is_discrete(other):
             return "tied labels" if is_discrete(one) else "funnel" if is_parent else "one parameter"
@@ -124,6 +131,20 @@ class Problem:
     def _blanket_of(self, rv: Variable) -> set[Variable]:
         return set(self.graph.parents([term.logp for term in self.graph.terms([rv])]))
 
+    def _is_bilinear_of(self, rv: Variable) -> bool:
+        """Whether each of its many elements is multiplied by many of another variable's."""
+        graph, own = self.graph, self.graph.size([rv])
+        for x in ancestors([term.logp for term in graph.terms([rv])] if own >= 2 * MANY else []):
+            if has_fixed_shape(x) and (
+                isinstance(op_of(x), Dot) or isinstance(scalar_op(x), ps.Mul)
+            ):
+                sides = [graph.parents([y]) for y in x.owner.inputs]
+                others = [y for side in sides if rv not in side for y in side if not is_discrete(y)]
+                is_outer = 2 * MANY <= graph.size(others) <= size_of(x) / 2 >= own
+                if is_outer and any(rv in side for side in sides):
+                    return True
+        return False
+
     def _jumps_of(self, rv: Variable) -> str:
         """'steps' if no gradient shows what the data say of it; 'jumps' if it misses some."""
         graph = self.graph
@@ -151,11 +172,7 @@ class Problem:
         nodes = [
             x for x in nodes_up_to(parameters, self._random) if self._sources(x.outputs[0]) & bit
         ]
-        products = [
-            node
-            for node in nodes
-            if isinstance(scalar_op(node.outputs[0]), ps.Mul) or isinstance(core_op(node.op), Dot)
-        ]
+        products = [node for node in nodes if isinstance(scalar_op(node.outputs[0]), ps.Mul)]
         factors = [
             bits for node in products for bits in map(self._sources, node.inputs) if not bits & bit
         ]

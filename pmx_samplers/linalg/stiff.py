@@ -119,7 +119,7 @@ def _rotated(rows: Rows) -> tuple[np.ndarray, np.ndarray]:
                 kept, taken = weights[j] / total, weight * entry / total
                 weights[j], weight = total, weight * kept
             for p in range(starts[j + 1] - 1, starts[j], -1):
-                k = np.int64(columns[p])
+                k: Any = np.int64(columns[p])
                 row[k], upper[p] = row[k] - entry * upper[p], kept * upper[p] + taken * row[k]
                 row[k] = row[k] if weight else 0.0  # else the row has been taken up whole
                 following = k if row[k] else following

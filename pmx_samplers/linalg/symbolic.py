@@ -15,6 +15,7 @@ MAX_ENTRIES = 50_000_000
 """The most numbers in a factor."""
 
 _AT_ONCE = 5000  # elements that are ordered quickly, whatever their pattern
+_BY_CHANCE = 20  # entries of a column that say nothing of the whole
 
 
 def fill_reducing_order(
@@ -23,7 +24,8 @@ def fill_reducing_order(
     """For a symmetric pattern, an order and the lengths of the columns of L.
 
     None if L has over `MAX_ENTRIES`, or if the squares of the lengths exceed `most_work`. Ordering
-    a large pattern with much fill takes minutes, so random parts of it are tried first.
+    a large pattern with much fill takes minutes, so random parts of it are tried first: the dense
+    core of a part is about its share of the whole's.
     """
     size = pattern.shape[0]
     shuffled = np.random.default_rng(0).permutation(size)
@@ -32,7 +34,10 @@ def fill_reducing_order(
         part = pattern[chosen][:, chosen] if halvings else pattern
         order = _minimum_degree(part)
         lengths = np.zeros(order.size, np.int64)
-        if not _walk(*_by_rows(part[order][:, order]), lengths, np.zeros(0, np.uint32), most_work):
+        limits = np.array([MAX_ENTRIES, most_work])
+        is_within = _walk(*_by_rows(part[order][:, order]), lengths, np.zeros(0, np.uint32), limits)
+        core = float(max(lengths.max() - _BY_CHANCE, 0) << halvings)
+        if not is_within or np.any([core**2 / 2, core**3 / 3] > limits):
             return None
     return order, lengths
 
@@ -41,7 +46,7 @@ def analysed(pattern: sparse.csr_array, lengths: np.ndarray) -> Sparse:
     """The solver for a pattern that is in its order. Its lower triangle is stored by columns."""
     size, starts = lengths.size, np.append(0, lengths.cumsum())
     rows, columns = np.empty(starts[-1], np.uint32), np.repeat(np.arange(size), lengths)
-    _walk(*_by_rows(pattern), starts[:-1].copy(), rows, np.inf)
+    _walk(*_by_rows(pattern), starts[:-1].copy(), rows, np.full(2, np.inf))
     lower = sparse.tril(pattern, format="csc").sorted_indices().tocoo()
     places = np.searchsorted(columns * size + rows, lower.col.astype(int) * size + lower.row)
 
@@ -83,11 +88,12 @@ def _by_rows(pattern: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 
 @kernel
 def _walk(
-    starts: np.ndarray, columns: np.ndarray, ends: np.ndarray, rows: np.ndarray, most_work: float
+    starts: np.ndarray, columns: np.ndarray, ends: np.ndarray, rows: np.ndarray, limits: np.ndarray
 ) -> bool:
     """Meet each entry of L on the way up the elimination tree, and advance its column's end.
 
-    Writes the `rows` unless they are empty. False as soon as a limit is passed.
+    Writes the `rows` unless they are empty. False as soon as the entries or the work pass
+    their `limits`.
     """
     size, entries, work = ends.size, 0, 0.0
     parents, marks = np.full(size, -1), np.full(size, -1)
@@ -105,6 +111,6 @@ def _walk(
                 ends[j], marks[j] = ends[j] + 1, i
                 parents[j] = i if parents[j] < 0 else parents[j]
                 j = parents[j]
-        if entries > MAX_ENTRIES or work > most_work:
+        if entries > limits[0] or work > limits[1]:
             return False
     return True

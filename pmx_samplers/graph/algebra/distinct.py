@@ -25,16 +25,16 @@ def distinct(array: Variable, fold: Folder) -> tuple[Variable, np.ndarray]:
             return fold(values), places.reshape(shape_of(x))
         is_plain = x.owner and all(map(ops.has_fixed_shape, x.owner.inputs))
         if is_plain and ops.scalar_op(x) and x.owner.nout == 1:
-            tables, places = zip(*map(visit, x.owner.inputs), strict=True)
-            places = [np.broadcast_to(own, shape_of(x)).ravel() for own in places]
-            first, kinds = classes(places)
-            operands = [y[fold(own[first])] for y, own in zip(tables, places, strict=True)]
+            tables, found = zip(*map(visit, x.owner.inputs), strict=True)
+            spread = [np.broadcast_to(own, shape_of(x)).ravel() for own in found]
+            first, kinds = classes(spread)
+            operands = [y[fold(own[first])] for y, own in zip(tables, spread, strict=True)]
             return fold(x.owner.op(*operands)), kinds.reshape(shape_of(x))
         origins = fold(ops.source_positions(x)) if is_plain and ops.sources(x) else None
         if isinstance(origins, Constant):
-            tables, places = zip(*map(visit, ops.sources(x)), strict=True)
+            tables, found = zip(*map(visit, ops.sources(x)), strict=True)
             starts = np.cumsum([0, *map(size_of, tables)])
-            joined = np.hstack([own.ravel() + n for own, n in zip(places, starts, strict=False)])
+            joined = np.hstack([own.ravel() + n for own, n in zip(found, starts, strict=False)])
             return fold(pt.concatenate(tables)), joined[origins.data]
         return fold(x.ravel()), ops.positions(x)
 
@@ -43,7 +43,7 @@ def distinct(array: Variable, fold: Folder) -> tuple[Variable, np.ndarray]:
 
 def classes(columns: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The first row of each kind in a table of integers from −1 up, and the kind of each row."""
-    keys = 0
+    keys = np.zeros(1, int)
     for column in columns:
         if np.max(keys) * float(width := column.max() + 2) > 2**62:
             keys = np.unique(keys, return_inverse=True)[1]

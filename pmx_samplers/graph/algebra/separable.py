@@ -39,6 +39,9 @@ def _addends(x: Variable, fold: Folder) -> Addends:
         return [(fold(np.float64(1)), x.data)]
     if (scalar := as_scalar(x)) is not None:
         return [(scalar, np.ones(()))]
+    if x.dtype == "float64" and ops.size_of(x) <= _MOST:
+        units = np.eye(ops.size_of(x)).reshape(-1, *shape_of(x))
+        return [(x.ravel()[i], unit) for i, unit in enumerate(units)]
     if x.owner is None or x.dtype != "float64":
         raise NoRule(x)
     op, inputs = ops.scalar_op(x), x.owner.inputs

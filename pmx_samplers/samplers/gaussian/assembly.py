@@ -57,6 +57,7 @@ class Assembly:
         self.size = sum(map(size_of, self.inputs))
         self._change: sparse.csr_array | None = None
         self._ranks: np.ndarray | None = None
+        self._layout: Layout | None = None
         seen: set[tuple[Variable, Variable]] = set()
         while True:
             self.forms = RebasingForms(self.inputs, self.fold, self._change, seen, self._ranks)

@@ -26,6 +26,7 @@ from pmx_samplers.graph.algebra.separable import separated
 from pmx_samplers.graph.dependence.reads import find_reads, own_elements
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Point, Term
+from pmx_samplers.graph.normalise.fold import Folder
 from pmx_samplers.graph.ops import NoRule, equals, has_fixed_shape, scalar_op, size_of, sources
 from pmx_samplers.samplers.gaussian.assembly import Owned
 from pmx_samplers.samplers.gaussian.rows import without
@@ -58,8 +59,7 @@ class Design:
         offsets = [x.scale * x.offset for x in parts if not equals(x.offset, 0)]
         self.offsets = fold(pt.add(np.zeros(product.size), *offsets))
         self.others = graph.parents([self.offsets])
-        weights = pt.broadcast_to(product.scale * product.weights / divisor**2, product.shape)
-        self.weights = [(s, w.ravel()) for s, w in separated(fold(weights), fold)]
+        self.weights = _weights(product, divisor, fold)
         self.scalars = [scalar for scalar, _ in self.weights]
         if not all(w.all() for _, w in self.weights):  # a row without weight may hold NaN
             [values] = graph.evaluate([self.residuals], graph.point)
@@ -70,11 +70,28 @@ class Design:
 @remembered
 def design_of(graph: ModelGraph, rvs: Sequence[Variable], product: Product) -> Design | None:
     """None unless it is a square of that kind in the block `rvs`, with many rows."""
+    is_square = product.square is not None and product.left is product.right
     with suppress(NoRule):
-        if product.square is not None and product.left is product.right:
-            if FEWEST_ROWS <= product.size == size_of(product.left):
-                return Design(graph, rvs, product)
+        if is_square and FEWEST_ROWS <= product.size == size_of(product.left):
+            return Design(graph, rvs, product)
     return None
+
+
+def _weights(
+    product: Product, divisor: Variable, fold: Folder
+) -> list[tuple[Variable, np.ndarray]]:
+    """Each row has to have one of a few scales, times a constant."""
+    scales, factors = (
+        separated(fold(pt.broadcast_to(x, product.shape).astype("float64")), fold)
+        for x in (divisor, product.weights)
+    )
+    if np.any(sum(c != 0 for _, c in scales) != 1):
+        raise NoRule(divisor)
+    return [
+        (fold(product.scale * t / s**2), (w * (c != 0) / np.where(c, c, 1) ** 2).ravel())
+        for s, c in scales
+        for t, w in factors
+    ]
 
 
 def _short(graph: ModelGraph, rvs: Sequence[Variable], residuals: Variable) -> list[Variable]:
@@ -147,8 +164,8 @@ class Reduced(Conditional):
         read = outer.parents(
             [y for _, x in expansions for y in (x.design.residuals, *x.design.scalars)]
         )
-        held = dict.fromkeys([*held, *(rv for rv in read if rv not in elements)])
-        super().__init__(outer, elements, list(held))
+        more = [rv for rv in read if rv not in elements and rv not in held]
+        super().__init__(outer, elements, [*held, *more])
 
     def rewritten(self, term: Term) -> Variable:
         own = [x for owner, x in self._expansions if owner is term.owner]

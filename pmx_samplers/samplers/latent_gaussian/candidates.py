@@ -6,8 +6,8 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers.core.candidate import Candidate
 from pmx_samplers.core.cost import GRADIENT, MOVE_COST, evaluation_cost
-from pmx_samplers.core.problem import Problem, is_discrete
-from pmx_samplers.errors import UnsupportedModelError, attempt, most
+from pmx_samplers.core.problem import MANY, Problem, is_discrete
+from pmx_samplers.errors import attempt, most
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.samplers.gaussian.analysis import gaussian_assembly
@@ -31,7 +31,7 @@ _FEW = 4  # values that are better moved as hyperparameters than as a block
 
 
 def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> Iterator[Candidate]:
-    """The largest block with a Gaussian prior, with all of its Markov blanket that is left."""
+    """The largest block of Gaussian priors, with its Markov blanket or the small part of that."""
     graph, reals = problem.graph, [rv for rv in rest if not is_discrete(rv)]
     if is_discrete(first) or not (rvs := _block(problem, first, reals)):
         return
@@ -39,33 +39,35 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
         return  # it would meet the arithmetic on which the exact step has failed
     blanket = set(problem.markov_blanket(rvs))
     hyper = [rv for rv in reals if rv not in rvs and (rv in blanket or problem.is_smooth)]
-    both, size = [*rvs, *hyper], graph.size(hyper)
-    if first not in both or size > MAX_HYPERPARAMETERS or any(map(problem.jumps, both)):
-        return
+    few = [rv for rv in hyper if graph.size([rv]) < 2 * MANY]
+    for own in dict.fromkeys(map(tuple, (hyper, few))):
+        if first in [*rvs, *own] and (found := attempt(_candidate, problem, rvs, list(own))):
+            yield found
+
+
+def _candidate(problem: Problem, rvs: list[Variable], hyper: list[Variable]) -> Candidate | None:
+    graph, both = problem.graph, [*rvs, *hyper]
+    if graph.size(hyper) > MAX_HYPERPARAMETERS or any(map(problem.jumps, both)):
+        return None
     is_generic = not (problem.has_funnel(rvs, hyper) or any(map(problem.is_path, rvs)))
     if is_generic and not problem.is_smooth:
-        return  # a plain regression beside other steps, which NUTS serves with less to compile
-    if not (found := attempt(latent_sweep, graph, rvs, hyper)):
-        return
-    try:
-        costs = sorted(map(_cost, found.turns), key=lambda pair: -pair[0])
-    except UnsupportedModelError:
-        return
-    assembly, is_split = costs[0][1], len(costs) > 1
-    is_dear = assembly.cost > _STEPS * evaluation_cost(graph, both)
-    structures = "; ".join(dict.fromkeys(x.describe() for _, x in costs))
-    size = max(turn.graph.size(turn.hyperparameters) for turn in found.turns)
-    yield Candidate(
+        return None  # a plain regression beside other steps, which NUTS serves with less to compile
+    _, turns, times, _ = latent_sweep(graph, rvs, hyper)
+    costs = sorted(map(_cost, turns), key=lambda pair: -pair[0])
+    size, dearest = max(turn.graph.size(turn.hyperparameters) for turn in turns), costs[0][1]
+    path = "; ".join(dict.fromkeys(assembly.describe() for _, assembly in costs))
+    if not all(attempt(gaussian_assembly, turn.graph, turn.block) for turn in turns):
+        path = f"through a Gaussian approximation: {path}"
+    return Candidate(
         LatentGaussian,
         rvs,
-        f"{len(costs)} blocks in turn, " * is_split
-        + f"through a Gaussian approximation: {structures}",
-        found.times * sum(cost for cost, _ in costs),
+        f"{len(turns)} blocks in turn, {path}" if len(turns) > 1 else path,
+        times * sum(cost for cost, _ in costs),
         options={"hyperparameters": hyper},
         slowed_by=["approximation", *["hyperparameter"] * size],
         is_generic=is_generic,
-        burden=burden(assembly)
-        if is_dear
+        burden=burden(dearest)
+        if dearest.cost > _STEPS * evaluation_cost(graph, both)
         else f"LatentGaussian would have {size} hyperparameters ({names_of(hyper)})" * (size > 1),
     )
 
@@ -74,8 +76,11 @@ def _cost(turn: Turn) -> tuple[float, Assembly]:
     graph, hyper = turn.graph, turn.hyperparameters
     assembly, logp = block_assembly(graph, turn.block), evaluation_cost(graph, turn.block + hyper)
     cost = 4 * MOVE_COST + max(proposals_for(graph.size(hyper)), 1) * (assembly.cost + logp)
-    passes = evaluation_cost(graph.outer, turn.block) if isinstance(graph, Reduced) else 0.0
-    return cost + passes + _STEPS * (GRADIENT * logp + assembly.layout.size), assembly
+    if isinstance(graph, Reduced):
+        cost += evaluation_cost(graph.outer, turn.block)
+    if attempt(gaussian_assembly, graph, turn.block):
+        return cost + assembly.cost + logp, assembly
+    return cost + _STEPS * (GRADIENT * logp + assembly.layout.size), assembly
 
 
 def _block(problem: Problem, near: Variable, rvs: Sequence[Variable]) -> list[Variable]:

@@ -121,7 +121,7 @@ class LatentMove(Move):
         state["count"] += 1
         target.store(point)
         mixing = self._record(state["moments"], state["count"], target.state)
-        return Outcome(*report, not (is_sound and report[1]), mixing, state["count"])
+        return Outcome._make((*report, not (is_sound and report[1]), mixing, state["count"]))
 
     def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
         target, count = self._target, state["count"]

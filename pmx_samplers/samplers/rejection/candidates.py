@@ -14,6 +14,8 @@ from pmx_samplers.samplers.rejection.piecewise import PiecewiseRejection
 from pmx_samplers.samplers.rejection.ratio_of_uniforms import COMFORTABLE_DIMENSION, RatioOfUniforms
 
 _AROUND = 1500  # the cost of a proposal beside that of the logp, with its share of all searches
+_SEARCH = 6  # factorisations in the search for a box, for each draw of a usual run
+_QUICK = 20_000  # the cost of one, up to which nobody notices that search
 _PIECEWISE = 300  # evaluations for the bins of one colour
 
 
@@ -28,7 +30,8 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
                 RatioOfUniforms,
                 rvs,
                 f"rejection, d = {size}{collapse.each}",
-                2 * (2.5 if collapse.each else 3) ** size * each,  # a marginal is nearer to normal
+                2 * (2.5 if collapse.each else 3) ** size * each  # a marginal is nearer to normal
+                + _SEARCH * max(collapse.cost - _QUICK, 0) * bool(collapse.each),
                 collapse.rvs,
                 slowed_by=[*collapse.slowed_by(problem, rvs), *["discontinuity"] * jumps],
                 is_generic=not collapse.rvs,
