@@ -7,11 +7,13 @@ import film_tastes
 import gallery
 import hidden_markov
 import interest_rates
+import lecturers
 import many_series
 import mixture
 import nile
 import numpy as np
 import pytest
+import road_deaths
 import seat_belts
 import stochastic_volatility
 import zero_inflation
@@ -29,6 +31,8 @@ from tests.helpers import assert_mean
         (hidden_markov, "ended in 198"),
         (interest_rates, "1980-10-01"),
         (film_tastes, "Star Wars"),
+        (lecturers, "2 blocks in turn"),
+        (road_deaths, "% below the forecast"),
     ],
     ids=lambda x: getattr(x, "__name__", ""),
 )

@@ -57,8 +57,8 @@ def race(
     yield Row("  the largest gap in means, in standard errors", Figure(gaps))
 
 
-def against_hand(what: str, yardstick: Any) -> Iterator[Row]:
-    """Ours has to reach a third."""
+def against_hand(what: str, yardstick: Any, model: pm.Model | None = None) -> Iterator[Row]:
+    """Ours has to reach a third, on its model or on another spelling of that."""
 
     def by_hand(seed: int) -> tuple[Draws, float]:
         start = time.perf_counter()
@@ -66,5 +66,5 @@ def against_hand(what: str, yardstick: Any) -> Iterator[Row]:
         seconds = time.perf_counter() - start
         return {name: np.array([x[name][TUNE:] for x in chains]) for name in chains[0]}, seconds
 
-    ours = automatic(yardstick.model(), list(yardstick.by_hand(2, 0)))
+    ours = automatic(model or yardstick.model(), list(yardstick.by_hand(2, 0)))
     return race(f"{what}; by hand", ours, by_hand, yardstick.watched, 1 / 3)

@@ -12,9 +12,10 @@ from pmx_samplers.samplers.gaussian.turns import Turn, moves_in, turns_of
 class PrecisionGibbs(ExactStep):
     """Draw a conditionally Gaussian block at once, as N(Ω⁻¹α, Ω⁻¹): the simulation smoother.
 
-    Ω and α are read from the model's logp, which has to be quadratic in the block. A band of b
-    sub-diagonals is kept, at O(Tb²) a draw; a few elements tied to all others, such as regression
-    coefficients beside a path, form a dense border.
+    Ω and α are read from the model's logp, which has to be quadratic in the block. Its structure picks
+    the solver: a band for a path, a sparse factor for a map, a batch for independent rows, or one
+    row for each observation of a wide regression. Large crossed effects are drawn by overlapping
+    sub-blocks in turn.
 
     Parameters
     ----------

@@ -35,13 +35,14 @@ class LatentGaussian(ExactStep):
     Tuning fits a Gaussian approximation to the likelihood. With the prior it maps a nearly
     standard normal u to the block [1]_, at the cost of `PrecisionGibbs`. A few Hamiltonian steps
     move u [2]_, and the hyperparameters move with the block carried along. The model's own logp
-    accepts each move, so the approximation affects speed only.
+    accepts each move, so the approximation affects speed only. A block that is Gaussian given the
+    hyperparameters is integrated out. Crossed effects, and a level and its volatility, take turns.
 
     Parameters
     ----------
     vars
-        Variables or their names, which make one block: a path, effects, coefficients. Their priors
-        are jointly Gaussian or flat.
+        Variables or their names, such as paths, effects and coefficients. Their priors are Gaussian
+        or flat.
     hyperparameters : variables or their names, optional
         Up to 30 continuous values of the prior or the likelihood, with any priors. Those that are
         left to another step are drawn given the block, which is often slow.
