@@ -114,7 +114,7 @@ def explain(model: pm.Model | None = None, *, target_accept: float | None = None
 
 def _parts(candidate: Candidate, drawn: list[Variable]) -> Iterator[tuple[Sequence[Variable], str]]:
     yield candidate.rvs, candidate.path
-    yield candidate.options.get("hyperparameters", ()), "moved with that block carried along"
+    yield candidate.options.get("hyperparameters", ()), "moved together with that block"
     for rv in candidate.integrate_out:
         yield [rv], f"{'integrated' if 'float' in rv.dtype else 'summed'} out of that, then drawn"
     yield drawn, "read by nothing, so drawn directly"
