@@ -16,6 +16,7 @@ if _typing.TYPE_CHECKING:
     from pmx_samplers.samplers.categorical.step import CategoricalGibbs
     from pmx_samplers.samplers.changepoint.step import ChangePointGibbs
     from pmx_samplers.samplers.conjugate.step import ConjugateGibbs
+    from pmx_samplers.samplers.elementwise.step import ElementwiseGibbs
     from pmx_samplers.samplers.gaussian.step import PrecisionGibbs
     from pmx_samplers.samplers.latent_gaussian.step import LatentGaussian
     from pmx_samplers.samplers.nuts.step import CompiledNUTS
@@ -28,6 +29,7 @@ __all__ = [
     "ChangePointGibbs",
     "CompiledNUTS",
     "ConjugateGibbs",
+    "ElementwiseGibbs",
     "LatentGaussian",
     "PiecewiseRejection",
     "PrecisionGibbs",
@@ -48,6 +50,7 @@ _HOMES = {
     "ChangePointGibbs": "samplers.changepoint.step",
     "CompiledNUTS": "samplers.nuts.step",
     "ConjugateGibbs": "samplers.conjugate.step",
+    "ElementwiseGibbs": "samplers.elementwise.step",
     "LatentGaussian": "samplers.latent_gaussian.step",
     "PiecewiseRejection": "samplers.rejection.piecewise",
     "PrecisionGibbs": "samplers.gaussian.step",

@@ -32,6 +32,8 @@ class Candidate:
         What its arithmetic goes into, if that is worth saying.
     is_global
         Whether its draws reach all modes, whatever the other steps of the model hold.
+    needs_trial
+        Whether the graph cannot tell how well it mixes. Its step then has the stat ``ess_per_draw``.
     """
 
     step: Any
@@ -46,6 +48,7 @@ class Candidate:
     can_merge: bool = False
     burden: str = ""
     is_global: bool = False
+    needs_trial: bool = False
 
     @property
     def drawn(self) -> list[Variable]:

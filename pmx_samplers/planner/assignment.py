@@ -34,6 +34,8 @@ from pmx_samplers.planner.reasons import reason_for
 from pmx_samplers.planner.selection import Plan, own_delay, select
 from pmx_samplers.planner.trial import built, require_mixing
 from pmx_samplers.samplers.collapsing import Collapse
+from pmx_samplers.samplers.elementwise.candidates import shared_directions
+from pmx_samplers.samplers.elementwise.step import ElementwiseGibbs
 from pmx_samplers.samplers.nuts.candidates import nuts
 
 
@@ -147,7 +149,8 @@ class _Planner:
         """Plan, build and try them. Whatever fails is planned again without it."""
         while True:
             plan = select(self._problem, self._failed)
-            chosen = self._merged(self._with_jumps(plan.candidates or self._our_nuts()))
+            chosen = self._with_directions(self._with_jumps(plan.candidates or self._our_nuts()))
+            chosen = self._merged(chosen)
             steps = []
             for candidate, leaves in zip(chosen, self._leaves_of(chosen), strict=True):
                 if not (step := self._step(candidate, leaves, plan)):
@@ -204,6 +207,22 @@ class _Planner:
                     )
         return found
 
+    def _with_directions(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Where a shift or a stretch ties the effects of several steps, one of those makes it."""
+        problem, found = self._problem, list(candidates)
+        for head in dict.fromkeys(problem.parts[x.rvs[0]][0] for x in candidates):
+            steps = [x for x in candidates if problem.parts[x.rvs[0]][0] is head]
+            host = min(
+                steps, key=lambda x: (x.step is not ElementwiseGibbs, not x.options.get("carry"))
+            )
+            if len(steps) > 1 and (rvs := shared_directions(problem, [x.drawn for x in steps])):
+                others = [rv for rv in rvs if rv not in host.drawn]
+                path = f"{host.path}, interweaving {names_of(others)}"
+                found[found.index(host)] = replace(
+                    host, options={**host.options, "interweave": others}, path=path, can_merge=False
+                )
+        return found
+
     def _merged(self, candidates: list[Candidate]) -> list[Candidate]:
         """Each step costs PyMC's loop some time, so those that can be are made one."""
         kinds: dict[Hashable, list[Candidate]] = {}
@@ -227,7 +246,10 @@ class _Planner:
 
     def _leaves_of(self, chosen: list[Candidate]) -> list[list[Variable]]:
         """Each step draws all that lie below what it moves, and the last those below none."""
-        below = [Varying([*x.drawn, *(x.options.get("carry") or ())]) for x in chosen]
+        below = [
+            Varying([*x.drawn, *(x.options.get("carry") or ()), *x.options.get("interweave", ())])
+            for x in chosen
+        ]
         drawn = {rv for candidate in chosen for rv in candidate.drawn}
         above = Varying(drawn | set(self._problem.variables))
         orphans = Varying([rv for rv in self._leaves if rv not in above])
@@ -241,7 +263,7 @@ class _Planner:
         try:
             if key not in self._built:
                 step = built(candidate, leaves, self._graph, self._target_accept)
-                if "approximation" in candidate.slowed_by:
+                if candidate.needs_trial:
                     self._break_near_tie(candidate, step, plan)
                 self._built[key] = step
             return self._built[key]

@@ -13,6 +13,7 @@ DELAYS = {
     "tied labels": 10,
     "one parameter": 30,  # of one child, as coefficients are
     "funnel": 30,  # one is in the prior of the other
+    "local scales": 8,  # a scale for each element
     "labels": 30,  # and the parameters of their components
     "choice": 30,  # a change point or an indicator, and the parameters that hold it in place
     # Within one step. Several of these multiply.
@@ -27,6 +28,8 @@ DELAYS = {
     "counts in several sweeps": 4,
     "windows": 20,
     "approximation": 4,
+    "elementwise": 6,
+    "scales of elements": 3,
     "hyperparameter": 1.2,
     "no exact step": 10_000,
 }

@@ -22,6 +22,7 @@ SAMPLERS = (
     "conjugate",
     "gaussian",
     "latent_gaussian",
+    "elementwise",
     "rejection",
     "nuts",
 )

@@ -1,7 +1,7 @@
 """The base of the public steps: what one sampler may ask of the others."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any, Literal
 
@@ -15,6 +15,7 @@ from pmx_samplers.core.direct import DirectMove
 from pmx_samplers.core.marginal import redraws, without_leaves
 from pmx_samplers.core.move import Move
 from pmx_samplers.core.problem import is_discrete
+from pmx_samplers.core.requirements import require_continuous
 from pmx_samplers.core.step import Step
 from pmx_samplers.errors import UnsupportedModelError, WrongStepError, attempt
 from pmx_samplers.graph.model import ModelGraph
@@ -27,6 +28,7 @@ from pmx_samplers.multimodal.analysis import (
 )
 from pmx_samplers.multimodal.move import JumpMove, search_budget
 from pmx_samplers.samplers.advice import other_steps
+from pmx_samplers.samplers.elementwise.directions import direction_moves
 from pmx_samplers.samplers.gaussian.analysis import gaussian_assembly
 from pmx_samplers.samplers.gaussian.assembly import Assembly
 from pmx_samplers.samplers.gaussian.pitfalls import pitfalls
@@ -50,6 +52,9 @@ class ExactStep(Step):
         Variables of other steps that jump between modes together with this one's. By default a step
         for continuous variables takes their Markov blanket, if that is small. With ``[]`` it jumps
         alone, and with False not at all.
+    interweave
+        Continuous variables, mostly of other steps. The step also moves along the shifts and
+        stretches among those and its own, such as of loadings against scores.
     model, rng, initial_point, compile_kwargs, blocked
         As for PyMC's own steps. Graphs are compiled by Numba unless `compile_kwargs` has a `mode`.
     """
@@ -58,6 +63,8 @@ class ExactStep(Step):
     _needs_gradient = False
     evaluations = 0  # of the logp in a sweep, if the step looks for other modes unasked
     _tunes_in_one_mode = False
+    _interweaves = False  # unasked, among its own variables
+    _interwoven: Sequence[Variable] = ()
 
     def __init__(
         self,
@@ -65,6 +72,7 @@ class ExactStep(Step):
         *,
         integrate_out: Variables | None = None,
         carry: Variables | Literal[False] | None = None,
+        interweave: Variables = (),
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Mapping[str, Any] | None = None,
@@ -77,6 +85,8 @@ class ExactStep(Step):
         self._searches = carry is not False
         carry = [] if carry is False else carry
         self._carried = None if carry is None else free_variables(carry, model)
+        self._interwoven = free_variables(interweave, model)
+        require_continuous(self._interwoven, "`interweave`")
         if both := [rv for rv in self._rvs if rv in self._integrated]:
             raise UnsupportedModelError(f"{names_of(both)} is in both `vars` and `integrate_out`")
         own = self._rvs + self._integrated
@@ -96,6 +106,10 @@ class ExactStep(Step):
             if not (advice := other_steps(graph, refusal, self._integrated)):
                 raise
             raise UnsupportedModelError(f"{refusal}; {advice}") from None
+        if self._interweaves or self._interwoven:
+            rvs = dict.fromkeys([*self._rvs, *others, *self._interwoven])
+            reals = [rv for rv in rvs if rv in pruned.logps and not is_discrete(rv)]
+            moves += direction_moves(pruned, reals, self._random)
         return moves + [DirectMove(graph, rv, self._random) for rv in leaves]
 
     def _build_without(

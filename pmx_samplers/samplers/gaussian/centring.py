@@ -79,7 +79,7 @@ def centred(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Centred]:
             scale = graph.fold(pt.broadcast_to(scale, ops.shape_of(product)))
             is_own = product.owner.inputs.count(z) == 1 and z.type == product.type
             varies = as_scalar(scale) is None and graph.parents([scale])
-            if is_own and varies and inputs[z] not in varies and _is_positive(scale):
+            if is_own and varies and inputs[z] not in varies and is_positive(scale):
                 view = Centred(graph, inputs[z], product, scale)
                 return [view, *centred(view, [rv for rv in rvs if rv is not inputs[z]])]
     return []
@@ -93,12 +93,12 @@ def _products(x: Variable) -> Iterator[Variable]:
             yield from _products(y)
 
 
-def _is_positive(x: Variable) -> bool:
+def is_positive(x: Variable) -> bool:
     """By construction, but for underflow."""
     if isinstance(x, Constant):
         return bool(np.all((x.data > 0) & (x.data < np.inf)))
     if isinstance(op := ops.scalar_op(x), ps.Exp | ps.Softplus | ps.Sigmoid):
         return True
     if isinstance(op, ps.Add | ps.Mul | ps.TrueDiv | ps.Reciprocal | ps.Sqrt | ps.Sqr | ps.Pow):
-        return all(map(_is_positive, x.owner.inputs[: 1 if isinstance(op, ps.Pow) else None]))
-    return bool(x.owner and ops.sources(x)) and all(map(_is_positive, ops.sources(x)))
+        return all(map(is_positive, x.owner.inputs[: 1 if isinstance(op, ps.Pow) else None]))
+    return bool(x.owner and ops.sources(x)) and all(map(is_positive, ops.sources(x)))

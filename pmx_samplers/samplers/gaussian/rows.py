@@ -24,8 +24,8 @@ LEAST_SCALE = 1e-140
 """A smaller scale counts as this, whose square has a reciprocal. No datum can tell them apart."""
 
 # What is made of these is 0 on no interval, but for underflow.
-_ANALYTIC = (ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, ps.Neg, ps.Reciprocal, ps.Pow, ps.Sqr, ps.Sqrt)
-_SMOOTH = (*_ANALYTIC, ps.Exp, ps.Log, ps.Abs, ps.Sign, ps.Sigmoid, ps.Softplus, ps.Cast)
+_ALGEBRAIC = (ps.Add, ps.Sub, ps.Mul, ps.TrueDiv, ps.Neg, ps.Reciprocal, ps.Pow, ps.Sqr, ps.Sqrt)
+_ANALYTIC = (*_ALGEBRAIC, ps.Exp, ps.Log, ps.Sigmoid, ps.Softplus, ps.Cast)
 _COPIES = (pt.basic.Alloc, *ops.RESHAPES)
 
 
@@ -81,17 +81,26 @@ def _floor(graph: ModelGraph, scale: Variable, owner: Variable) -> dict[Variable
     scale, logp = _unshaped(scale), graph.folded(owner)
     makings, others = list(ancestors([scale])), list(ancestors([logp], blockers=[scale]))
     logs = [_unshaped(x.owner.inputs[0]) for x in others if isinstance(ops.scalar_op(x), ps.Log)]
-    is_smooth = all(
-        isinstance(ops.scalar_op(x), _SMOOTH) or ops.moved_inputs(x.owner)
-        for x in makings
-        if x.owner
-    )
+    is_smooth = _consists_of(makings, (*_ANALYTIC, ps.Abs, ps.Sign))
     is_bypassed = any(
         x in makings and x in others and x is not scale for x in graph.inputs.values()
     )
     if is_smooth and scale in logs and not is_bypassed:
         return {scale: pt.switch(scale < 0, scale, pt.maximum(scale, LEAST_SCALE))}
     return {}
+
+
+def is_analytic(arrays: Sequence[Variable]) -> bool:
+    """Whether they are so by construction, in real inputs alone."""
+    makings = [x for x in ancestors(arrays) if not isinstance(x, Constant)]
+    are_real = all(getattr(x, "dtype", "") == "float64" for x in makings)
+    return are_real and _consists_of(makings, _ANALYTIC)
+
+
+def _consists_of(arrays: Sequence[Variable], kinds: tuple[type, ...]) -> bool:
+    return all(
+        isinstance(ops.scalar_op(x), kinds) or ops.moved_inputs(x.owner) for x in arrays if x.owner
+    )
 
 
 def _unshaped(x: Variable) -> Variable:

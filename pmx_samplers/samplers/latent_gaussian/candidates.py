@@ -66,6 +66,7 @@ def _candidate(problem: Problem, rvs: list[Variable], hyper: list[Variable]) -> 
         options={"hyperparameters": hyper},
         slowed_by=["approximation", *["hyperparameter"] * size],
         is_generic=is_generic,
+        needs_trial=True,
         burden=burden(dearest)
         if dearest.cost > _STEPS * evaluation_cost(graph, both)
         else f"LatentGaussian would have {size} hyperparameters ({names_of(hyper)})" * (size > 1),

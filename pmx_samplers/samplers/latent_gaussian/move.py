@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmx_samplers.core.kernels import moments
 from pmx_samplers.core.kernels.density import from_original
 from pmx_samplers.core.move import Move, Randomness, State
 from pmx_samplers.core.schedule import Schedule
@@ -22,7 +23,6 @@ from pmx_samplers.jit.native import entry
 from pmx_samplers.samplers.latent_gaussian import adaptation
 from pmx_samplers.samplers.latent_gaussian.analysis import LatentConditional
 from pmx_samplers.samplers.latent_gaussian.approximation import Measurements
-from pmx_samplers.samplers.latent_gaussian.kernels import moments
 from pmx_samplers.samplers.latent_gaussian.kernels import sweep as kernels
 from pmx_samplers.samplers.latent_gaussian.laplace import warm_up, widths
 from pmx_samplers.samplers.latent_gaussian.transport import Transport

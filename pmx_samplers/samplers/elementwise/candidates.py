@@ -1,0 +1,57 @@
+"""What ElementwiseGibbs offers the planner."""
+
+from collections.abc import Iterator, Sequence
+
+from pytensor.graph.basic import Variable
+
+from pmx_samplers.core.candidate import Candidate
+from pmx_samplers.core.cost import MOVE_COST
+from pmx_samplers.core.problem import MANY, Problem, is_discrete
+from pmx_samplers.errors import attempt
+from pmx_samplers.graph.ops import size_of
+from pmx_samplers.samplers.elementwise.analysis import conditionals
+from pmx_samplers.samplers.elementwise.directions import directions
+from pmx_samplers.samplers.elementwise.step import ElementwiseGibbs
+from pmx_samplers.samplers.gaussian.blocks import gaussian_block
+
+_PASSES = 6  # the cost of a move, in evaluations of its terms, with its share of the directions
+
+
+def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> Iterator[Candidate]:
+    """All reals that are left, or those outside the Gaussian block, if there are many groups."""
+    graph, reals = problem.graph, [rv for rv in rest if not is_discrete(rv)]
+    if is_discrete(first) or max(graph.size([rv]) for rv in reals) < 2 * MANY:
+        return
+    block = gaussian_block(problem, first, problem.parts[first])[0]
+    for rvs in dict.fromkeys([(*reals,), (*(rv for rv in reals if rv not in block),)]):
+        if first not in rvs or any(map(problem.is_path, rvs)):
+            continue
+        found = attempt(conditionals, graph, rvs) or []
+        is_coloured = any(size_of(x.direction.t) < graph.size(x.direction.moved) for x in found)
+        if (
+            count := max((len(x.elements) for x in found), default=0)
+        ) >= 2 * MANY and not is_coloured:
+            yield Candidate(
+                ElementwiseGibbs,
+                rvs,
+                f"up to {count:,} independent groups at once, with shifts and stretches",
+                sum(8 * MOVE_COST + _PASSES * x.cost for x in found),
+                slowed_by=["elementwise", *["scales of elements"] * problem.has_funnel(rvs, rvs)],
+                is_generic=count < 25 * MANY,
+                needs_trial=True,
+            )
+
+
+def shared_directions(problem: Problem, steps: Sequence[Sequence[Variable]]) -> list[Variable]:
+    """The variables of the directions that move many elements, and that none of the `steps` has."""
+    graph = problem.graph
+    reals = list(dict.fromkeys(rv for own in steps for rv in own if not is_discrete(rv)))
+    if not any(graph.size([rv]) >= 2 * MANY for rv in reals):
+        return []
+    moved = [
+        x.direction.moved
+        for x in directions(graph, reals)
+        if graph.size(x.direction.moved) >= 2 * MANY
+        and not any(x.direction.moved.keys() <= set(own) for own in steps)
+    ]
+    return [rv for rv in reals if any(rv in x for x in moved)]

@@ -1,0 +1,119 @@
+"""The step for many small conditionals at once."""
+
+from contextlib import suppress
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pmx_samplers.backend.buffers import Block
+from pmx_samplers.core.kernels import moments
+from pmx_samplers.core.move import Move, State
+from pmx_samplers.graph.model import ModelGraph, Point
+from pmx_samplers.graph.ops import NoRule, size_of
+from pmx_samplers.jit.native import entry
+from pmx_samplers.samplers.base import ExactStep
+from pmx_samplers.samplers.elementwise.analysis import conditionals, terms_of
+from pmx_samplers.samplers.elementwise.move import GroupMove, Observations
+from pmx_samplers.samplers.elementwise.predictors import Kept, predictors_of
+
+_WORTH_KEEPING = 1000  # addends
+
+
+class ElementwiseGibbs(ExactStep):
+    """Move all elements that are independent given the rest at once, each on its own terms.
+
+    It suits thousands of effects under any likelihood, persons and items, local scales, and latent
+    normals. Elements that the same observations read, such as an item's slope and difficulty, move
+    as a group. Smooth conditionals get Newton proposals, and all others get slices [1]_. Each sweep
+    ends with moves along the shifts and stretches [2]_ that it finds among the variables.
+
+    Parameters
+    ----------
+    vars
+        Continuous variables or their names, with any priors.
+    **options
+        `integrate_out` and `carry` as for `CompiledNUTS`; `interweave`, for variables of other
+        steps that its shifts and stretches may move; and PyMC's usual `model`, `rng`,
+        `initial_point`, `compile_kwargs` and `blocked`.
+
+    Raises
+    ------
+    UnsupportedModelError
+        If each element of a large variable shares an addend of the logp with many others.
+
+    Notes
+    -----
+    The sampler stat ``ess_per_draw`` is a running estimate for the slowest element, and
+    ``failed_evaluations`` counts the proposals whose arithmetic failed.
+
+    References
+    ----------
+    .. [1] Neal (2003), Slice sampling, Annals of Statistics 31, 705–767.
+    .. [2] Liu and Sabatti (2000), Generalised Gibbs sampler and multigrid Monte Carlo for Bayesian
+       computation, Biometrika 87, 353–369.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     mean, effect = pm.Normal("mean", 0, 3), pm.Normal("effect", 0, 0.3, shape=4)
+    ...     y = pm.Poisson("y", pm.math.exp(mean + effect), observed=[18, 25, 15, 22])
+    ...     step = ElementwiseGibbs([mean, effect])
+    ...     idata = pm.sample(step=step, chains=1, progressbar=False)
+    >>> round(float(idata.posterior["mean"].mean()))
+    3
+    """
+
+    name = "elementwise_gibbs"
+    default_blocked = True
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "failed_evaluations": (np.int64, []),
+        "ess_per_draw": (np.float64, []),
+    }
+    _takes_marginals = _needs_gradient = _interweaves = True
+    evaluations, _tunes_in_one_mode = 10, True
+
+    def _build(self, graph: ModelGraph) -> list[Move]:
+        found, kept = conditionals(graph, self._rvs), []
+        for term in terms_of(graph, self._rvs):
+            predictors = predictors_of(term.logp, graph.varying(self._rvs))
+            if (
+                predictors
+                and term.owner not in graph.inputs
+                and size_of(term.logp) >= _WORTH_KEEPING
+            ):
+                with suppress(NoRule):
+                    kept.append(Kept(graph, term, predictors))
+        observations = Observations(graph, kept) if kept and len(found) > 1 else None
+        moves = [GroupMove(graph, x, self._random, observations) for x in found]
+        moves.sort(key=lambda move: not move.keeps_observations)
+        return [_Monitor(Block(graph, self._rvs)), *moves]
+
+    def _stats(self, infos: list[Any]) -> dict[str, Any]:
+        pairs = zip(self._chain.moves, infos, strict=True)
+        failures = sum(info[0] for move, info in pairs if info and isinstance(move, GroupMove))
+        return {"failed_evaluations": failures, "ess_per_draw": infos[0]}
+
+
+class _Monitor(Move):
+    """Moves nothing. Its info is the least effective draws per draw since tuning ended."""
+
+    name = "monitor"
+
+    def __init__(self, block: Block) -> None:
+        self._block = block
+        self._record = entry(moments.record, moments.begun(block.buffer), 1, block.buffer)
+
+    def init(self, point: Point) -> State:
+        self._block.load(point)
+        return {"moments": moments.begun(self._block.buffer), "count": 1}
+
+    def step(self, point: Point, state: State, sweep: int) -> float:
+        self._block.load(point)
+        state["count"] += 1
+        return self._record(state["moments"], state["count"], self._block.buffer)
+
+    def freeze(self, point: Point, state: State) -> None:
+        state.update(self.init(point))
+
+    def resume(self, state: State) -> State | None:
+        return state if state["moments"].shape[1] == self._block.buffer.size else None
