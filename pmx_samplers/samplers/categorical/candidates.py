@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 from pmx_samplers.core.candidate import Candidate
 from pmx_samplers.core.cost import evaluation_cost
 from pmx_samplers.core.problem import Problem, is_discrete
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.multimodal.analysis import FEW_CHOICES
 from pmx_samplers.samplers.categorical.analysis import (
     DiscreteConditional,
@@ -17,6 +18,7 @@ from pmx_samplers.samplers.categorical.analysis import (
 )
 from pmx_samplers.samplers.categorical.kernels.windows import TILE
 from pmx_samplers.samplers.categorical.plan import LabelPlan, counts_plan, label_plan
+from pmx_samplers.samplers.categorical.selection.plan import selection_plan
 from pmx_samplers.samplers.categorical.step import CategoricalGibbs
 from pmx_samplers.samplers.categorical.stepwise import is_compared
 from pmx_samplers.samplers.collapsing import continuous_collapses
@@ -33,9 +35,12 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
     is_wide = is_costly_to_enumerate(graph, [first])
     groups = problem.alike(first, usable)
     rvs = [rv for group in groups for rv in group]
+    yield from (selections := list(_selections(problem, first, groups[0], rest)))
     yield from _counted(problem, groups, rest)
     for windows in [None, True] if graph.size(rvs) <= FEW_CHOICES or is_wide else [None]:
-        yield from _collapsed(problem, groups, rest, windows)
+        for candidate in _collapsed(problem, groups, rest, windows):
+            if all(set(candidate.drawn) != set(x.drawn) for x in selections):
+                yield candidate
     plan = label_plan(graph, groups[0], None)
     # Those that are tied stay together, whatever it costs.
     if not (plan.is_exact or plan.ties or plan.blocks):
@@ -56,6 +61,30 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
         else _slowed_by(problem, block, not block.is_exact),
         can_merge=True,
     )
+
+
+def _selections(
+    problem: Problem, first: Variable, group: list[Variable], rest: Sequence[Variable]
+) -> Iterator[Candidate]:
+    """With the coefficients of a regression integrated out; with their scales, and without."""
+    graph = problem.graph
+    found = (selection_plan(graph, rvs, rest, False) for rvs in (group, [first]))
+    if not (whole := next(filter(None, found), None)):
+        return
+    rvs, coefficients = whole.selection[:2]
+    bare = selection_plan(graph, rvs, coefficients, False) if whole.scales else None
+    for plan in filter(None, [whole, bare]):
+        path = "variable selection, one column at a time and swaps, O(k²p)"
+        yield Candidate(
+            CategoricalGibbs,
+            rvs,
+            path + f"; slices of {names_of(plan.scales)}" * bool(plan.scales),
+            plan.cost,
+            plan.drawn,
+            {"windows": None},
+            ["one at a time"],
+            is_global=graph.size(rvs) > FEW_CHOICES,
+        )
 
 
 def _counted(

@@ -21,6 +21,8 @@ from pmx_samplers.samplers.categorical.moves.relabel import RelabelMove
 from pmx_samplers.samplers.categorical.moves.tables import table_move
 from pmx_samplers.samplers.categorical.moves.ties import TieMove
 from pmx_samplers.samplers.categorical.plan import CountsPlan, counts_plan, label_plan
+from pmx_samplers.samplers.categorical.selection.move import SelectionMove
+from pmx_samplers.samplers.categorical.selection.plan import SelectionPlan, selection_plan
 from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
 from pmx_samplers.samplers.conjugate.move import ConjugateMove
 from pmx_samplers.samplers.marginals import marginal_graph
@@ -99,7 +101,9 @@ class CategoricalGibbs(ExactStep):
     def _build_without(
         self, graph: ModelGraph, integrated: list[Variable]
     ) -> tuple[list[Move], list[Move]]:
-        """By sufficient statistics, if all that is integrated out has them."""
+        """As a variable selection or by sufficient statistics, if either takes them all."""
+        if selection := self._selection_plan(graph, integrated):
+            return [SelectionMove(graph, selection, self._random)], []
         if not (plan := self._counts_plan(graph, integrated)):
             return super()._build_without(graph, integrated)
         marginal = marginal_graph(graph, self._rvs, plan.integrated, False)
@@ -112,6 +116,12 @@ class CategoricalGibbs(ExactStep):
             others, floors = self._components(marginal, plan), counts.statistics.floors
             own.append(RelabelMove(marginal, plan.collapsed, floors, others, self._random))
         return (own + last) * (plan.cycles - 1) + own, last
+
+    def _selection_plan(
+        self, graph: ModelGraph, integrated: list[Variable]
+    ) -> SelectionPlan | None:
+        plan = selection_plan(graph, self._rvs, integrated, True) if integrated else None
+        return plan if plan and len(plan.drawn) == len(integrated) else None
 
     def _counts_plan(self, graph: ModelGraph, integrated: list[Variable]) -> CountsPlan | None:
         plan = (
@@ -128,12 +138,14 @@ class CategoricalGibbs(ExactStep):
         return [*plan.held, *(x for x in carried if x not in self._own)]
 
     def _may_search(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
+        if self._selection_plan(graph, integrated):
+            return self._searches and graph.size(self._rvs) <= FEW_CHOICES
         plan = self._counts_plan(graph, integrated)
         return self._searches and (not plan or plan.may_search(graph))
 
     def _may_miss_modes(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
         """Choices that are drawn in turn or through windows can."""
-        if self._counts_plan(graph, integrated):
+        if self._selection_plan(graph, integrated) or self._counts_plan(graph, integrated):
             return True
         if labels_among(graph, self._rvs + integrated):
             return False

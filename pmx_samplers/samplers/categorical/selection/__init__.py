@@ -1,0 +1,1 @@
+"""Variable selection: indicators over the coefficients of a normal linear model."""

@@ -1,0 +1,63 @@
+"""What the move of a variable selection draws, and at what cost."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from pytensor.graph.basic import Variable
+from scipy.special import expit
+
+from pmx_samplers.core.cost import FLOP, MOVE_COST
+from pmx_samplers.core.problem import is_discrete
+from pmx_samplers.graph.findings import remembered
+from pmx_samplers.graph.model import ModelGraph
+from pmx_samplers.samplers.categorical.analysis import FREE
+from pmx_samplers.samplers.categorical.selection.analysis import Numbers, Selection, selection_among
+from pmx_samplers.samplers.categorical.selection.rows import are_alike, shapes_of
+
+_AROUND, _EVALUATIONS = 10 * MOVE_COST, 5  # the NumPy around the kernel; those of a slice
+_MOST = 8
+
+
+class SelectionPlan(NamedTuple):
+    """Slice updates of the `scales`, and so many `passes` over the indicators."""
+
+    selection: Selection
+    scales: list[Variable]
+    passes: int
+    cost: float
+
+    @property
+    def drawn(self) -> list[Variable]:
+        return [*self.selection.coefficients, *self.scales]
+
+
+@remembered
+def selection_plan(
+    graph: ModelGraph, rvs: Sequence[Variable], among: Sequence[Variable], is_asked: bool
+) -> SelectionPlan | None:
+    """With coefficients `among` these, and the scales that those would hold in place.
+
+    If it `is_asked`, it also takes the noise and what governs the prior odds.
+    """
+    if not (found := selection_among(graph, rvs, among)):
+        return None
+    graphs, (n, p) = found.numbers, found.design.shape
+    reals = [rv for rv in graph.inputs if not is_discrete(rv)]
+    points = graph.point, graph.perturbed(reals, 0.1, np.random.default_rng(0))
+    numbers, moved = (Numbers(*graph.evaluate(graphs, x)) for x in points)
+    has_spikes, m = bool(numbers.spikes.any()), min(n, p)
+    held = [graphs.slabs, *[graphs.noises] * (has_spikes or is_asked), *[graphs.odds] * is_asked]
+    near = set(graph.parents(held)).intersection(among, reals) - set(graph.parents([graphs.target]))
+    scales = [rv for rv in reals if rv in near and graph.size([rv]) < max(graph.size(rvs), 2)]
+
+    k = 1 + np.nansum(expit(numbers.odds))
+    k = min(k, m) if graph.parents([graphs.odds]) else k  # unknown odds will follow the data
+    each = p * (5 + 3 * k) + 6 * FLOP * k**2 * (p + m + k)
+    passes = int(np.clip(FREE // (MOVE_COST + each), 1, _MOST))
+    is_fixed = are_alike(shapes_of(numbers), shapes_of(moved))
+    turning = 0 if is_fixed else n * p * (1 + 4 * FLOP * m * (has_spikes or n > p))
+    evaluation = _AROUND + n + p + turning + 2 * FLOP * k**2 * (m + k)
+    products = FLOP * m * p * (k if has_spikes or turning else 1)
+    cost = (1 + _EVALUATIONS * graph.size(scales)) * evaluation + products + passes * each
+    return SelectionPlan(found, scales, passes, cost)
