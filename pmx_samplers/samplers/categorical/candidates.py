@@ -73,6 +73,7 @@ def _selections(
         return
     rvs, coefficients = whole.selection[:2]
     bare = selection_plan(graph, rvs, coefficients, False) if whole.scales else None
+    in_mean = set(graph.parents([whole.selection.numbers.target, whole.selection.numbers.factors]))
     for plan in filter(None, [whole, bare]):
         path = "variable selection, one column at a time and swaps, O(k²p)"
         yield Candidate(
@@ -83,7 +84,7 @@ def _selections(
             plan.drawn,
             {"windows": None},
             ["one at a time"],
-            is_global=graph.size(rvs) > FEW_CHOICES,
+            is_global=graph.size(rvs) > FEW_CHOICES or in_mean <= set(plan.drawn),
         )
 
 

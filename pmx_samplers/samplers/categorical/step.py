@@ -139,13 +139,13 @@ class CategoricalGibbs(ExactStep):
 
     def _may_search(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
         if self._selection_plan(graph, integrated):
-            return self._searches and graph.size(self._rvs) <= FEW_CHOICES
+            return bool(self._carried)  # its own moves cross the valleys between columns
         plan = self._counts_plan(graph, integrated)
         return self._searches and (not plan or plan.may_search(graph))
 
     def _may_miss_modes(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
         """Choices that are drawn in turn or through windows can."""
-        if self._selection_plan(graph, integrated) or self._counts_plan(graph, integrated):
+        if self._counts_plan(graph, integrated):
             return True
         if labels_among(graph, self._rvs + integrated):
             return False

@@ -13,12 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmx_samplers.core.kernels.categorical import draw_index
+from pmx_samplers.core.kernels.categorical import UNDEFINED, accumulate, invert
 from pmx_samplers.jit.interrupts import check_interrupt
 from pmx_samplers.jit.native import generator, inlined_leaf_kernel, kernel, leaf_kernel
 from pmx_samplers.linalg.vectors import assign, dot
 
 _ROOM = 32  # for further columns, before the basis is laid out anew
+_SWAPPED = 3  # columns that are in, for each swap
 _INFLATED = 1e6  # the variance inflation from which X′X has too few digits
 _CANCELLED, _LOST = 1e-7, 1e-26  # shares of a column's square: too small for a difference; for all
 _LOUD = 1e-18  # the same as the first, for each unit of the target's square
@@ -49,49 +50,40 @@ class _Basis(NamedTuple):
     ones and then their precisions. Row i of `projections` is X′qᵢ and then y′qᵢ. What they leave
     of each column has the square `squares`, and the product `scores` with y."""
 
+    is_in: np.ndarray
     members: np.ndarray
+    places: np.ndarray
     vectors: np.ndarray
     metric: np.ndarray
     projections: np.ndarray
     squares: np.ndarray
     scores: np.ndarray
     doubt: float
-    shares: np.ndarray
+    shares: np.ndarray  # scratch, as is the next
+    weights: np.ndarray
 
 
 @kernel
 def sweep(
     problem: Problem, is_in: np.ndarray, passes: int, most: int, stream: np.ndarray
 ) -> np.ndarray:
-    """Draw each of `is_in` and then swap, so many times, and return a draw of the coefficients.
+    """Draw each of `is_in`, swap, and try a pair, so many times. Return a draw of the coefficients.
 
     It is exact unless the `most` columns that it lets in are fewer than all.
     """
-    rng, odds, (m, p) = generator(stream), problem.odds, problem.gram.design.shape
+    rng, (m, p) = generator(stream), problem.gram.design.shape
     basis, k = _basis_of(problem, is_in)
-    weights = np.empty(p)
     for _ in range(passes):
-        for j in range(p):
-            if is_in[j]:
-                place = _place_of(basis.members, j)
-                if rng.logistic() > odds[j] + _log_factor_in(basis, m, k, place):
-                    is_in[j], k = False, _remove(basis, m, k, place)
-            elif k < most and rng.logistic() < odds[j] + _log_factor_out(problem, basis, k, j):
-                is_in[j], k = True, _add(problem, basis, k, j)
-                if k == basis.members.size:
-                    basis, k = _basis_of(problem, is_in)
-        # The number in stays the same, so each of them can be given a place drawn from all.
-        order = basis.members[:k].copy()
-        for i in range(k):
-            other = i + int(rng.random() * (k - i))
-            j, order[other] = order[other], order[i]
-            if odds[j] < np.inf:
-                is_in[j], k = False, _remove(basis, m, k, _place_of(basis.members, j))
-                _weigh(problem, basis, k, is_in, weights)
-                j = draw_index(weights, weights, rng.random())
-                if j < 0:
-                    raise FloatingPointError
-                is_in[j], k = True, _add(problem, basis, k, j)
+        k, done = _scan(problem, basis, k, (0, most), stream)
+        while k + 2 >= basis.members.size:
+            basis, k = _basis_of(problem, is_in)
+            k, done = _scan(problem, basis, k, (done, most), stream)
+        for _swap in range((k + _SWAPPED - 1) // _SWAPPED):
+            j = basis.members[int(rng.random() * k)]
+            if problem.odds[j] < np.inf:
+                _weigh(problem, basis, _remove(basis, m, k, j))
+                _add(problem, basis, k - 1, invert(basis.weights, rng.random()))
+        k = _try_pair(problem, basis, k, stream)
     coefficients = np.zeros(p)
     for i in range(k):
         along = basis.projections[i, p] + rng.standard_normal()
@@ -104,7 +96,9 @@ def sweep(
 def _basis_of(problem: Problem, is_in: np.ndarray) -> tuple[_Basis, int]:
     (m, p), k, room = problem.gram.design.shape, 0, 2 * is_in.sum() + _ROOM
     basis = _Basis(
-        np.empty(room, np.int64),
+        is_in,
+        np.zeros(room, np.int64),
+        np.empty(p, np.int64),
         np.empty((room, m + room)),
         np.ones(m + room),
         np.empty((room, p + 1)),
@@ -112,6 +106,7 @@ def _basis_of(problem: Problem, is_in: np.ndarray) -> tuple[_Basis, int]:
         problem.scores.copy(),
         _CANCELLED + _LOUD * dot(problem.target, problem.target),
         np.empty(room),
+        np.empty(p),
     )
     for j in range(p):
         if is_in[j]:
@@ -120,17 +115,64 @@ def _basis_of(problem: Problem, is_in: np.ndarray) -> tuple[_Basis, int]:
 
 
 @leaf_kernel
-def _place_of(members: np.ndarray, j: int) -> int:
-    place = 0
-    while members[place] != j:
-        place += 1
-    return place
+def _scan(
+    problem: Problem, basis: _Basis, k: int, limits: tuple[int, int], stream: np.ndarray
+) -> tuple[int, int]:
+    """Draw the columns in turn while the basis has room. Return k, and how many are done."""
+    rng, odds, (m, p), (done, most) = (
+        generator(stream),
+        problem.odds,
+        problem.gram.design.shape,
+        limits,
+    )
+    for j in range(done, p):
+        if k + 2 >= basis.members.size:
+            return k, j
+        if basis.is_in[j]:
+            if rng.logistic() > odds[j] + _log_factor_in(basis, m, k, j):
+                k = _remove(basis, m, k, j)
+        elif k < most and rng.logistic() < odds[j] + _log_factor_out(problem, basis, k, j):
+            k = _add(problem, basis, k, j)
+    return k, p
 
 
 @leaf_kernel
-def _weigh(problem: Problem, basis: _Basis, k: int, is_in: np.ndarray, out: np.ndarray) -> None:
-    for j in range(out.size):
-        out[j] = -np.inf if is_in[j] else problem.odds[j] + _log_factor_out(problem, basis, k, j)
+def _try_pair(problem: Problem, basis: _Basis, k: int, stream: np.ndarray) -> int:
+    """Metropolis–Hastings for two columns that may fit only together, as by their difference.
+
+    To come in, one is drawn uniformly and the other by its weight. To go, both are uniformly.
+    """
+    rng, odds, (m, p) = generator(stream), problem.odds, problem.gram.design.shape
+    is_birth = rng.random() < 0.5
+    if is_birth:
+        one = other = int(rng.random() * p)
+        if basis.is_in[one] or odds[one] == -np.inf:
+            return k
+        k = _add(problem, basis, k, one)
+    else:
+        one, other = basis.members[int(rng.random() * k)], basis.members[int(rng.random() * k)]
+        if k < 2 or one == other or max(odds[one], odds[other]) == np.inf:
+            return k
+        k = _remove(basis, m, k, other)
+    gain = odds[one] + _log_factor_in(basis, m, k, one) + _weigh(problem, basis, k)
+    gain += np.log(p / (k + 1) ** 2)
+    is_accepted = (gain if is_birth else -gain) > -rng.standard_exponential()
+    if is_accepted != is_birth:
+        return _remove(basis, m, k, one)
+    return _add(problem, basis, k, invert(basis.weights, rng.random()) if is_birth else other)
+
+
+@leaf_kernel
+def _weigh(problem: Problem, basis: _Basis, k: int) -> float:
+    """Accumulate the posterior odds of the columns that are out, and return the log of their sum."""
+    weights, peak = basis.weights, -np.inf
+    for j in range(weights.size):
+        is_in = basis.is_in[j]
+        weights[j] = -np.inf if is_in else problem.odds[j] + _log_factor_out(problem, basis, k, j)
+        peak = max(peak, weights[j])
+    if accumulate(weights, weights) == UNDEFINED:
+        raise FloatingPointError
+    return peak + np.log(weights[-1]) if peak > -np.inf else peak
 
 
 @inlined_leaf_kernel
@@ -143,9 +185,9 @@ def _log_factor_out(problem: Problem, basis: _Basis, k: int, j: int) -> float:
 
 
 @leaf_kernel
-def _log_factor_in(basis: _Basis, m: int, k: int, place: int) -> float:
+def _log_factor_in(basis: _Basis, m: int, k: int, j: int) -> float:
     """The same for one that is in: the Savage–Dickey ratio of its coefficient."""
-    mean = variance = 0.0
+    mean, variance, place = 0.0, 0.0, basis.places[j]
     for i in range(k):
         mean += basis.vectors[i, m + place] * basis.projections[i, -1]
         variance += basis.vectors[i, m + place] ** 2
@@ -176,7 +218,8 @@ def _add(problem: Problem, basis: _Basis, k: int, j: int) -> int:
     gram, (m, p) = problem.gram, problem.gram.design.shape
     pivot, score = _orthogonalise(problem, basis, k, j)
     new, row, scale = basis.vectors[k, : m + k + 1], basis.projections[k], 1 / np.sqrt(pivot)
-    basis.members[k], basis.vectors[:k, m + k], inflation = j, 0.0, 0.0
+    basis.is_in[j], basis.members[k], basis.places[j] = True, j, k
+    basis.vectors[:k, m + k], inflation = 0.0, 0.0
     for place in range(k + 1):
         inflation += new[m + place] ** 2 / pivot * gram.norms[basis.members[place]]
     if inflation < _INFLATED:
@@ -194,9 +237,9 @@ def _add(problem: Problem, basis: _Basis, k: int, j: int) -> int:
 
 
 @leaf_kernel
-def _remove(basis: _Basis, m: int, k: int, place: int) -> int:
+def _remove(basis: _Basis, m: int, k: int, j: int) -> int:
     """Givens rotations leave the member in the last vector alone, and that is dropped."""
-    vectors, projections, last = basis.vectors, basis.projections, k - 1
+    vectors, projections, place, last = basis.vectors, basis.projections, basis.places[j], k - 1
     for i in range(last):
         own, other = vectors[i, m + place], vectors[last, m + place]
         if own != 0:
@@ -205,6 +248,7 @@ def _remove(basis: _Basis, m: int, k: int, place: int) -> int:
             _rotate(projections[i], projections[last], cos, sin)
         vectors[i, m + place] = vectors[i, m + last]
     basis.members[place], basis.metric[m + place] = basis.members[last], basis.metric[m + last]
+    basis.is_in[j], basis.places[basis.members[last]] = False, place
     _account(basis, projections[last], 1.0)
     return last
 

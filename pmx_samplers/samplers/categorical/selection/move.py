@@ -18,10 +18,11 @@ from pmx_samplers.graph.ops import shape_of
 from pmx_samplers.jit.native import entry
 from pmx_samplers.samplers.categorical.selection import kernel
 from pmx_samplers.samplers.categorical.selection.analysis import Numbers
-from pmx_samplers.samplers.categorical.selection.plan import SelectionPlan
+from pmx_samplers.samplers.categorical.selection.plan import MOST_PASSES, SelectionPlan
 from pmx_samplers.samplers.categorical.selection.rows import Rows, are_alike, shapes_of
 
 _FIRST = 32  # columns that may come in, in the first sweep of tuning
+_DOUBT, _SLOW = 0.3, 2.5  # 4p(1 − p) of an indicator that counts; the time that it may take
 _BRACKET, _SHRINKS = 8.0, 200  # a slice's width, in its mean moves; floating point ends before
 
 
@@ -29,7 +30,8 @@ class SelectionMove(Move):
     """The coefficients stay integrated out until they are drawn.
 
     The scales get slice updates (Neal 2003), from brackets whose ``widths`` are tuned. Given the
-    coefficients, the many that are out would hold them in place.
+    coefficients, the many that are out would hold them in place. Tuning also adds ``passes`` over the
+    indicators, until the slowest of them mixes.
     """
 
     name = "selection"
@@ -56,7 +58,11 @@ class SelectionMove(Move):
         self._sweep = entry(kernel.sweep, *examples)
 
     def init(self, point: Point) -> State:
-        return {"widths": np.full(self._scales.buffer.size, 2.0), "is_new": True}
+        widths, counts = (
+            np.full(self._scales.buffer.size, 2.0),
+            np.zeros((3, self._found.columns.size)),
+        )
+        return {"widths": widths, "passes": self._passes, "counts": counts, "is_new": True}
 
     def step(self, point: Point, state: State, sweep: int) -> np.ndarray:
         found, numbers, rng = self._found, self._numbers, self._random.rng
@@ -71,7 +77,7 @@ class SelectionMove(Move):
         is_in, rows = self._is_in(point), self._rows()
         is_in = np.where(np.isinf(numbers.odds), numbers.odds > 0, is_in)
         try:
-            slabs = self._sweep(rows.problem(), is_in, self._passes, most, self._random.stream)
+            slabs = self._sweep(rows.problem(), is_in, state["passes"], most, self._random.stream)
         except FloatingPointError:
             raise self._failure() from None
         values = is_in == numbers.wider
@@ -80,19 +86,34 @@ class SelectionMove(Move):
         np.divide(rows.effects(slabs, rng), factors, out=drawn, where=factors != 0)
         if not np.isfinite(np.add(numbers.means, drawn, out=self._coefficients.buffer)).all():
             raise self._failure()
-        self._indicators.buffer[:] = values[found.columns]
+        self._before, self._indicators.buffer[:] = (
+            self._indicators.buffer.copy(),
+            values[found.columns],
+        )
         self._indicators.store(point)
         self._coefficients.store(point)
         return moves
 
     def adapt(self, point: Point, state: State, info: np.ndarray, schedule: Schedule) -> None:
         state["widths"] = schedule.averaged(state["widths"], _BRACKET * abs(info))
+        values, (sweeps, ones, flips) = self._indicators.buffer, state["counts"]
+        sweeps += 1
+        ones += values
+        flips += values != self._before
+        if schedule.ends_window:
+            # The autocorrelation time of a chain on two states, for those that are in doubt.
+            spread = 4 * ones * (1 - ones / sweeps)
+            time = np.max(spread / (flips + 1), where=spread > _DOUBT * sweeps, initial=1.0) - 1
+            passes = round(state["passes"] * time / _SLOW)
+            state["passes"] = min(max(passes, self._passes), MOST_PASSES)
+            state["counts"][:] = 0
 
     def freeze(self, point: Point, state: State) -> None:
         state["is_new"] = False
 
     def resume(self, state: State) -> State | None:
-        return state if state["widths"].size == self._scales.buffer.size else None
+        sizes = self._scales.buffer.size, self._found.columns.size
+        return state if (state["widths"].size, state["counts"].shape[1]) == sizes else None
 
     def _rows(self) -> Rows:
         usual, shapes = self._usual, shapes_of(self._numbers)

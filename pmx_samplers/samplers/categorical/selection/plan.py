@@ -16,11 +16,11 @@ from pmx_samplers.samplers.categorical.selection.analysis import Numbers, Select
 from pmx_samplers.samplers.categorical.selection.rows import are_alike, shapes_of
 
 _AROUND, _EVALUATIONS = 10 * MOVE_COST, 5  # the NumPy around the kernel; those of a slice
-_MOST = 8
+MOST_PASSES = 16
 
 
 class SelectionPlan(NamedTuple):
-    """Slice updates of the `scales`, and so many `passes` over the indicators."""
+    """Slice updates of the `scales`, and at least so many `passes` over the indicators."""
 
     selection: Selection
     scales: list[Variable]
@@ -53,8 +53,8 @@ def selection_plan(
 
     k = 1 + np.nansum(expit(numbers.odds))
     k = min(k, m) if graph.parents([graphs.odds]) else k  # unknown odds will follow the data
-    each = p * (5 + 3 * k) + 6 * FLOP * k**2 * (p + m + k)
-    passes = int(np.clip(FREE // (MOVE_COST + each), 1, _MOST))
+    each = p * (8 + k) + 3 * FLOP * k**2 * (p + m + k)
+    passes = int(np.clip(FREE // (MOVE_COST + each), 1, MOST_PASSES))
     is_fixed = are_alike(shapes_of(numbers), shapes_of(moved))
     turning = 0 if is_fixed else n * p * (1 + 4 * FLOP * m * (has_spikes or n > p))
     evaluation = _AROUND + n + p + turning + 2 * FLOP * k**2 * (m + k)
