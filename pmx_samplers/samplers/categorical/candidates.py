@@ -66,20 +66,20 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
 def _selections(
     problem: Problem, first: Variable, group: list[Variable], rest: Sequence[Variable]
 ) -> Iterator[Candidate]:
-    """With the coefficients of a regression integrated out; with their scales, and without."""
+    """With the coefficients of a regression integrated out, and with or without their scales."""
     graph = problem.graph
-    found = (selection_plan(graph, rvs, rest, False) for rvs in (group, [first]))
+    found = (selection_plan(graph, rvs, rest) for rvs in (group, [first]))
     if not (whole := next(filter(None, found), None)):
         return
-    rvs, coefficients = whole.selection[:2]
-    bare = selection_plan(graph, rvs, coefficients, False) if whole.scales else None
-    in_mean = set(graph.parents([whole.selection.numbers.target, whole.selection.numbers.factors]))
-    for plan in filter(None, [whole, bare]):
-        path = "variable selection, one column at a time and swaps, O(k²p)"
+    rvs, numbers = whole.selection.rvs, whole.selection.numbers
+    in_mean = set(graph.parents([numbers.target, numbers.factors]))
+    others = [rv for rv in rest if rv not in whole.scales]
+    for plan in filter(None, [whole, whole.scales and selection_plan(graph, rvs, others)]):
+        path, in_turn = "variable selection with swaps, O(k²p)", plan.scales + plan.conjugate
         yield Candidate(
             CategoricalGibbs,
             rvs,
-            path + f"; slices of {names_of(plan.scales)}" * bool(plan.scales),
+            path + f", given {names_of(in_turn)}, drawn in turn" * bool(in_turn),
             plan.cost,
             plan.drawn,
             {"windows": None},

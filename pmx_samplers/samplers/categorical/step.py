@@ -35,7 +35,8 @@ class CategoricalGibbs(ExactStep):
     at once where the graph proves that this is exact: all N in O(NK) if they are conditionally
     independent; chains, pedigrees and other graphs of small width by variable elimination; random
     blocks and colours on a lattice; and one at a time otherwise. Totals, margins and matchings get
-    moves that keep them. With conjugate parameters integrated out, a label costs O(K).
+    moves that keep them. With conjugate parameters integrated out, a label costs O(K). Indicators
+    of the columns of a normal linear model get swaps, and a sweep that is linear in the columns.
 
     Parameters
     ----------
@@ -44,7 +45,8 @@ class CategoricalGibbs(ExactStep):
         are tied together.
     integrate_out : variables or their names, optional
         Conjugate variables, a Gaussian block, other discrete variables, or any that nothing reads.
-        `vars` are drawn with these integrated out, and then the step draws them.
+        `vars` are drawn with these integrated out, and then the step draws them. In a variable
+        selection, add the slab's scale: it is then drawn without the coefficients too.
     windows : bool, optional
         Whether to draw within windows around the present values, in place of the whole support.
         That is as exact and truncates nothing, but may pass over a narrow mode far away. By default
@@ -103,24 +105,25 @@ class CategoricalGibbs(ExactStep):
     ) -> tuple[list[Move], list[Move]]:
         """As a variable selection or by sufficient statistics, if either takes them all."""
         if selection := self._selection_plan(graph, integrated):
-            return [SelectionMove(graph, selection, self._random)], []
+            move = SelectionMove(graph, selection, self._random)
+            return [move], self._conjugate_moves(graph, selection.conjugate)
         if not (plan := self._counts_plan(graph, integrated)):
             return super()._build_without(graph, integrated)
         marginal = marginal_graph(graph, self._rvs, plan.integrated, False)
-        last = redraws(marginal, self._random) + [
-            ConjugateMove(graph, conjugate_conditional(graph, [rv]), self._random)
-            for rv in plan.held
-        ]
+        last = redraws(marginal, self._random) + self._conjugate_moves(graph, plan.held)
         own: list[Move] = [counts := CountsMove(graph, plan, marginal, self._random)]
         if plan.has_sticks:
             others, floors = self._components(marginal, plan), counts.statistics.floors
             own.append(RelabelMove(marginal, plan.collapsed, floors, others, self._random))
         return (own + last) * (plan.cycles - 1) + own, last
 
+    def _conjugate_moves(self, graph: ModelGraph, rvs: list[Variable]) -> list[Move]:
+        return [ConjugateMove(graph, conjugate_conditional(graph, [x]), self._random) for x in rvs]
+
     def _selection_plan(
         self, graph: ModelGraph, integrated: list[Variable]
     ) -> SelectionPlan | None:
-        plan = selection_plan(graph, self._rvs, integrated, True) if integrated else None
+        plan = selection_plan(graph, self._rvs, integrated) if integrated else None
         return plan if plan and len(plan.drawn) == len(integrated) else None
 
     def _counts_plan(self, graph: ModelGraph, integrated: list[Variable]) -> CountsPlan | None:

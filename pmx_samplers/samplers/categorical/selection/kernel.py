@@ -22,7 +22,8 @@ _ROOM = 32  # for further columns, before the basis is laid out anew
 _SWAPPED = 3  # columns that are in, for each swap
 _INFLATED = 1e6  # the variance inflation from which X′X has too few digits
 _CANCELLED, _LOST = 1e-7, 1e-26  # shares of a column's square: too small for a difference; for all
-_LOUD = 1e-18  # the same as the first, for each unit of the target's square
+_LOUD = 1e-18  # adds to the first of those, for each unit of the target's square
+_STEEP = 1e4  # log odds beyond which columns are compared by their residuals
 
 
 class Gram(NamedTuple):
@@ -170,9 +171,24 @@ def _weigh(problem: Problem, basis: _Basis, k: int) -> float:
         is_in = basis.is_in[j]
         weights[j] = -np.inf if is_in else problem.odds[j] + _log_factor_out(problem, basis, k, j)
         peak = max(peak, weights[j])
+    for j in range(weights.size if peak > _STEEP else 0):  # their differences are then rounding
+        is_near = weights[j] > 0.99 * peak
+        weights[j] = problem.odds[j] + _log_evidence(problem, basis, k, j) if is_near else -np.inf
     if accumulate(weights, weights) == UNDEFINED:
         raise FloatingPointError
     return peak + np.log(weights[-1]) if peak > -np.inf else peak
+
+
+@leaf_kernel
+def _log_evidence(problem: Problem, basis: _Basis, k: int, j: int) -> float:
+    """With column j in, but for a constant: from what is left of y, not from what is fitted."""
+    (pivot, score), m = _orthogonalise(problem, basis, k, j), problem.target.size
+    left = basis.vectors[k, : m + k + 1]
+    for i in range(left.size):
+        left[i] = (problem.target[i] if i < m else 0.0) - score / pivot * left[i]
+    for i in range(k):
+        _subtract(left, basis.projections[i, -1], basis.vectors[i, : m + k])
+    return 0.5 * (np.log(problem.precisions[j] / pivot) - _inner(left, left, basis.metric, m))
 
 
 @inlined_leaf_kernel

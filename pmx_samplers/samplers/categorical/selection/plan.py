@@ -7,39 +7,40 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from scipy.special import expit
 
-from pmx_samplers.core.cost import FLOP, MOVE_COST
+from pmx_samplers.core.cost import FLOP, MOVE_COST, evaluation_cost
 from pmx_samplers.core.problem import is_discrete
+from pmx_samplers.errors import attempt
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.samplers.categorical.analysis import FREE
 from pmx_samplers.samplers.categorical.selection.analysis import Numbers, Selection, selection_among
 from pmx_samplers.samplers.categorical.selection.rows import are_alike, shapes_of
+from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
 
 _AROUND, _EVALUATIONS = 10 * MOVE_COST, 5  # the NumPy around the kernel; those of a slice
 MOST_PASSES = 16
 
 
 class SelectionPlan(NamedTuple):
-    """Slice updates of the `scales`, and at least so many `passes` over the indicators."""
+    """Slices of the `scales`, at least so many `passes`, and a draw of each `conjugate` one."""
 
     selection: Selection
     scales: list[Variable]
+    conjugate: list[Variable]
     passes: int
     cost: float
 
     @property
     def drawn(self) -> list[Variable]:
-        return [*self.selection.coefficients, *self.scales]
+        return [*self.selection.coefficients, *self.scales, *self.conjugate]
 
 
 @remembered
+@np.errstate(all="ignore")
 def selection_plan(
-    graph: ModelGraph, rvs: Sequence[Variable], among: Sequence[Variable], is_asked: bool
+    graph: ModelGraph, rvs: Sequence[Variable], among: Sequence[Variable]
 ) -> SelectionPlan | None:
-    """With coefficients `among` these, and the scales that those would hold in place.
-
-    If it `is_asked`, it also takes the noise and what governs the prior odds.
-    """
+    """With coefficients `among` these, and the few values that govern their priors or the noise."""
     if not (found := selection_among(graph, rvs, among)):
         return None
     graphs, (n, p) = found.numbers, found.design.shape
@@ -47,9 +48,14 @@ def selection_plan(
     points = graph.point, graph.perturbed(reals, 0.1, np.random.default_rng(0))
     numbers, moved = (Numbers(*graph.evaluate(graphs, x)) for x in points)
     has_spikes, m = bool(numbers.spikes.any()), min(n, p)
-    held = [graphs.slabs, *[graphs.noises] * (has_spikes or is_asked), *[graphs.odds] * is_asked]
-    near = set(graph.parents(held)).intersection(among, reals) - set(graph.parents([graphs.target]))
-    scales = [rv for rv in reals if rv in near and graph.size([rv]) < max(graph.size(rvs), 2)]
+
+    near = set(graph.parents([graphs.slabs, graphs.noises, graphs.odds])).intersection(among)
+    near -= set(graph.parents([graphs.target]))
+    few = [rv for rv in reals if rv in near and graph.size([rv]) < max(graph.size(rvs), 2)]
+    # The coefficients that are out hold their scale in place, and spikes the noise too.
+    held = graph.parents([graphs.slabs, *[graphs.noises] * has_spikes])
+    conjugate = [rv for rv in few if rv not in held and attempt(conjugate_conditional, graph, [rv])]
+    scales = [rv for rv in few if rv not in conjugate]
 
     k = 1 + np.nansum(expit(numbers.odds))
     k = min(k, m) if graph.parents([graphs.odds]) else k  # unknown odds will follow the data
@@ -60,4 +66,5 @@ def selection_plan(
     evaluation = _AROUND + n + p + turning + 2 * FLOP * k**2 * (m + k)
     products = FLOP * m * p * (k if has_spikes or turning else 1)
     cost = (1 + _EVALUATIONS * graph.size(scales)) * evaluation + products + passes * each
-    return SelectionPlan(found, scales, passes, cost)
+    cost += sum(MOVE_COST + evaluation_cost(graph, [rv]) for rv in conjugate)
+    return SelectionPlan(found, scales, conjugate, passes, cost)
