@@ -87,6 +87,12 @@ def chain(y, t, **dims):
     return z
 
 
+def selection(y, t, **dims):
+    z, b = pm.Bernoulli("x", 0.4, shape=2), pm.Normal("b", 0, pm.Gamma("s", 4, 2), shape=2)
+    pm.Normal("y", (z * b)[t % 2], 5, observed=y, **dims)
+    return z
+
+
 def rate_with_labels(y, t, **dims):
     x, z = pm.Gamma("x", 3, 2), pm.Bernoulli("z", 0.4, shape=2)
     pm.Poisson("y", x * (1 + z[t % 2]), observed=y, **dims)
@@ -129,6 +135,7 @@ CASES = {
     "categorical": Case(pmxs.CategoricalGibbs, labels, pm.Normal),
     "windows": Case(pmxs.CategoricalGibbs, count, pm.Normal),
     "chain": Case(pmxs.CategoricalGibbs, chain, pm.Normal),
+    "selection": Case(pmxs.CategoricalGibbs, selection, pm.Normal, ("b", "s")),
     "carry": Case(partial(pmxs.CategoricalGibbs, carry="r"), carried_rates, pm.Normal),
     "nuts": Case(pmxs.CompiledNUTS, rate, pm.Bernoulli),
     "summed": Case(pmxs.CompiledNUTS, rate_with_labels, pm.Bernoulli, ("z",)),
