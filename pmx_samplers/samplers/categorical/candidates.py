@@ -73,8 +73,9 @@ def _selections(
         return
     rvs, numbers = whole.selection.rvs, whole.selection.numbers
     in_mean = set(graph.parents([numbers.target, numbers.factors]))
-    others = [rv for rv in rest if rv not in whole.scales]
-    for plan in filter(None, [whole, whole.scales and selection_plan(graph, rvs, others)]):
+    for left in dict.fromkeys(map(tuple, (whole.loose, whole.scales))):
+        if not (plan := selection_plan(graph, rvs, [rv for rv in rest if rv not in left])):
+            continue
         path, in_turn = "variable selection with swaps, O(k²p)", plan.scales + plan.conjugate
         yield Candidate(
             CategoricalGibbs,

@@ -47,9 +47,12 @@ class Problem(NamedTuple):
 
 
 class _Basis(NamedTuple):
-    """Row i of `vectors` is qᵢ and then its weight on each of the `members`; the `metric` has
-    ones and then their precisions. Row i of `projections` is X′qᵢ and then y′qᵢ. What they leave
-    of each column has the square `squares`, and the product `scores` with y."""
+    """Of the `members`, each at its place.
+
+    Row i of `vectors` is qᵢ and then its weight on each member; the `metric` has ones and then
+    their precisions. Row i of `projections` is X′qᵢ and then y′qᵢ. What they leave of each column
+    has the `squares`, and the `scores` with y. Below a share of `doubt` those have too few digits.
+    """
 
     is_in: np.ndarray
     members: np.ndarray
@@ -141,7 +144,7 @@ def _scan(
 def _try_pair(problem: Problem, basis: _Basis, k: int, stream: np.ndarray) -> int:
     """Metropolis–Hastings for two columns that may fit only together, as by their difference.
 
-    To come in, one is drawn uniformly and the other by its weight. To go, both are uniformly.
+    To come in, one is drawn uniformly and the other by its weight. To go, both are uniform.
     """
     rng, odds, (m, p) = generator(stream), problem.odds, problem.gram.design.shape
     is_birth = rng.random() < 0.5
@@ -165,7 +168,7 @@ def _try_pair(problem: Problem, basis: _Basis, k: int, stream: np.ndarray) -> in
 
 @leaf_kernel
 def _weigh(problem: Problem, basis: _Basis, k: int) -> float:
-    """Accumulate the posterior odds of the columns that are out, and return the log of their sum."""
+    """Accumulate the posterior odds of the columns that are out. Return the log of their sum."""
     weights, peak = basis.weights, -np.inf
     for j in range(weights.size):
         is_in = basis.is_in[j]

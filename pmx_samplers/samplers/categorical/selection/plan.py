@@ -22,10 +22,14 @@ MOST_PASSES = 16
 
 
 class SelectionPlan(NamedTuple):
-    """Slices of the `scales`, at least so many `passes`, and a draw of each `conjugate` one."""
+    """Slices of the `scales`, at least so many `passes`, and a draw of each `conjugate` one.
+
+    The scales that are `loose` are of the noise alone, which another step draws as well for less.
+    """
 
     selection: Selection
     scales: list[Variable]
+    loose: list[Variable]
     conjugate: list[Variable]
     passes: int
     cost: float
@@ -56,6 +60,7 @@ def selection_plan(
     held = graph.parents([graphs.slabs, *[graphs.noises] * has_spikes])
     conjugate = [rv for rv in few if rv not in held and attempt(conjugate_conditional, graph, [rv])]
     scales = [rv for rv in few if rv not in conjugate]
+    loose = [rv for rv in scales if rv not in held + graph.parents([graphs.odds])]
 
     k = 1 + np.nansum(expit(numbers.odds))
     k = min(k, m) if graph.parents([graphs.odds]) else k  # unknown odds will follow the data
@@ -67,4 +72,4 @@ def selection_plan(
     products = FLOP * m * p * (k if has_spikes or turning else 1)
     cost = (1 + _EVALUATIONS * graph.size(scales)) * evaluation + products + passes * each
     cost += sum(MOVE_COST + evaluation_cost(graph, [rv]) for rv in conjugate)
-    return SelectionPlan(found, scales, conjugate, passes, cost)
+    return SelectionPlan(found, scales, loose, conjugate, passes, cost)

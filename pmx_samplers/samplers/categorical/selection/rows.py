@@ -1,7 +1,7 @@
 """The regression with its spikes integrated out, in rows that are independent and no more than p.
 
-Its covariance is then D + X S X′, for the variances D of the noise and S of the spikes. One singular
-value decomposition makes that diagonal at all multiples of D and of S.
+Its covariance is then D + X S X′, for the variances D of the noise and S of the spikes. One
+singular value decomposition makes that diagonal at all multiples of D and of S.
 """
 
 import numpy as np
