@@ -67,7 +67,7 @@ def assert_posterior(model, names, given, chances=CHANCES):
     weights = special.softmax(logps + [log_prior(g, chances) for g in STATES])
     mean, step = weights @ means, selection_step(model, names)
     for seed in range(2):
-        draws = run_steps([step], model, 1500, seed, tune=5)
+        draws = run_steps([step], model, 5000, seed, tune=5)
         assert_frequencies(draws["g"], STATES, weights)
         values = np.column_stack([draws[name] for name in names])
         assert_moments(values, mean, weights @ (variances + (means - mean) ** 2))
@@ -181,22 +181,22 @@ def test_an_unknown_scale_and_share(build):
 @pytest.mark.parametrize("spike", [0.0, 0.3])
 @pytest.mark.long_after(1)
 def test_geweke(spike):
-    x = X[:5]
+    x = X[:3]
     with pm.Model() as model:
         g, s, a = pm.Bernoulli("g", CHANCES), pm.LogNormal("s", 0, 0.4), pm.Normal("a", 1, 0.5)
         effects = pt.switch(g, 1.0, spike) * pm.Normal("b", 0, s, shape=4)
-        pm.Normal("y", a + x @ effects, 2 * s, observed=pm.Data("data", np.zeros(5)))
+        pm.Normal("y", a + x @ effects, 0.6 * s, observed=pm.Data("data", np.zeros(3)))
 
     def simulate(point, rng):
         mean = point["a"] + x @ (np.where(point["g"], 1.0, spike) * point["b"])
-        return rng.normal(mean, 2 * np.exp(point["s_log__"]))
+        return rng.normal(mean, 0.6 * np.exp(point["s_log__"]))
 
     def moments(draws):
         g, log_s = draws["g"], draws["s_log__"]
         z = np.c_[draws["b"] / np.exp(log_s)[:, None], log_s / 0.4, (draws["a"] - 1) / 0.5]
         return [(g, CHANCES), (g[:, 0] * g[:, 1], 0.1), (z, 0), (z**2, 1)]
 
-    assert_geweke(model, lambda: [selection_step(model, ["a", "b", "s"])], simulate, moments)
+    assert_geweke(model, lambda: [selection_step(model, ["a", "b", "s"])], simulate, moments, 4000)
 
 
 def exact_log_evidence(design, variances, y):
@@ -236,7 +236,7 @@ def test_hard_arithmetic(case):
         for g in STATES
     ]
     for seed in range(2):
-        draws = run_steps([step], model, 1000, seed, tune=5)
+        draws = run_steps([step], model, 4000, seed, tune=5)
         assert_frequencies(draws["g"], STATES, special.softmax(logps))
         errors = (y - draws["a"][:, None] - (draws["g"] * draws["b"]) @ x.T) / noise
         assert np.mean(errors**2) < 4
@@ -273,8 +273,9 @@ def test_more_columns_come_in_than_the_basis_has_room_for():
     step, start = selection_step(model, "b"), model.initial_point()
     chances = special.expit(np.log(1.5) - 0.5 * np.log(5) + 0.4 * (y @ x) ** 2)
     # Orthogonal columns are independent, so one sweep from any start is a draw.
-    first = np.array([run_steps([step], model, 1, seed, start)["g"][0] for seed in range(300)])
-    assert_mean(first.reshape(-1, 10, 10).sum(axis=2), chances.reshape(10, 10).sum(axis=1))
+    first = np.array([run_steps([step], model, 1, seed, start)["g"][0] for seed in range(600)])
+    sums = np.c_[np.repeat(np.eye(10), 10, axis=0), special.logit(chances).clip(-2, 2)]
+    assert_mean(first @ sums, chances @ sums)
 
 
 def test_a_slab_scale_mixes_beside_many_columns_from_a_crowded_start():
