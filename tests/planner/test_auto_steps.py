@@ -126,7 +126,7 @@ def test_spike_and_slab():
             log_tau,
         ]
 
-    draws = draws_under(model, "CategoricalGibbs ConjugateGibbs", 20_000)
+    draws = draws_under(model, "CategoricalGibbs", 20_000)
     grid = itertools.product(itertools.product(range(2), repeat=3), np.linspace(-2.5, 2, 60))
     truth = expectation(itertools.starmap(posterior, grid))
     assert_mean(np.c_[draws["included"], draws["beta"], draws["tau_log__"]], truth)
