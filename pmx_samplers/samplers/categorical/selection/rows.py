@@ -67,7 +67,7 @@ class Rows:
         """The likelihood with all coefficients integrated out, but for a constant."""
         slabs, sds = self._numbers.slabs[is_in], self._unit * self._sds
         data = np.column_stack([self._design[:, is_in], self._target]) / sds[:, None]
-        pivots = np.linalg.qr(np.vstack([data, np.diag(np.append(slabs**-0.5, 0))]), "r").diagonal()
+        pivots = np.diag(np.linalg.qr(np.vstack([data, np.diag(np.append(slabs**-0.5, 0))]), "r"))
         scales = self._numbers.noises, self._sds, slabs[slabs < np.inf] ** 0.5, abs(pivots[:-1])
         squares = pivots[-1] ** 2 + self._outside / self._unit**2
         return -np.log(np.concatenate(scales)).sum() - 0.5 * squares
