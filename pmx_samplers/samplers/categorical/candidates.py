@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 from pmx_samplers.core.candidate import Candidate
 from pmx_samplers.core.cost import evaluation_cost
 from pmx_samplers.core.problem import Problem, is_discrete
+from pmx_samplers.graph.naming import names_of
 from pmx_samplers.multimodal.analysis import FEW_CHOICES
 from pmx_samplers.samplers.categorical.analysis import (
     DiscreteConditional,
@@ -17,6 +18,7 @@ from pmx_samplers.samplers.categorical.analysis import (
 )
 from pmx_samplers.samplers.categorical.kernels.windows import TILE
 from pmx_samplers.samplers.categorical.plan import LabelPlan, counts_plan, label_plan
+from pmx_samplers.samplers.categorical.selection.plan import selection_plan
 from pmx_samplers.samplers.categorical.step import CategoricalGibbs
 from pmx_samplers.samplers.categorical.stepwise import is_compared
 from pmx_samplers.samplers.collapsing import continuous_collapses
@@ -33,9 +35,12 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
     is_wide = is_costly_to_enumerate(graph, [first])
     groups = problem.alike(first, usable)
     rvs = [rv for group in groups for rv in group]
+    yield from (selections := list(_selections(problem, first, groups[0], rest)))
     yield from _counted(problem, groups, rest)
     for windows in [None, True] if graph.size(rvs) <= FEW_CHOICES or is_wide else [None]:
-        yield from _collapsed(problem, groups, rest, windows)
+        for candidate in _collapsed(problem, groups, rest, windows):
+            if all(set(candidate.drawn) != set(x.drawn) for x in selections):
+                yield candidate
     plan = label_plan(graph, groups[0], None)
     # Those that are tied stay together, whatever it costs.
     if not (plan.is_exact or plan.ties or plan.blocks):
@@ -56,6 +61,32 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
         else _slowed_by(problem, block, not block.is_exact),
         can_merge=True,
     )
+
+
+def _selections(
+    problem: Problem, first: Variable, group: list[Variable], rest: Sequence[Variable]
+) -> Iterator[Candidate]:
+    """With the coefficients of a regression integrated out, and with or without their scales."""
+    graph = problem.graph
+    found = (selection_plan(graph, rvs, rest) for rvs in (group, [first]))
+    if not (whole := next(filter(None, found), None)):
+        return
+    rvs, numbers = whole.selection.rvs, whole.selection.numbers
+    in_mean = set(graph.parents([numbers.target, numbers.factors]))
+    for left in dict.fromkeys(map(tuple, (whole.loose, whole.scales))):
+        if not (plan := selection_plan(graph, rvs, [rv for rv in rest if rv not in left])):
+            continue
+        path, in_turn = "variable selection with swaps, O(k²p)", plan.scales + plan.conjugate
+        yield Candidate(
+            CategoricalGibbs,
+            rvs,
+            path + f", given {names_of(in_turn)}, drawn in turn" * bool(in_turn),
+            plan.cost,
+            plan.drawn,
+            {"windows": None},
+            ["one at a time"],
+            is_global=graph.size(rvs) > FEW_CHOICES or in_mean <= set(plan.drawn),
+        )
 
 
 def _counted(
