@@ -195,7 +195,7 @@ class SparseLayout(Layout):
     @property
     def cost(self) -> float:
         size, rows, lengths = self.order.size, self.dense_rows, self.lengths.astype(float)
-        dense = rows * (lengths.sum() + size * (_ENTRY + 2 * rows / _BLAS))
+        dense = rows * (lengths.sum() + size * (_ENTRY + rows / _BLAS))
         return float(lengths @ lengths / 2 + _ENTRY * lengths.sum() + _COLUMN * size + dense)
 
     @cached_property

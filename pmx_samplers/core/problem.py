@@ -91,20 +91,27 @@ class Problem:
         are_real = not (is_parent or is_discrete(one) or is_discrete(other))
         if are_real and (self._is_bilinear(one) or self._is_bilinear(other)):
             return "loadings and scores"
-        if not (is_discrete(one) or is_discrete(other)) and self._has_local_scales(one, other):
+        if not (is_discrete(one) or is_discrete(other)) and self.has_local_scales([one, other]):
             return "local scales"
+        if not (is_discrete(one) or is_discrete(other)) and size([one]) != size([other]):
+            larger = max(one, other, key=lambda rv: size([rv]))
+            if self.has_local_scales(
+                [x for x in self._blanket(larger) if size([x]) == size([larger])]
+            ):
+                return "global scale"
         if is_discrete(one) == is_discrete(other):
             return "tied labels" if is_discrete(one) else "funnel" if is_parent else "one parameter"
         labels, values = (one, other) if is_discrete(one) else (other, one)
         return "labels" if size([labels]) > size([values]) else "choice"
 
-    def _has_local_scales(self, *rvs: Variable) -> bool:
-        """Whether one of these has many elements, each with a positive variable of its own."""
+    def has_local_scales(self, rvs: Sequence[Variable]) -> bool:
+        """Whether one of these has a positive element for each of another variable's many."""
         size, transforms = self.graph.size, self.graph.model.rvs_to_transforms
         return any(
-            size([x]) == size([rv]) >= 2 * MANY and transforms[x] and not transforms[rv]
+            size([x]) == size([rv]) >= 2 * MANY and transforms[rv] and not transforms[x]
             for rv in rvs
             for x in self._blanket(rv)
+            if self._is_parent(rv, x) or any(self._sources(rv) & y for y in self._links(x)[1])
         )
 
     def has_funnel(self, block: Sequence[Variable], others: Iterable[Variable]) -> bool:

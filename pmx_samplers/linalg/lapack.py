@@ -1,4 +1,4 @@
-"""The two routines of SciPy's LAPACK and BLAS that wide bands need, callable from kernels.
+"""The routines of SciPy's LAPACK and BLAS that wide bands and dense rows need, for kernels.
 
 They are linked by name, since Numba cannot cache a function that holds an address.
 """
@@ -13,7 +13,7 @@ from numba.extending import get_cython_function_address
 
 from pmx_samplers.jit.native import kernel
 
-_LOWER = ord("L")
+_LOWER, _PLAIN = ord("L"), ord("N")
 
 # SciPy before 1.18 has no such entry, and exports 32-bit routines whatever it was built on.
 _BUILD = scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]
@@ -28,6 +28,8 @@ def _link(library: str, routine: str, arguments: int) -> Any:
 
 
 _dpbtrf = _link("lapack", "dpbtrf", 6)
+_dpotrf = _link("lapack", "dpotrf", 5)
+_dsyrk = _link("blas", "dsyrk", 10)
 _dsymv = _link("blas", "dsymv", 10)
 
 
@@ -46,6 +48,20 @@ def cholesky_banded(columns: np.ndarray) -> int:
         lower.ctypes, order.ctypes, bandwidth.ctypes, columns.ctypes, stride.ctypes, info.ctypes
     )
     return info[0] - 1
+
+
+@kernel
+def root_of_capacitance(u: np.ndarray) -> np.ndarray:
+    """The upper triangular R with R′R = I + U′U, for a C-ordered U. It has NaN if that fails."""
+    root, letters, scalars = np.eye(u.shape[1]), np.empty(2, np.uint8), np.ones(1)
+    integers = np.empty(3, _INTEGER)
+    letters[0], letters[1], integers[0], integers[1] = _LOWER, _PLAIN, u.shape[1], len(u)
+    order, length, one = integers[0:].ctypes, integers[1:].ctypes, scalars.ctypes
+    lower, plain = letters[0:].ctypes, letters[1:].ctypes
+    _dsyrk(lower, plain, order, length, one, u.ctypes, order, one, root.ctypes, order)
+    _dpotrf(lower, order, root.ctypes, order, integers[2:].ctypes)
+    root[0, 0] = np.nan if integers[2] else root[0, 0]
+    return root
 
 
 @kernel

@@ -1,8 +1,7 @@
 """The factor of a diagonal plus a few dense rows: D + V diag(w) V′ = L̃D̃L̃′, in O(nr²).
 
 Below its diagonal L̃ is VG′, and G comes from Kalman's recursion for the covariance Σ of the r
-sums. D may have zeros, as an intrinsic prior's has before its sum is held. With more columns than
-observations this is the rows × rows form of Bhattacharya, Chakraborty and Mallick (2016).
+sums. D may have zeros, as an intrinsic prior's has before its sum is held.
 
 Goldfarb and Scheinberg (2004), A product-form Cholesky factorization method for handling dense
 columns in interior point methods for linear programming, Mathematical Programming 99, 1–34.

@@ -1,7 +1,7 @@
 """The solver for any pattern: Ω = S + A diag(w) A′, with a sparse S and a few dense rows in A′.
 
 S = LDL′ is factored a column at a time, from the supernodes to its left (Ng and Peyton 1993).
-With V = L⁻¹A, `low_rank` then factors D + V diag(w) V′. The pattern comes from `symbolic`.
+With V = L⁻¹A, `low_rank` or `capacitance` then factors D + V diag(w) V′. The pattern comes from `symbolic`.
 
 L is held by columns: column j has the `rows` from ``starts[j]`` on, the diagonal first.
 """
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmx_samplers.jit.native import inlined_leaf_kernel, kernel, leaf_kernel, with_methods
-from pmx_samplers.linalg import banded, low_rank
+from pmx_samplers.linalg import banded, capacitance, low_rank
 from pmx_samplers.linalg.banded import POSITIVE_DEFINITE
 
 _EPSILON = float(np.finfo(np.float64).eps)
@@ -19,7 +19,7 @@ _EPSILON = float(np.finfo(np.float64).eps)
 
 @with_methods
 class SparseFactor(NamedTuple):
-    """The `values` of L; then V, G and D̃."""
+    """The `values` of L; then V, G and D̃. Or if there is a `root`, U, nothing, D and R."""
 
     starts: np.ndarray
     rows: np.ndarray
@@ -27,6 +27,7 @@ class SparseFactor(NamedTuple):
     vectors: np.ndarray
     gains: np.ndarray
     diagonal: np.ndarray
+    root: np.ndarray
 
     @kernel
     def pivots(self) -> np.ndarray:
@@ -35,23 +36,32 @@ class SparseFactor(NamedTuple):
     @kernel
     def forward_substitute(self, x: np.ndarray) -> None:
         forward_substitute(self.starts, self.rows, self.values, x)
-        low_rank.forward_substitute(self.vectors, self.gains, x)
+        if self.root.size:
+            capacitance.forward_substitute(self.vectors, self.root, self.diagonal, x)
+        else:
+            low_rank.forward_substitute(self.vectors, self.gains, x)
 
     @kernel
     def back_substitute(self, x: np.ndarray) -> None:
-        starts, rows, values, vectors, gains, diagonal = self
+        starts, rows, values, vectors, gains, diagonal, root = self
         for j in range(x.size):
             x[j] /= diagonal[j]
-        low_rank.back_substitute(vectors, gains, x)
+        if root.size:
+            capacitance.back_substitute(vectors, root, diagonal, x)
+        else:
+            low_rank.back_substitute(vectors, gains, x)
         for j in range(x.size - 1, -1, -1):
             x[j] -= below(starts, rows, values, j, x)
 
     @kernel
     def times_upper(self, x: np.ndarray) -> np.ndarray:
-        (starts, rows, values, vectors, gains, diagonal), product = self, np.empty(x.size)
+        (starts, rows, values, vectors, gains, diagonal, root), product = self, np.empty(x.size)
         for j in range(x.size):
             product[j] = x[j] + below(starts, rows, values, j, x)
-        low_rank.times_upper(vectors, gains, product)
+        if root.size:
+            capacitance.times_upper(vectors, root, diagonal, product)
+        else:
+            low_rank.times_upper(vectors, gains, product)
         for j in range(x.size):
             product[j] *= diagonal[j]
         return product
@@ -87,15 +97,23 @@ class Sparse(NamedTuple):
         for j in range(x.size):
             least[j] = tolerance * abs(values[starts[j]])
         failure = _factorize(self, values, pivots, least, weights.size > 0, work)
-        vectors = gains = dense
+        vectors, gains, root = dense, dense, dense[:0]
         if weights.size and failure == POSITIVE_DEFINITE:
-            vectors = solved_rows(starts, rows, values, dense)
-            gains, failure = low_rank.factorize(pivots, vectors, weights, least, tolerance)
-        factor = SparseFactor(starts, rows, values, vectors, gains, pivots)
+            solved = solved_rows(starts, rows, values, dense) if rows.size > x.size else dense
+            vectors, root = capacitance.factorize(pivots, solved, weights)
+            if not (root.size and np.all(pivots > least)):
+                vectors, root = solved, root[:0]
+                gains, failure = low_rank.factorize(pivots, vectors, weights, least, tolerance)
+        factor = SparseFactor(starts, rows, values, vectors, gains, pivots, root)
         if failure != POSITIVE_DEFINITE:
             return factor, np.nan, failure
         factor.forward_substitute(x)
-        return factor, banded.log_determinant(pivots.reshape((x.size, 1))), failure
+        added = (
+            2.0 * banded.log_determinant(np.diag(root).reshape((len(root), 1)))
+            if root.size
+            else 0.0
+        )
+        return factor, banded.log_determinant(pivots.reshape((x.size, 1))) + added, failure
 
 
 @kernel

@@ -216,7 +216,8 @@ class _Planner:
                 steps, key=lambda x: (x.step is not ElementwiseGibbs, not x.options.get("carry"))
             )
             if len(steps) > 1 and (rvs := shared_directions(problem, [x.drawn for x in steps])):
-                others = [rv for rv in rvs if rv not in host.drawn]
+                rvs += host.options.get("interweave", ())
+                others = [rv for rv in dict.fromkeys(rvs) if rv not in host.drawn]
                 path = f"{host.path}, interweaving {names_of(others)}"
                 found[found.index(host)] = replace(
                     host, options={**host.options, "interweave": others}, path=path, can_merge=False

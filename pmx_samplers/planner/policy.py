@@ -14,6 +14,7 @@ DELAYS = {
     "one parameter": 30,  # of one child, as coefficients are
     "funnel": 30,  # one is in the prior of the other
     "local scales": 8,  # a scale for each element
+    "global scale": 200,  # and the effects that have those
     "labels": 30,  # and the parameters of their components
     "choice": 30,  # a change point or an indicator, and the parameters that hold it in place
     # Within one step. Several of these multiply.

@@ -41,6 +41,7 @@ LAYOUTS = {
     "sparse": lambda rng: scattered(rng, most=40),
     "a few dense rows": lambda rng: scattered(rng, rng.integers(1, 4)),
     "many dense rows": lambda rng: scattered(rng, 20, 50),
+    "many of either sign": lambda rng: scattered(rng, 21, 50),
 }
 
 
@@ -53,7 +54,7 @@ def filled(layout, rng):
     matrix[rows, columns] = matrix[columns, rows] = storage[cells]
     if count := getattr(layout, "dense_rows", 0):
         dense = storage[layout.stored : -1].reshape(size + 1, count)
-        dense[-1] = rng.uniform(0, 30, count)
+        dense[-1] = np.append(rng.uniform(0, 30, count - 1), -0.1 if count == 21 else 1)
         matrix += dense[:-1] * dense[-1] @ dense[:-1].T
     storage[-1] = np.nan
     return storage, matrix
@@ -65,14 +66,14 @@ def filled(layout, rng):
 def test_a_factor_matches_dense_algebra(kind, seed):
     layout = LAYOUTS[kind](rng := np.random.default_rng(seed))
     storage, matrix = filled(layout, rng)
-    root, x = np.linalg.cholesky(matrix), rng.normal(size=len(matrix))
-    lower, pivots, solved = root / root.diagonal(), root.diagonal() ** 2, x.copy()
+    solved = (x := rng.normal(size=len(matrix))).copy()
     factor, log_determinant, failure = layout.solver.eliminate(storage, solved, 1e-12)
     assert failure == -1
-    np.testing.assert_allclose(log_determinant, np.log(pivots).sum())
+    pivots = factor.pivots()
+    lower = np.array(list(map(factor.times_upper, np.eye(x.size)))) / pivots
+    np.testing.assert_allclose(lower * pivots @ lower.T, matrix, atol=1e-9)
+    np.testing.assert_allclose(log_determinant, np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(layout.times(storage, x), matrix @ x)
-    np.testing.assert_allclose(factor.pivots(), pivots)
-    np.testing.assert_allclose(factor.times_upper(x), pivots * (x @ lower))
     np.testing.assert_allclose(lower @ solved, x)
     factor.forward_substitute(again := x.copy())
     np.testing.assert_allclose(again, solved)

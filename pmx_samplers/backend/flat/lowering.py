@@ -34,6 +34,7 @@ _REWRITES = ("ShapeOpt", "canonicalize", "stabilize", "specialize")
 _FOR_C = ("cxx_only", "BlasOpt")
 # These copy a product into the branches of a switch, to keep 0·∞ out of PyTensor's own gradients.
 _SINKS = ("local_mul_switch_sink", "local_div_switch_sink")
+_COSTLY = (ps.Neg, ps.Softplus, ps.Log, ps.Exp, ps.Sigmoid)  # the first, for what is below it
 
 
 def lowered(
@@ -92,6 +93,8 @@ def _spelled_out(node: Apply) -> list[Variable] | None:
         return _unfused(op.scalar_op, first)
     if isinstance(op, Elemwise) and (stable := _log_of_shuffled_sigmoid(node)) is not None:
         return [stable]
+    if isinstance(op, Elemwise) and (cheaper := _with_fewer_functions(node)) is not None:
+        return [cheaper]
     if isinstance(op, Blockwise) and isinstance(op.core_op, Dot) and node.outputs[0].ndim == 2:
         return [op.core_op(*node.inputs)]
     if (matrix := by_columns(node)) is not None:
@@ -119,6 +122,19 @@ def _log_of_shuffled_sigmoid(node: Apply) -> Variable | None:
     [inner] = p.owner.inputs
     is_sigmoid = isinstance(ops.scalar_op(inner), ps.Sigmoid)
     return -pt.softplus(sign * p.owner.op(inner.owner.inputs[0])) if is_sigmoid else None
+
+
+def _with_fewer_functions(node: Apply) -> Variable | None:
+    """A Bernoulli's logp takes a softplus in both branches, and checks that a sigmoid is ≤ 1."""
+    scalar, (first, *others), output = node.op.scalar_op, node.inputs, node.outputs[0]
+    if isinstance(scalar, ps.LE) and isinstance(ops.scalar_op(first), ps.Sigmoid):
+        x = first.owner.inputs[0]
+        return pt.eq(x, x) if ops.equals(others[0], 1) and shape_of(x) == shape_of(output) else None
+    if not isinstance(scalar, ps.Switch) or not isinstance(ops.scalar_op(others[0]), _COSTLY):
+        return None
+    operands = [x.owner.inputs[0] for x in others if ops.op_of(x) == others[0].owner.op]
+    are_alike = len(operands) == 2 and all(x.type == output.type for x in (*operands, *others))
+    return others[0].owner.op(node.op(first, *operands)) if are_alike else None
 
 
 def _unfused(composite: Any, x: Variable) -> list[Variable]:

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pmx_samplers.core.requirements import require_continuous, require_elements
 from pmx_samplers.core.totals import strict
+from pmx_samplers.core.views import View
 from pmx_samplers.errors import UnsupportedModelError
 from pmx_samplers.graph.algebra.affine import AffineForms
 from pmx_samplers.graph.algebra.quadratic import QuadraticForms
@@ -22,7 +23,7 @@ from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import NoRule, has_fixed_shape, shape_of, shaped_as, size_of
 from pmx_samplers.samplers.elementwise.predictors import predictors_of
-from pmx_samplers.samplers.gaussian.centring import is_positive
+from pmx_samplers.samplers.gaussian.centring import centred, is_positive
 
 LARGEST_GROUP, LARGEST_ALONE = 8, 64
 """The most elements in each of many groups, and in a single one."""
@@ -134,6 +135,19 @@ def terms_of(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Term]:
     return [
         x if has_fixed_shape(x.logp) else Term(x.owner, graph.fold(x.logp.sum())) for x in terms
     ]
+
+
+@remembered
+def centred_conditionals(
+    graph: ModelGraph, rvs: Sequence[Variable], interwoven: Sequence[Variable]
+) -> tuple[Sequence[View], list[Conditional]]:
+    """Local scales of coefficients are independent only with those held, however it is written."""
+    try:
+        return (), conditionals(graph, rvs)
+    except UnsupportedModelError:
+        if not (views := centred(graph, interwoven, False)):
+            raise
+    return views, conditionals(views[-1], rvs)
 
 
 @remembered

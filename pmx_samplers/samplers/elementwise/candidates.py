@@ -9,24 +9,30 @@ from pmx_samplers.core.cost import MOVE_COST
 from pmx_samplers.core.problem import MANY, Problem, is_discrete
 from pmx_samplers.errors import attempt
 from pmx_samplers.graph.ops import size_of
-from pmx_samplers.samplers.elementwise.analysis import conditionals
+from pmx_samplers.samplers.elementwise.analysis import centred_conditionals
 from pmx_samplers.samplers.elementwise.directions import directions
 from pmx_samplers.samplers.elementwise.step import ElementwiseGibbs
-from pmx_samplers.samplers.gaussian.blocks import gaussian_block
+from pmx_samplers.samplers.gaussian.blocks import gaussian_block, has_gaussian_prior
 
 _PASSES = 6  # the cost of a move, in evaluations of its terms, with its share of the directions
 
 
 def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> Iterator[Candidate]:
-    """All reals that are left, or those outside the Gaussian block, if there are many groups."""
+    """All reals that are left; or those with many elements, beside the block that they govern."""
     graph, reals = problem.graph, [rv for rv in rest if not is_discrete(rv)]
-    if is_discrete(first) or max(graph.size([rv]) for rv in reals) < 2 * MANY:
+    large = [rv for rv in reals if graph.size([rv]) >= 2 * MANY]
+    if is_discrete(first) or not large:
         return
     block = gaussian_block(problem, first, problem.parts[first])[0]
-    for rvs in dict.fromkeys([(*reals,), (*(rv for rv in reals if rv not in block),)]):
+    others = [
+        [rv for rv in large if rv not in block],
+        [x for x in large if not has_gaussian_prior(x)],
+    ]
+    for rvs in dict.fromkeys(map(tuple, (reals, *others))):
         if first not in rvs or any(map(problem.is_path, rvs)):
             continue
-        found = attempt(conditionals, graph, rvs) or []
+        near = tuple(filter(has_gaussian_prior, problem.markov_blanket(rvs)))
+        views, found = attempt(centred_conditionals, graph, rvs, near) or ((), [])
         is_coloured = any(size_of(x.direction.t) < graph.size(x.direction.moved) for x in found)
         if (
             count := max((len(x.elements) for x in found), default=0)
@@ -36,6 +42,7 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
                 rvs,
                 f"up to {count:,} independent groups at once, with shifts and stretches",
                 sum(8 * MOVE_COST + _PASSES * x.cost for x in found),
+                options={"interweave": near} if views else {},
                 slowed_by=["elementwise", *["scales of elements"] * problem.has_funnel(rvs, rvs)],
                 is_generic=count < 25 * MANY,
                 needs_trial=True,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -171,8 +171,15 @@ def _suits_newton(conditional: Conditional, rest: Sequence[Term]) -> bool:
     return any(term.owner not in graph.inputs for term in rest)
 
 
+class Outcome(NamedTuple):
+    """The evaluations that failed, and the axes that were sliced along."""
+
+    failures: int
+    axes: Sequence[int]
+
+
 class GroupMove(Move):
-    """Newton proposals or slices, in one of every `period` sweeps. Its info is its failures.
+    """Newton proposals or slices, in one of every `period` sweeps.
 
     Its state has each group's ``curvature`` in the terms that are not quadratic, and its ``share``
     of a Newton step; the ``widths`` of its slices; and whether it ``is_sliced`` throughout.
@@ -230,7 +237,7 @@ class GroupMove(Move):
             "count": 0,
         }
 
-    def step(self, point: Point, state: State, sweep: int) -> tuple[int, Sequence[int]] | None:
+    def step(self, point: Point, state: State, sweep: int) -> Outcome | None:
         turn, phase = divmod(sweep, self._period[1])
         if phase != self._period[0]:
             return None
@@ -253,17 +260,17 @@ class GroupMove(Move):
             for keep in self._keep:
                 keep()
             self._observations.follow(point, sweep)
-        return failures, axes
+        return Outcome(failures, axes)
 
     def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
         if info is None or self._is_exact:
             return
         count = state["count"] = state["count"] + 1
         rate = (max(count - _CLIMBING, 0) + 1) ** -0.5
-        for axis in info[1]:
+        for axis in info.axes:
             jumps, widths = abs(self._jumps[axis]), state["widths"][axis]
             widths += min(rate, 0.3) * (_WIDTH * np.minimum(jumps, widths) - widths)
-        if info[1]:
+        if info.axes:
             return
         state["share"] = np.minimum(
             state["share"] * 4.0 ** (rate * (self._accepted[:-1] - _ACCEPT)), 1.0

@@ -54,7 +54,7 @@ class _Pair(NamedTuple):
 def shifts(
     graph: ModelGraph, rvs: Sequence[Variable], terms: Sequence[Term]
 ) -> Iterator[Direction]:
-    """For each variable, those of the smaller ones against it."""
+    """For each variable, those against it of the smaller ones, and of those that others scale."""
     point, varying = (
         graph.perturbed(graph.inputs, 0.5, np.random.default_rng(0)),
         graph.varying(rvs),
@@ -68,7 +68,8 @@ def shifts(
             for i, (effects, own) in enumerate(designs.items()):
                 pairs = [
                     pair
-                    for rv, other in list(designs.items())[:i]
+                    for j, (rv, other) in enumerate(designs.items())
+                    if j < i or (j > i and not other.form.is_constant)
                     if not {rv, effects} & {*_read_by(graph, own), *_read_by(graph, other)}
                     for pair in _pairs(rv, other, own)
                 ]

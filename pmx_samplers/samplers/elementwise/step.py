@@ -4,16 +4,19 @@ from contextlib import suppress
 from typing import Any, ClassVar
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from pmx_samplers.backend.buffers import Block
 from pmx_samplers.core.kernels import moments
-from pmx_samplers.core.move import Move, State
+from pmx_samplers.core.move import Move, State, flattened
+from pmx_samplers.core.views import Through
 from pmx_samplers.graph.model import ModelGraph, Point
 from pmx_samplers.graph.ops import NoRule, size_of
 from pmx_samplers.jit.native import entry
+from pmx_samplers.multimodal.move import may_search
 from pmx_samplers.samplers.base import ExactStep
-from pmx_samplers.samplers.elementwise.analysis import conditionals, terms_of
-from pmx_samplers.samplers.elementwise.move import GroupMove, Observations
+from pmx_samplers.samplers.elementwise.analysis import centred_conditionals, terms_of
+from pmx_samplers.samplers.elementwise.move import GroupMove, Observations, Outcome
 from pmx_samplers.samplers.elementwise.predictors import Kept, predictors_of
 
 _WORTH_KEEPING = 1000  # addends
@@ -73,7 +76,8 @@ class ElementwiseGibbs(ExactStep):
     evaluations, _tunes_in_one_mode = 10, True
 
     def _build(self, graph: ModelGraph) -> list[Move]:
-        found, kept = conditionals(graph, self._rvs), []
+        views, found = centred_conditionals(graph, self._rvs, tuple(self._interwoven))
+        graph, kept = [graph, *views][-1], []
         for term in terms_of(graph, self._rvs):
             predictors = predictors_of(term.logp, graph.varying(self._rvs))
             if (
@@ -84,13 +88,18 @@ class ElementwiseGibbs(ExactStep):
                 with suppress(NoRule):
                     kept.append(Kept(graph, term, predictors))
         observations = Observations(graph, kept) if kept and len(found) > 1 else None
-        moves = [GroupMove(graph, x, self._random, observations) for x in found]
-        moves.sort(key=lambda move: not move.keeps_observations)
+        own = [GroupMove(graph, x, self._random, observations) for x in found]
+        moves: list[Move] = [*sorted(own, key=lambda move: not move.keeps_observations)]
+        for view in reversed(views):
+            moves = [Through(view, moves)]
         return [_Monitor(Block(graph, self._rvs)), *moves]
 
+    def _may_search(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
+        """In many elements the wide slices have to do."""
+        return super()._may_search(graph, integrated) and may_search(graph, self._rvs)
+
     def _stats(self, infos: list[Any]) -> dict[str, Any]:
-        pairs = zip(self._chain.moves, infos, strict=True)
-        failures = sum(info[0] for move, info in pairs if info and isinstance(move, GroupMove))
+        failures = sum(x.failures for x in flattened(infos) if isinstance(x, Outcome))
         return {"failed_evaluations": failures, "ess_per_draw": infos[0]}
 
 

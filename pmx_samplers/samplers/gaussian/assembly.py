@@ -98,6 +98,15 @@ class Assembly:
         work = sum(self.sums.work(product) for _, product in self.products)
         return FLOP * self.layout.cost + self.layout.size + work
 
+    @cached_property
+    def cost_of_weights(self) -> float:
+        """The part of its `cost` that is saved as long as the products' weights stay."""
+        return sum(
+            self.sums.work(x)
+            for _, x in self.products
+            if all(part.is_constant for part in self.forms.parts(x.left).forms)
+        )
+
     def describe(self) -> str:
         """The structure and its cost, in a few words."""
         if self.sub_blocks:

@@ -1,7 +1,7 @@
-"""A walk that is written by standard steps z, read by its own steps w = scale × z.
+"""Standard normals z with a scale each, read as the products w = scale × z.
 
-Where the scale varies along the walk, running sums of z are dense, and any change of the scale
-moves all that follows. In w the precision is a band, and the scale is in w's prior alone.
+In the steps of a walk, running sums of z are dense, and any change of a scale moves all that
+follows. In w the precision is a band, and each scale is in the prior of its own w alone.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -65,24 +65,34 @@ class Centred(View):
 
 
 @remembered
-def centred(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Centred]:
-    """A view for each of the variables that is such steps, each of the one before."""
-    inputs = {graph.inputs[rv]: rv for rv in rvs}
-    sums = [
-        x.owner.inputs[0]
-        for x in ancestors([term.logp for term in graph.logps_reading(rvs)])
-        if isinstance(ops.op_of(x), CumOp) and x.owner.op.mode == "add"
-    ]
-    for product in (x for steps in sums for x in _products(steps)):
-        for z in (x for x in product.owner.inputs if x in inputs):
-            scale = pt.mul(np.float64(1), *(x for x in product.owner.inputs if x is not z))
+def centred(graph: ModelGraph, rvs: Sequence[Variable], only_steps: bool = True) -> list[Centred]:
+    """A view for each of the variables that has such scales, each of the one before."""
+    inputs, arrays = (
+        {graph.inputs[rv]: rv for rv in rvs},
+        [x.logp for x in graph.logps_reading(rvs)],
+    )
+    if only_steps:
+        sums = [x for x in ancestors(arrays) if isinstance(ops.op_of(x), CumOp)]
+        products = [
+            y for x in sums if x.owner.op.mode == "add" for y in _products(x.owner.inputs[0])
+        ]
+    else:
+        products = [x for x in ancestors(arrays) if isinstance(ops.scalar_op(x), ps.Mul)]
+    for product in sorted(products, key=lambda x: -len(_factors(x))):
+        factors = _factors(product)
+        for z in (x for x in factors if x in inputs and x.type == product.type):
+            scale = pt.mul(np.float64(1), *(x for x in factors if x is not z))
             scale = graph.fold(pt.broadcast_to(scale, ops.shape_of(product)))
-            is_own = product.owner.inputs.count(z) == 1 and z.type == product.type
             varies = as_scalar(scale) is None and graph.parents([scale])
-            if is_own and varies and inputs[z] not in varies and is_positive(scale):
+            if factors.count(z) == 1 and varies and inputs[z] not in varies and is_positive(scale):
                 view = Centred(graph, inputs[z], product, scale)
-                return [view, *centred(view, [rv for rv in rvs if rv is not inputs[z]])]
+                return [view, *centred(view, [x for x in rvs if x is not inputs[z]], only_steps)]
     return []
+
+
+def _factors(x: Variable) -> list[Variable]:
+    is_product = isinstance(ops.scalar_op(x), ps.Mul)
+    return [z for y in x.owner.inputs for z in _factors(y)] if is_product else [x]
 
 
 def _products(x: Variable) -> Iterator[Variable]:

@@ -61,6 +61,7 @@ class Sums:
         products = product.size * left.slots * right.slots
         if self._is_dense(left) and self._is_dense(right):
             return FLOP * products
+        products -= product.size * left.slots * (left.slots - 1) // 2 * (left is right)
         if products > _MOST_PRODUCTS:
             raise UnsupportedModelError(
                 f"the precision is a sum of over {_MOST_PRODUCTS:,} products that vary; split the "

@@ -75,11 +75,14 @@ def _candidate(problem: Problem, rvs: list[Variable], hyper: list[Variable]) -> 
 
 def _cost(turn: Turn) -> tuple[float, Assembly]:
     graph, hyper = turn.graph, turn.hyperparameters
+    is_exact = attempt(gaussian_assembly, graph, turn.block) is not None
     assembly, logp = block_assembly(graph, turn.block), evaluation_cost(graph, turn.block + hyper)
-    cost = 4 * MOVE_COST + max(proposals_for(graph.size(hyper)), 1) * (assembly.cost + logp)
+    again = assembly.cost - assembly.cost_of_weights * (not is_exact)  # those are then numbers
+    proposals = max(proposals_for(graph.size(hyper)), 1)
+    cost = 4 * MOVE_COST + assembly.cost - again + proposals * (again + logp)
     if isinstance(graph, Reduced):
         cost += evaluation_cost(graph.outer, turn.block)
-    if attempt(gaussian_assembly, graph, turn.block):
+    if is_exact:
         return cost + assembly.cost + logp, assembly
     return cost + _STEPS * (GRADIENT * logp + assembly.layout.size), assembly
 

@@ -43,6 +43,7 @@ def nuts(
     least = MANY * any(map(is_discrete, collapse.rvs))
     effects = [rv for rv in rvs if graph.size([rv]) >= least]
     slowed_by += ["trajectory in a funnel"] * problem.has_funnel(effects, rvs)
+    slowed_by += ["local scales"] * problem.has_local_scales(rvs)
     slowed_by += ["discontinuity"] * 2 * (not problem.is_smooth and any(map(problem.jumps, rvs)))
     return Candidate(
         CompiledNUTS,
