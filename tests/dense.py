@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse
+from scipy.spatial import Delaunay
 
 
 def dense(bands):
@@ -24,6 +25,19 @@ def lattice(side):
     differences = scipy.sparse.csr_array(np.diff(np.eye(side), axis=0))
     path = differences.T @ differences
     return scipy.sparse.kronsum(path, path, format="csr")
+
+
+def delaunay_map(*sizes, seed=0):
+    """The adjacency of islands of these sizes, whose areas are numbered at random."""
+    rng, islands = np.random.default_rng(seed), []
+    for size in sizes:
+        if size < 4:
+            islands.append(1 - np.eye(size))
+            continue
+        starts, neighbours = Delaunay(rng.random((size, 2))).vertex_neighbor_vertices
+        islands.append(scipy.sparse.csr_array((np.ones(neighbours.size), neighbours, starts)))
+    order = rng.permutation(sum(sizes))
+    return scipy.sparse.csr_array(scipy.sparse.block_diag(islands))[order][:, order]
 
 
 def whitened_moment_errors(draws, mean, precision):

@@ -57,7 +57,7 @@ def compile_graph(
     """By Numba. For another `mode`, or an Op that Numba lacks, kernels call through Python."""
     node = outputs[0].owner
     if node and isinstance(node.op, KernelOp) and (node.inputs, node.outputs) == (inputs, outputs):
-        kernel = type(node.op).kernel
+        kernel = node.op.kernel_of(node)
         name = f"{kernel.__module__}.{kernel.__qualname__}"
         return _adapted(kernel, name, inputs, outputs, is_bare=node.nout == 1)
     digest = Fingerprint.of(inputs, outputs, options).digest

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-import scipy.sparse
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.jit.arrays import real_array
@@ -59,9 +58,6 @@ def differ(first: int | None, second: int | None) -> bool:
 
 def add_bands(first: Any, second: Any) -> Any:
     """The bands of a sum, as wide as the wider term."""
-    lengths = static_shape(first)[1], static_shape(second)[1]
-    if differ(*lengths):
-        raise ValueError(f"Cannot add precisions of lengths {lengths[0]} and {lengths[1]}.")
     widths = best_shape(first)[0], best_shape(second)[0]
     width = pt.maximum(*widths) if _holds_tensor(widths) else max(widths)
     return _widened(first, width) + _widened(second, width)
@@ -74,30 +70,6 @@ def _widened(bands: Any, width: Any) -> Any:
     if not _holds_tensor((bands, width)):
         return np.concatenate([bands, np.zeros((width - rows, length))])
     return pt.concatenate([bands, pt.zeros((width - rows, length), dtype=bands.dtype)])
-
-
-def bands_of_array(matrix: Any) -> np.ndarray:
-    """The bands of a symmetric dense or SciPy sparse matrix, out to its last nonzero diagonal."""
-    sparse = scipy.sparse.issparse(matrix)
-    tolerance = symmetry_tolerance(getattr(matrix, "dtype", None))
-    if not sparse:
-        matrix = finite(real_array(matrix, "precision"), "precision")
-    require_square(matrix.shape)
-    lower, upper = _sparse_triangles(matrix) if sparse else _dense_triangles(matrix)
-
-    scales = np.sqrt(np.abs(lower[0]))
-    gaps = upper - lower
-    for k in np.flatnonzero(gaps.any(axis=1)):
-        uneven = np.abs(gaps[k, :-k]) > tolerance * scales[k:] * scales[:-k]
-        if uneven.any():
-            t = uneven.argmax()
-            raise AsymmetryError(
-                f"The precision is not symmetric: entry [{t + k}, {t}] is {lower[k, t]} and entry "
-                f"[{t}, {t + k}] is {upper[k, t]}. Pass both triangles; if the difference is "
-                "rounding error, pass (m + m.T) / 2."
-            )
-        lower[k] += gaps[k] / 2
-    return lower
 
 
 class AsymmetryError(ValueError):
@@ -124,39 +96,9 @@ def require_room(width: int, length: int) -> None:
         raise ValueError(
             f"The precision has length {length:,} and entries {width - 1:,} places from its "
             f"diagonal, so its bands would hold {width * length:,} numbers; the limit is "
-            f"{MAX_ENTRIES:,}. Order the elements so that neighbours are close, for example by "
-            "scipy.sparse.csgraph.reverse_cuthill_mckee."
+            f"{MAX_ENTRIES:,}. A sparse precision needs no bands if it is built from constant "
+            "matrices and from diagonals of a fixed number, as in tau * Banded.from_matrix(R)."
         )
-
-
-def _dense_triangles(matrix: np.ndarray) -> np.ndarray:
-    """The bands of the matrix and of its transpose."""
-    length, width = len(matrix), 1
-    outside = np.count_nonzero(matrix != 0) - np.count_nonzero(matrix.diagonal())
-    while outside:
-        outside -= sum(np.count_nonzero(matrix.diagonal(k)) for k in (-width, width))
-        width += 1
-    require_room(width, length)
-    triangles = np.zeros((2, width, length))
-    for k in range(width):
-        triangles[0, k, : length - k] = matrix.diagonal(-k)
-        triangles[1, k, : length - k] = matrix.diagonal(k)
-    return triangles
-
-
-def _sparse_triangles(matrix: Any) -> np.ndarray:
-    """The bands of the matrix and of its transpose, from its stored entries alone."""
-    entries = matrix.tocoo()
-    values = finite(real_array(entries.data, "precision"), "precision.data")
-    nonzero = values != 0
-    rows, columns, values = entries.row[nonzero], entries.col[nonzero], values[nonzero]
-    offsets, starts = np.abs(rows - columns), np.minimum(rows, columns)
-    width, length = int(offsets.max(initial=0)) + 1, matrix.shape[0]
-    require_room(width, length)
-    triangles = np.zeros((2, width, length))
-    np.add.at(triangles, ((rows < columns).astype(int), offsets, starts), values)
-    triangles[1, 0] = triangles[0, 0]
-    return triangles
 
 
 def factored(array: Variable) -> tuple[Variable, Variable]:

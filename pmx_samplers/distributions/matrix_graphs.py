@@ -1,6 +1,6 @@
-"""The bands of a symbolic matrix, as narrow as its graph proves them to be.
+"""A symbolic matrix, stored with as few entries as its graph proves it to have.
 
-Constant matrices, identities and diagonals keep their band through sums, differences and scalar
+Constant matrices, identities and diagonals keep their zeros through sums, differences and scalar
 factors, as in ``tau * (D - rho * W)``. Any other matrix is taken to be dense.
 """
 
@@ -22,32 +22,31 @@ from pytensor.tensor.type import DenseTensorType
 from pmx_samplers._compat import sparse_arithmetic
 from pmx_samplers.distributions.bands import (
     AsymmetryError,
-    add_bands,
-    bands_of_array,
     best_shape,
     require_room,
     require_square,
     symmetry_tolerance,
 )
+from pmx_samplers.distributions.entries import add, from_array
 
 
-def bands_of_tensor(matrix: Variable) -> Any:
-    """The bands of a symmetric symbolic matrix: an array if it is constant, or else a tensor."""
+def from_tensor(matrix: Variable) -> Any:
+    """A symmetric symbolic matrix, stored: in numbers if it is constant, or else in a tensor."""
     require_square(matrix.type.shape)
-    return _bands(matrix, or_dense=True)
+    return _stored(matrix, or_dense=True)
 
 
-def _bands(matrix: Variable, or_dense: bool) -> Any:
-    """The bands by the rules; failing that, those of a dense matrix if `or_dense`, or None."""
+def _stored(matrix: Variable, or_dense: bool) -> Any:
+    """By the rules; failing that, the bands of a dense matrix if `or_dense`, or None."""
     if isinstance(matrix, Constant):
-        return bands_of_array(matrix.data)
-    bands = _by_rule(matrix, or_dense) if matrix.owner else None
-    if bands is not None:
-        return bands
+        return from_array(matrix.data)
+    stored = _by_rule(matrix, or_dense) if matrix.owner else None
+    if stored is not None:
+        return stored
     if all(isinstance(source, Constant) for source in graph_inputs([matrix])):
         (folded,) = constant_fold([matrix], raise_not_constant=False)
         if not isinstance(folded, Variable):
-            return bands_of_array(folded)
+            return from_array(folded)
     return _dense_bands(matrix) if or_dense else None
 
 
@@ -66,7 +65,7 @@ def _by_rule(matrix: Variable, or_dense: bool) -> Any:
             return None
         if isinstance(operation, ps.Sub):
             terms[1] = -terms[1]
-        return reduce(add_bands, terms)
+        return reduce(add, terms)
 
     matrices = [x for x in inputs if x.type.broadcastable == (False, False)]
     scalars = [_scalar(x) for x in inputs if x.ndim in (0, 2) and all(x.type.broadcastable)]
@@ -75,14 +74,14 @@ def _by_rule(matrix: Variable, or_dense: bool) -> Any:
     )
     if not linear or len(matrices) != 1 or len(scalars) != len(inputs) - 1:
         return None
-    bands = _bands(matrices[0], or_dense)
-    if bands is None:
+    stored = _stored(matrices[0], or_dense)
+    if stored is None:
         return None
     if isinstance(operation, ps.Neg):
-        return -bands
+        return -stored
     for scalar in scalars:
-        bands = bands * scalar if isinstance(operation, ps.Mul) else bands / scalar
-    return bands
+        stored = stored * scalar if isinstance(operation, ps.Mul) else stored / scalar
+    return stored
 
 
 def _arithmetic(matrix: Variable) -> Any:
@@ -92,11 +91,11 @@ def _arithmetic(matrix: Variable) -> Any:
 
 
 def _term(term: Variable, total: Variable) -> Any:
-    """The bands of one term of a sum, or None: a sum can be symmetric where its terms are not."""
+    """One term of a sum, stored, or None: a sum can be symmetric where its terms are not."""
     if term.type.broadcastable != total.type.broadcastable:
         return None
     try:
-        return _bands(term, or_dense=False)
+        return _stored(term, or_dense=False)
     except AsymmetryError:
         return None
 
@@ -112,12 +111,12 @@ def _dense_bands(matrix: Variable) -> Variable:
     """All T diagonals of a matrix, whose symmetry is checked whenever the graph runs."""
     if not isinstance(matrix.type, DenseTensorType):
         raise ValueError(
-            f"The band of the sparse tensor {matrix} cannot be read from its graph. Build the "
+            f"The pattern of the sparse tensor {matrix} cannot be read from its graph. Build the "
             "precision from constant parts, as in tau * Banded.from_matrix(R), or pass its "
             "diagonals to Banded."
         )
     if isinstance(matrix, SharedVariable):
-        bands_of_array(matrix.get_value(borrow=True))  # for a better error than a logp of −inf
+        from_array(matrix.get_value(borrow=True))  # for a better error than a logp of −inf
     length = best_shape(matrix)[0]
     if isinstance(length, int):
         require_room(length, length)

@@ -14,7 +14,7 @@ def register(op_class: type) -> None:
     numba_registration()(op_class)(compile_kernel_op)
 
 
-def compile_kernel_op(op: Any, **_: Any) -> tuple[Callable[..., Any], int]:
+def compile_kernel_op(op: Any, node: Any, **_: Any) -> tuple[Callable[..., Any], int]:
     """The Op's kernel, and its identity: PyTensor's own cache holds a copy of the machine code."""
-    kernel = type(op).kernel
+    kernel = op.kernel_of(node)
     return kernel, int(identity(kernel.__module__, kernel.__qualname__), 16)

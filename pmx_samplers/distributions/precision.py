@@ -1,4 +1,4 @@
-"""Symmetric precision matrices that are stored by their diagonals."""
+"""Symmetric precision matrices, and their arithmetic."""
 
 from typing import Any
 
@@ -7,15 +7,14 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.distributions.bands import (
-    add_bands,
     array_or_tensor,
-    bands_of_array,
     best_shape,
     differ,
     finite,
     static_shape,
 )
-from pmx_samplers.distributions.matrix_graphs import bands_of_tensor
+from pmx_samplers.distributions.entries import Entries, add, as_bands, from_array
+from pmx_samplers.distributions.matrix_graphs import from_tensor
 
 # A fixed stencil may overhang a very short series; more rows than this mean transposed bands.
 _MOST_IDLE_ROWS = 5
@@ -25,18 +24,14 @@ class Banded:
     """A symmetric T×T matrix Ω that is zero more than b places from its diagonal.
 
     Precisions add and subtract, whatever their bandwidths, and are multiplied or divided by a
-    scalar, which may be a model's variable.
+    scalar, which may be a model's variable. One made by `from_matrix` may have any pattern: if its
+    bands are mostly zeros, it holds the other entries alone.
 
     Parameters
     ----------
     bands : array_like or tensor of shape (b + 1, T)
         The lower form of `scipy.linalg.cholesky_banded`: ``bands[k, t] = Ω[t + k, t]``. The last k
         entries of row k lie outside the matrix and are ignored.
-
-    Attributes
-    ----------
-    bands : numpy.ndarray or tensor
-        A tensor if any entry is symbolic, and otherwise an array that the precision owns.
 
     Examples
     --------
@@ -63,35 +58,46 @@ class Banded:
             for k in range(1, len(bands)):
                 bands[k, -k:] = 0.0
             finite(bands, "bands")
-        self.bands = bands
+        self._stored = bands
+
+    @property
+    def bands(self) -> Any:
+        """A tensor if any entry is symbolic, and otherwise an array.
+
+        If they are mostly zeros they are made on demand, and are read-only.
+        """
+        return as_bands(self._stored)
 
     @staticmethod
     def from_matrix(m: Any) -> "Banded":
-        """The band of a symmetric matrix, out to its last nonzero diagonal.
+        """A symmetric matrix with any pattern, in any order.
 
         Parameters
         ----------
         m : array_like, SciPy sparse matrix or tensor, of shape (T, T)
-            A sparse matrix is never made dense. A tensor keeps the band of its constant and
+            A sparse matrix is never made dense. A tensor keeps the zeros of its constant and
             diagonal parts through sums and scalar factors, and is otherwise dense.
         """
         if isinstance(m, Banded):
             return m
         if isinstance(m, list | tuple):
             m = array_or_tensor(m, "precision")
-        return Banded._of(bands_of_tensor(m) if isinstance(m, Variable) else bands_of_array(m))
+        return Banded._of(from_tensor(m) if isinstance(m, Variable) else from_array(m))
 
     @classmethod
-    def _of(cls, bands: Any) -> "Banded":
-        """Wrap bands that have been checked already."""
+    def _of(cls, stored: Any) -> "Banded":
+        """Wrap bands or entries that have been checked already."""
         precision = object.__new__(cls)
-        precision.bands = bands
+        precision._stored = stored
         return precision
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        [self._stored] = state.values()  # under whichever name
 
     def __add__(self, other: Any) -> "Banded":
         other = Banded.from_matrix(other)
         kind = type(self) if type(self) is type(other) else Banded
-        return kind._of(add_bands(self.bands, other.bands))
+        return kind._of(add(self._stored, other._stored))
 
     def __sub__(self, other: Any) -> "Banded":
         return self + -Banded.from_matrix(other)
@@ -100,21 +106,22 @@ class Banded:
         return -self + other
 
     def __neg__(self) -> "Banded":
-        return self._of(-self.bands)
+        return self._of(-self._stored)
 
     def __mul__(self, factor: Any) -> "Banded":
-        return self._of(_scalar(factor) * self.bands)
+        return self._of(self._stored * _scalar(factor))
 
     def __truediv__(self, divisor: Any) -> "Banded":
-        return self._of(self.bands / _scalar(divisor))
+        return self._of(self._stored / _scalar(divisor))
 
     __radd__ = __add__
     __rmul__ = __mul__
 
     def __repr__(self) -> str:
-        width, length = static_shape(self.bands)
+        width, length = static_shape(stored := self._stored)
         bandwidth = "?" if width is None else width - 1
-        return f"{type(self).__name__}(length={length or '?'}, bandwidth={bandwidth})"
+        count = f", nonzeros={2 * stored.cells.size - length}" if type(stored) is Entries else ""
+        return f"{type(self).__name__}(length={length or '?'}, bandwidth={bandwidth}{count})"
 
 
 class Tridiagonal(Banded):
@@ -139,14 +146,19 @@ class Tridiagonal(Banded):
         diag, off_diag = array_or_tensor(diag, "diag"), array_or_tensor(off_diag, "off_diag")
         length = _tridiagonal_length(diag, off_diag)
         if isinstance(diag, np.ndarray) and isinstance(off_diag, np.ndarray):
-            self.bands = np.zeros((2, length))
-            self.bands[0], self.bands[1, :-1] = diag, off_diag
+            self._stored = np.zeros((2, length))
+            self._stored[0], self._stored[1, :-1] = diag, off_diag
             return
         if off_diag.ndim == 0:
             below = pt.alloc(off_diag, length)
         else:
             below = pt.concatenate([off_diag, np.zeros(1, off_diag.dtype)])
-        self.bands = pt.stack([diag if diag.ndim else pt.alloc(diag, length), below])
+        self._stored = pt.stack([diag if diag.ndim else pt.alloc(diag, length), below])
+
+
+def stored_form(precision: Any) -> Any:
+    """The bands or the entries of a precision in any form."""
+    return Banded.from_matrix(precision)._stored
 
 
 def _tridiagonal_length(diag: Any, off_diag: Any) -> Any:

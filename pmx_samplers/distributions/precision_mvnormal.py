@@ -1,4 +1,4 @@
-"""The multivariate normal distribution, given by a banded precision."""
+"""The multivariate normal distribution, given by a banded or sparse precision."""
 
 import math
 from numbers import Integral
@@ -29,9 +29,12 @@ from pmx_samplers.distributions.ops import (
     BandedSolve,
     ImproperDraw,
     IntrinsicLogDet,
+    Variables,
 )
-from pmx_samplers.distributions.precision import Banded
+from pmx_samplers.distributions.ordering import by_columns, operands
+from pmx_samplers.distributions.precision import stored_form
 from pmx_samplers.linalg import singular
+from pmx_samplers.linalg.banded import POSITIVE_DEFINITE
 
 
 class PrecisionMvNormalRV(pm.SymbolicRandomVariable):
@@ -42,38 +45,54 @@ class PrecisionMvNormalRV(pm.SymbolicRandomVariable):
     _print_name = ("PrecisionMvNormal", r"\operatorname{PrecisionMvNormal}")
 
     @classmethod
-    def rv_op(
-        cls, mean: Any, bands: Any, *nullity: Any, size: Any = None, rng: Any = None
-    ) -> Variable:
-        mean, bands, *others = map(pt.as_tensor_variable, (mean, bands, *nullity))
+    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> Variable:
+        parameters = tuple(map(pt.as_tensor_variable, parameters))
+        mean, matrix, nullity = parts_of(parameters)
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
         if rv_size_is_none(size):
             size = normalize_size_param(best_shape(mean)[:-1])
-        length = static_shape(bands)[1] or best_shape(mean)[-1]
-        next_rng, noise = pm.Normal.dist(size=(*size, length), rng=rng).owner.outputs
-        kind, draw = (IntrinsicRV, ImproperDraw) if others else (cls, BandedCorrelate)
-        draws = pt.broadcast_to(mean, best_shape(noise)) + draw()(bands, noise)
-        inputs = [rng, size, mean, bands, *others]
-        return kind(inputs=inputs, outputs=[next_rng, draws.astype(pytensor.config.floatX)])(
-            *inputs
-        )
+        next_rng, noise = pm.Normal.dist(size=(*size, _length(mean, matrix)), rng=rng).owner.outputs
+        kinds = (IntrinsicRV, SparseIntrinsicRV) if nullity else (PrecisionMvNormalRV, SparseRV)
+        draw = ImproperDraw() if nullity else BandedCorrelate()
+        draws = pt.broadcast_to(mean, best_shape(noise)) + draw(*matrix, noise)
+        inputs, outputs = [rng, size, *parameters], [next_rng, draws.astype(pytensor.config.floatX)]
+        return kinds[len(matrix) - 1](inputs=inputs, outputs=outputs)(*inputs)
 
 
 class IntrinsicRV(PrecisionMvNormalRV):
-    """The same with a singular Ω. The dimension of its null space is a third parameter."""
+    """The same with a singular Ω. The dimension of its null space is a last parameter."""
 
     extended_signature = "[rng],[size],(t),(w,t),()->[rng],(t)"
 
 
+class SparseRV(PrecisionMvNormalRV):
+    """A pattern and its entries are in place of the bands."""
+
+    extended_signature = "[rng],[size],(t),(p),(n)->[rng],(t)"
+
+
+class SparseIntrinsicRV(IntrinsicRV):
+    """Both of those."""
+
+    extended_signature = "[rng],[size],(t),(p),(n),()->[rng],(t)"
+
+
+def parts_of(parameters: Variables) -> tuple[Variable, Variables, Variables]:
+    """The mean, the operands of Ω, and the nullity or nothing."""
+    mean, *others = parameters
+    return mean, [x for x in others if x.ndim], [x for x in others if not x.ndim]
+
+
 class PrecisionMvNormal(pm.Continuous):
-    r"""Multivariate normal distribution with a banded precision matrix.
+    r"""Multivariate normal distribution with a banded or sparse precision matrix.
 
     .. math::
 
         \log p(x) = \tfrac12 \log\det\Omega - \tfrac12 (x - \mu)' \Omega (x - \mu)
                     - \tfrac{T}{2} \log 2\pi
 
-    With b sub-diagonals, the density, its gradient and a draw each cost O(Tb²) [1]_.
+    With b sub-diagonals, the density, its gradient and a draw each cost O(Tb²) [1]_. A sparse
+    matrix is factored in a fill-reducing order if that costs less: O(T^1.5) on a map.
 
     Parameters
     ----------
@@ -86,8 +105,9 @@ class PrecisionMvNormal(pm.Continuous):
         In place of `mu`, the canonical parameter α = Ωμ.
     nullity : int, default 0
         For an intrinsic prior, the dimension k of Ω's null space, which must not vary: 1 for a
-        random walk, and 2 for one of second order. The density is then improper, with the product
-        of the nonzero eigenvalues for det Ω and T − k for T. It has no draws.
+        random walk, 2 for one of second order, and 1 for each island of a map. The density is then
+        improper, with the product of the nonzero eigenvalues for det Ω and T − k for T. It has no
+        draws.
 
     Notes
     -----
@@ -127,66 +147,90 @@ class PrecisionMvNormal(pm.Continuous):
         """The distribution outside any model."""
         if mu is not None and location is not None:
             raise ValueError("Pass either mu (the mean) or location (precision @ mean), not both.")
-        bands = pt.as_tensor_variable(Banded.from_matrix(precision).bands)
+        stored = stored_form(precision)
+        matrix, length = list(map(pt.as_tensor_variable, operands(stored))), best_shape(stored)[1]
         shape = convert_shape(kwargs.get("shape"))
         if isinstance(shape, tuple) and shape:  # PyMC would ignore its last entry
-            _require_length(_present_value(shape[-1]), bands, "shape, dims or observed")
-        _require_nullity(nullity, bands, location)
+            _require_length(_present_value(shape[-1]), length, "shape, dims or observed")
+        _require_nullity(nullity, matrix, length, location)
         if location is None:
-            mean = _vectors(0.0 if mu is None else mu, bands, "mu")
+            mean = _vectors(0.0 if mu is None else mu, length, "mu")
         else:
-            mean = BandedSolve()(bands, _vectors(location, bands, "location"))
-        return super().dist([mean, bands, *([np.int64(nullity)] if nullity else [])], **kwargs)
+            mean = BandedSolve()(*matrix, _vectors(location, length, "location"))
+        return super().dist([mean, *matrix, *([np.int64(nullity)] if nullity else [])], **kwargs)
 
-    def support_point(rv: Variable, size: Variable, mean: Variable, bands: Variable) -> Variable:
+    def support_point(rv: Variable, size: Variable, mean: Variable, _: Variable) -> Variable:
         return pt.broadcast_to(mean, (*size, mean.shape[-1])).astype(rv.dtype)
 
-    def logp(value: Variable, mean: Variable, bands: Variable) -> Variable:
-        return _logp(value - mean, bands, BandedLogDet()(bands)[0], best_shape(bands)[1])
+    def logp(value: Variable, *parameters: Variable) -> Variable:
+        mean, matrix, nullity = parts_of(parameters)
+        rank = pt.cast(_length(mean, matrix) - (nullity[0] if nullity else 0), "float64")
+        log_det, squares = _log_det(matrix, nullity, rank), BandedQuadratic()(*matrix, value - mean)
+        return check_parameters(
+            0.5 * (log_det - rank * math.log(2 * math.pi)) - 0.5 * squares,
+            log_det > -math.inf,
+            msg="precision is positive definite",
+        )
 
 
-class _Intrinsic(pm.Continuous):
-    """Gives `IntrinsicRV` its logp."""
-
-    rv_type = IntrinsicRV
-
-    def logp(value: Variable, mean: Variable, bands: Variable, nullity: Variable) -> Variable:
-        # Without its scale the matrix is mostly constant, and its rounding with it.
-        rank, (factor, fixed) = best_shape(bands)[1] - nullity, factored(bands)
-        log_det = rank * pt.log(factor) + IntrinsicLogDet()(fixed, nullity[None])[0]
-        return _logp(value - mean, bands, log_det, rank)
+# PyMC gives a logp the parameters in the signature of the class for which it was declared.
+for _kind in (IntrinsicRV, SparseRV, SparseIntrinsicRV):
+    type(_kind.__name__, (pm.Continuous,), {"rv_type": _kind, "logp": PrecisionMvNormal.logp})
 
 
-def _logp(residual: Variable, bands: Variable, log_det: Variable, rank: Any) -> Variable:
-    normaliser = 0.5 * (log_det - pt.cast(rank, "float64") * math.log(2 * math.pi))
-    return check_parameters(
-        normaliser - 0.5 * BandedQuadratic()(bands, residual),
-        log_det > -math.inf,
-        msg="precision is positive definite",
-    )
+def _log_det(matrix: Variables, nullity: Variables, rank: Variable) -> Variable:
+    """Without its scale the matrix is mostly constant: it is factored once, and rounds one way."""
+    pattern, (factor, fixed) = matrix[:-1], factored(matrix[-1])
+    log_scale = rank * pt.switch(factor > 0, pt.log(factor), -math.inf)
+    if nullity:
+        return log_scale + IntrinsicLogDet()(*pattern, fixed, nullity[0][None])[0]
+    if _zero_pivots([*pattern, fixed], 0) == 0:
+        return log_scale + BandedLogDet()(*pattern, fixed)[0]
+    return BandedLogDet()(*matrix)[0]
 
 
-def _require_nullity(nullity: Any, bands: Variable, location: Any) -> None:
-    length = static_shape(bands)[1] or math.inf
-    if isinstance(nullity, bool) or not (
-        isinstance(nullity, Integral) and 0 <= int(nullity) < length
-    ):
+def _zero_pivots(matrix: Variables, nullity: int) -> int | None:
+    """Their number, or −1 if Ω has no factor. None unless it is constant."""
+    if not all(isinstance(x, Constant) for x in matrix):
+        return None
+    _, solver, values = by_columns(*(x.data for x in matrix))
+    zeros, failure = singular.factorize(solver, values, nullity)
+    return zeros if failure == POSITIVE_DEFINITE else -1
+
+
+def _length(mean: Variable, matrix: Variables) -> Any:
+    return (matrix[0].ndim == 2 and static_shape(matrix[0])[1]) or best_shape(mean)[-1]
+
+
+def _require_nullity(nullity: Any, matrix: Variables, length: Any, location: Any) -> None:
+    most = math.inf if isinstance(length, Variable) else length
+    if isinstance(nullity, bool) or not (isinstance(nullity, Integral) and 0 <= int(nullity) < most):
         raise ValueError(
             f"nullity must be a whole number from 0 to one less than the precision's length, not "
             f"{nullity!r}."
         )
-    if nullity and location is not None:
+    if not nullity:
+        return
+    if location is not None:
         raise ValueError("With a nullity, a location has no unique mean. Pass mu instead.")
-    if nullity and isinstance(fixed := factored(bands)[1], Constant):
-        singular.require_nullity(fixed.data, int(nullity))
+    zeros = _zero_pivots([*matrix[:-1], factored(matrix[-1])[1]], int(nullity))
+    if zeros == -1:
+        raise ValueError(
+            "The precision has a negative eigenvalue, or more zero ones than its nullity of "
+            f"{nullity}. It must be positive definite but for its null space, to working precision."
+        )
+    if zeros not in (None, nullity):
+        raise ValueError(
+            f"The precision has a null space of dimension {zeros}, so `nullity` is not {nullity}."
+        )
 
 
-def _vectors(values: Any, bands: Variable, name: str) -> Variable:
+def _vectors(values: Any, length: Any, name: str) -> Variable:
     """`values` as a tensor of shape (..., T)."""
     vectors = pt.as_tensor_variable(array_or_tensor(values, name))
     if vectors.ndim == 0 or vectors.type.shape[-1] == 1:
-        return pt.alloc(vectors, *best_shape(vectors)[:-1], best_shape(bands)[1])
-    _require_length(vectors.type.shape[-1], bands, name)
+        return pt.alloc(vectors, *best_shape(vectors)[:-1], length)
+    _require_length(vectors.type.shape[-1], length, name)
     return vectors
 
 
@@ -199,9 +243,9 @@ def _present_value(length: Any) -> int | None:
     return None if isinstance(length, Variable) else int(length)
 
 
-def _require_length(length: int | None, bands: Variable, name: str) -> None:
-    if differ(length, bands.type.shape[1]):
+def _require_length(given: int | None, length: Any, name: str) -> None:
+    if not isinstance(length, Variable) and differ(given, length):
         raise ValueError(
-            f"The precision has length {bands.type.shape[1]}, but the last axis of {name} has "
-            f"length {length}. They must be equal."
+            f"The precision has length {length}, but the last axis of {name} has length {given}. "
+            "They must be equal."
         )

@@ -6,7 +6,10 @@ These take arrays of any real type and layout, check their lengths, and change n
 import numpy as np
 
 from pmx_samplers.jit.native import kernel
-from pmx_samplers.linalg import banded
+from pmx_samplers.linalg import banded, singular
+
+FIRMER = 1.0 + 1e-8
+"""A factor on the diagonal that mends a matrix which only rounding has made singular."""
 
 
 class NotPositiveDefiniteError(np.linalg.LinAlgError):
@@ -24,26 +27,26 @@ class NotPositiveDefiniteError(np.linalg.LinAlgError):
 
 
 @kernel
-def _plain(array: np.ndarray) -> np.ndarray:
+def plain(array: np.ndarray) -> np.ndarray:
     """`array` in float64 and C order, copied only if need be."""
     return np.ascontiguousarray(np.asarray(array, np.float64))
 
 
 @kernel
-def _rows(vectors: np.ndarray, length: int) -> np.ndarray:
-    """`_plain` vectors, in the shape (n, T)."""
+def as_rows(vectors: np.ndarray, length: int) -> np.ndarray:
+    """`plain` vectors, in the shape (n, T)."""
     if vectors.shape[-1] != length or length == 0:
         raise ValueError(
             "The value, mu and location must have the precision's length on their last axis."
         )
-    return _plain(vectors).reshape((vectors.size // length, length))
+    return plain(vectors).reshape((vectors.size // length, length))
 
 
 @kernel
 def _factorize(bands: np.ndarray) -> tuple[np.ndarray, int]:
     if bands.size == 0:
         raise ValueError("The precision is empty: its bands must hold at least the diagonal.")
-    return banded.factorize(_plain(bands))
+    return banded.factorize(plain(bands))
 
 
 @kernel
@@ -68,6 +71,19 @@ def log_determinant(bands: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
+def intrinsic_log_determinant(
+    bands: np.ndarray, nullity: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same with the product of the nonzero eigenvalues, of which ``nullity[0]`` are 0."""
+    (solver, values), factor = singular.from_bands(plain(bands)), np.zeros(bands.shape[::-1])
+    value = singular.log_determinant(solver, values, int(nullity[0]))
+    for t in range(len(factor)):
+        for p in range(solver.starts[t], solver.starts[t + 1]):
+            factor[t, p - solver.starts[t]] = values[p]
+    return np.array(value), factor
+
+
+@kernel
 def strict_log_determinant(bands: np.ndarray) -> np.ndarray:
     """log det Ω. If there is none, NaN where a slightly larger diagonal gives one, else −inf."""
     value = log_determinant(bands)[0]
@@ -75,14 +91,14 @@ def strict_log_determinant(bands: np.ndarray) -> np.ndarray:
         return value
     firmer = bands.astype(np.float64)
     for t in range(firmer.shape[1]):
-        firmer[0, t] *= 1.0 + 1e-8
+        firmer[0, t] *= FIRMER
     return np.array(np.nan if _factorize(firmer)[1] == banded.POSITIVE_DEFINITE else -np.inf)
 
 
 @kernel
 def log_determinant_gradient(factor: np.ndarray) -> np.ndarray:
     """∂ log det Ω / ∂ bands: the bands of Ω⁻¹, doubled where an entry stands for two."""
-    gradient = banded.inverse_bands(_plain(factor))
+    gradient = banded.inverse_bands(plain(factor))
     for t in range(gradient.shape[1]):
         for k in range(1, gradient.shape[0]):
             gradient[k, t] *= 2.0
@@ -92,7 +108,7 @@ def log_determinant_gradient(factor: np.ndarray) -> np.ndarray:
 @kernel
 def solve_factored(factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     """Ω⁻¹ rhs, given the factor."""
-    rows = _rows(rhs, factor.shape[0]).copy()
+    rows = as_rows(rhs, factor.shape[0]).copy()
     for i in range(rows.shape[0]):
         banded.solve_in_place(factor, rows[i])
     return rows.reshape(rhs.shape)
@@ -110,7 +126,7 @@ def solve(bands: np.ndarray, rhs: np.ndarray) -> np.ndarray:
 @kernel
 def matvec(bands: np.ndarray, x: np.ndarray) -> np.ndarray:
     """Ωx."""
-    matrix, rows = _plain(bands), _rows(x, bands.shape[1])
+    matrix, rows = plain(bands), as_rows(x, bands.shape[1])
     products = np.empty(rows.shape)
     for i in range(rows.shape[0]):
         banded.matvec_into(matrix, rows[i], products[i])
@@ -120,7 +136,7 @@ def matvec(bands: np.ndarray, x: np.ndarray) -> np.ndarray:
 @kernel
 def quadratic(bands: np.ndarray, x: np.ndarray) -> np.ndarray:
     """x′Ωx, of shape (...)."""
-    matrix, rows = _plain(bands), _rows(x, bands.shape[1])
+    matrix, rows = plain(bands), as_rows(x, bands.shape[1])
     forms = np.empty(rows.shape[0])
     for i in range(rows.shape[0]):
         forms[i] = banded.quadratic(matrix, rows[i])
@@ -133,7 +149,7 @@ def bilinear_gradient(bands: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.nda
     width, length = bands.shape
     if u.size != v.size:
         raise ValueError("The two batches of vectors differ in size.")
-    lefts, rights = _rows(u, length), _rows(v, length)
+    lefts, rights = as_rows(u, length), as_rows(v, length)
     gradient = np.zeros((width, length))
     for i in range(lefts.shape[0]):
         left, right = lefts[i], rights[i]
@@ -149,6 +165,17 @@ def bilinear_gradient(bands: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.nda
 @kernel
 def correlate(bands: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Standard normal `noise` turned into draws of N(0, Ω⁻¹)."""
-    rows = _rows(noise, bands.shape[1]).copy()
+    rows = as_rows(noise, bands.shape[1]).copy()
     banded.correlate(checked_factor(bands), rows)
     return rows.reshape(noise.shape)
+
+
+@kernel
+def refuse_draw(bands: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Raises, since an improper density has no draws."""
+    if noise.size:
+        raise NotImplementedError(
+            "A PrecisionMvNormal with a nullity is improper, and has no draws. Leave it out of "
+            "the prior predictive with `var_names`, or add a positive diagonal."
+        )
+    return np.zeros(noise.shape)

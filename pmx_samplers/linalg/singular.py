@@ -1,94 +1,120 @@
-"""A banded Ω that is positive definite but for a null space.
+"""An Ω that is positive definite but for a null space, which may have any dimension from 0 on.
 
-Elimination meets a pivot of 0 for each of its dimensions, and leaves out that row. What remains
-differs from the product of the nonzero eigenvalues by det N′N, where N spans the null space and is
-the identity in those rows.
+Elimination meets a pivot of 0 for each dimension, and leaves out that row. What remains differs
+from the product of the nonzero eigenvalues by det N′N, where N spans the null space and is the
+identity in those rows. The factor is held as in `sparse`, with ∞ for those pivots.
 
 Rue and Held (2005), Gaussian Markov Random Fields, chapter 3.
 """
 
 import numpy as np
 
-from pmx_samplers.jit.native import kernel
+from pmx_samplers.jit.native import kernel, leaf_kernel
 from pmx_samplers.linalg import banded
-from pmx_samplers.linalg.vectors import dot
+from pmx_samplers.linalg.banded import POSITIVE_DEFINITE
+from pmx_samplers.linalg.sparse import Sparse, below, reduce_column, store_column
 
 _ZERO = 1e-10  # of its diagonal entry, a pivot that counts as 0
-_LAST_ZERO = 1e-3  # the same where no other row is left to be one; rounding grows along the band
+_LAST_ZERO = 1e-3  # the same where no other row is left to be one; rounding grows along the way
+_EPSILON = float(np.finfo(np.float64).eps)
 
 
 @kernel
-def _eliminate(bands: np.ndarray, nullity: int) -> tuple[np.ndarray, int]:
-    """The factor, with a pivot of ∞ for each 0; and their number, or −1 if Ω is indefinite."""
+def factorize(solver: Sparse, values: np.ndarray, nullity: int) -> tuple[int, int]:
+    """Ω's `values` become its factor. Returns the number of zero pivots, and the failing column.
+
+    Without a nullity, a column fails as in `banded.factorize`.
+    """
+    work = np.zeros((3, solver.starts.size - 1))
+    for j in range(work.shape[1]):
+        work[2, j] = abs(values[solver.starts[j]])
+    return _eliminate(solver, values, nullity, work, work[2])
+
+
+@leaf_kernel
+def _eliminate(
+    solver: Sparse, values: np.ndarray, nullity: int, work: np.ndarray, diagonal: np.ndarray
+) -> tuple[int, int]:
+    starts, size, column, zeros = solver.starts, diagonal.size, work[0], 0
+    for j in range(size):
+        pivot = reduce_column(solver, values, j, work)
+        tolerance = _LAST_ZERO if size - j <= nullity - zeros else _ZERO
+        small = (tolerance if nullity else size * _EPSILON) * diagonal[j]
+        if nullity and abs(pivot) <= small < np.inf:
+            for i in solver.rows[starts[j] + 1 : starts[j + 1]]:
+                if not column[i] ** 2 <= small * diagonal[i]:
+                    return zeros, j
+            pivot, zeros = 0.0, zeros + 1
+        elif not small < pivot < np.inf:
+            return zeros, j
+        store_column(solver, values, j, pivot, column)
+    for j in range(size):
+        if values[starts[j]] == 0.0:
+            values[starts[j]] = np.inf
+    return zeros, POSITIVE_DEFINITE
+
+
+@kernel
+def log_determinant(solver: Sparse, values: np.ndarray, nullity: int) -> float:
+    """`factorize`, and return the log product of the nonzero eigenvalues.
+
+    If Ω is not of that kind, −inf and a stand-in with a finite gradient.
+    """
+    starts, (zeros, failure) = solver.starts, factorize(solver, values, nullity)
+    if zeros != nullity or failure != POSITIVE_DEFINITE:
+        for j in range(starts.size - 1):
+            for p in range(starts[j], starts[j + 1]):
+                values[p] = np.inf if p == starts[j] else 0.0
+        return -np.inf
+    pivots = np.empty((starts.size - 1, 1))
+    for j in range(len(pivots)):
+        pivots[j, 0] = values[starts[j]] if values[starts[j]] < np.inf else 1.0
+    return banded.log_determinant(pivots) + (_log_gram(starts, solver.rows, values) if zeros else 0)
+
+
+@kernel
+def _log_gram(starts: np.ndarray, rows: np.ndarray, factor: np.ndarray) -> float:
+    """log det N′N, by Gram–Schmidt. Islands share no element, so one vector serves them all."""
+    size, most, total = starts.size - 1, 0, 0.0
+    islands, places = np.zeros(size, np.int64), np.zeros(size, np.int64)
+    nullities = np.zeros(size, np.int64)
+    for j in range(size - 1, -1, -1):  # each is named by its root in the elimination tree
+        islands[j] = islands[rows[starts[j] + 1]] if starts[j] + 1 < starts[j + 1] else j
+        if factor[starts[j]] == np.inf:
+            nullities[islands[j]] += 1
+            places[j], most = nullities[islands[j]], max(most, nullities[islands[j]])
+    null = np.zeros((most, size))
+    for i in range(most):
+        vector = null[i]
+        for j in range(size - 1, -1, -1):
+            vector[j] = (places[j] == i + 1) - below(starts, rows, factor, j, vector)
+        for other in range(i + 1):
+            products = np.zeros(size)
+            for j in range(size):
+                products[islands[j]] += vector[j] * null[other, j]
+            for j in range(size):
+                if other < i:
+                    vector[j] -= products[islands[j]] * null[other, j]
+                elif nullities[islands[j]] > i:
+                    vector[j] /= np.sqrt(products[islands[j]])
+                    total += np.log(products[j]) if islands[j] == j else 0.0
+    return total
+
+
+@kernel
+def from_bands(bands: np.ndarray) -> tuple[Sparse, np.ndarray]:
+    """The solver and the values of a band, which is the pattern of its own factor."""
     width, length = bands.shape
-    factor, zeros = np.zeros((length, width)), 0
+    starts, first_updates = np.zeros(length + 1, np.int32), np.zeros(length + 1, np.int32)
     for t in range(length):
-        for k in range(min(width, length - t)):
-            factor[t, k] = bands[k, t]
+        starts[t + 1] = starts[t] + min(width, length - t)
+        first_updates[t + 1] = first_updates[t] + min(width - 1, t)
+    rows, values = np.empty(starts[-1], np.uint32), np.empty(starts[-1])
+    updates = np.empty((first_updates[-1], 3), np.int32)
     for t in range(length):
-        pivot, reach = factor[t, 0], min(width, length - t)
-        small = (_LAST_ZERO if length - t <= nullity - zeros else _ZERO) * bands[0, t]
-        if abs(pivot) <= small:
-            for k in range(1, reach):
-                if not factor[t, k] ** 2 <= small * bands[0, t + k]:
-                    return factor, -1
-            pivot, zeros = np.inf, zeros + 1
-        elif not 0.0 < pivot < np.inf:
-            return factor, -1
-        factor[t, 0] = pivot
-        for k in range(1, reach):
-            multiplier = factor[t, k] / pivot
-            for i in range(k, reach):
-                factor[t + k, i - k] -= multiplier * factor[t, i]
-            factor[t, k] = multiplier
-    return factor, zeros
-
-
-@kernel
-def log_determinant(bands: np.ndarray, nullity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The log product of the nonzero eigenvalues, and the factor; as `banded_batches` has them."""
-    count = int(nullity[0])
-    factor, zeros = _eliminate(np.ascontiguousarray(np.asarray(bands, np.float64)), count)
-    if zeros != count:
-        for t in range(len(factor)):
-            for k in range(factor.shape[1]):
-                factor[t, k] = 0.0 if k else np.inf
-        return np.array(-np.inf), factor
-    unit, null, found = factor.copy(), np.zeros((count, len(factor))), 0
-    for t in range(len(factor)):
-        if factor[t, 0] == np.inf:
-            unit[t, 0], null[found, t], found = 1.0, 1.0, found + 1
-    total = banded.log_determinant(unit)
-    for i in range(count):  # Gram–Schmidt
-        banded.back_substitute(unit, null[i])
-        for j in range(i):
-            share = dot(null[i], null[j]) / dot(null[j], null[j])
-            for t in range(len(factor)):
-                null[i, t] -= share * null[j, t]
-        total += np.log(dot(null[i], null[i]))
-    return np.array(total), factor
-
-
-def require_nullity(bands: np.ndarray, nullity: int) -> None:
-    """Refuse an Ω whose null space has another dimension."""
-    _, zeros = _eliminate(np.array(bands, np.float64, order="C"), nullity)
-    if zeros < 0:
-        raise ValueError(
-            "The precision has a negative eigenvalue, or more zero ones than its nullity of "
-            f"{nullity}. It must be positive definite but for its null space, to working precision."
-        )
-    if zeros != nullity:
-        raise ValueError(
-            f"The precision has a null space of dimension {zeros}, so `nullity` is not {nullity}."
-        )
-
-
-@kernel
-def refuse_draw(bands: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Raises, since an improper density has no draws."""
-    if noise.size:
-        raise NotImplementedError(
-            "A PrecisionMvNormal with a nullity is improper, and has no draws. Leave it out of "
-            "the prior predictive with `var_names`, or add a positive diagonal."
-        )
-    return np.zeros(noise.shape)
+        for k in range(starts[t + 1] - starts[t]):
+            rows[starts[t] + k], values[starts[t] + k] = t + k, bands[k, t]
+            if k:
+                update = updates[first_updates[t + k + 1] - k]
+                update[0], update[1], update[2] = t, t + 1, starts[t + 1] - starts[t] - k
+    return Sparse(starts, rows, starts[:0], first_updates, updates), values

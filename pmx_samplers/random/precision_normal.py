@@ -1,4 +1,4 @@
-"""Draws from a multivariate normal with a banded precision: the simulation smoother."""
+"""Draws from a multivariate normal with a banded or sparse precision: the simulation smoother."""
 
 from typing import Any
 
@@ -6,8 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pmx_samplers.distributions.bands import finite
-from pmx_samplers.distributions.precision import Banded
+from pmx_samplers.distributions.ordering import operands
+from pmx_samplers.distributions.precision import stored_form
 from pmx_samplers.jit.arrays import read_only, real_array
+from pmx_samplers.linalg import sparse_batches
 from pmx_samplers.linalg.banded import correlate
 from pmx_samplers.linalg.banded_batches import checked_factor, solve_factored
 from pmx_samplers.random.batches import Size, shape_of_draws
@@ -23,8 +25,9 @@ def precision_normal(
 ) -> np.ndarray:
     """Draw from N(Ω⁻¹α, Ω⁻¹), or from N(μ, Ω⁻¹).
 
-    Factors Ω = LDL′ once, in O(Tb²) for b sub-diagonals. Each draw is then μ + L′⁻¹D^(−½)ε with ε
-    standard normal, in O(Tb) [1]_. A seed gives the same draws, up to rounding, for any form of Ω.
+    Factors Ω = LDL′, in O(Tb²) for b sub-diagonals. Each draw is then μ + L′⁻¹D^(−½)ε with ε
+    standard normal, in O(Tb) [1]_. A sparse Ω is factored in a fill-reducing order if that costs
+    less. A seed gives the same draws, up to rounding, for any form of Ω.
 
     Parameters
     ----------
@@ -61,24 +64,29 @@ def precision_normal(
     """
     if mu is not None and location is not None:
         raise ValueError("Pass either mu (the mean) or location (precision @ mean), not both.")
-    bands = Banded.from_matrix(precision).bands
-    if not isinstance(bands, np.ndarray):
+    stored = stored_form(precision)
+    *pattern, entries = operands(stored)
+    if not isinstance(entries, np.ndarray):
         raise TypeError(
             "The precision is symbolic, and precision_normal takes numbers. "
             "Use pm.draw(PrecisionMvNormal.dist(precision=...))."
         )
-    length = bands.shape[1]
+    length, entries = stored.shape[1], read_only(entries)
     if location is None:
         centre = _vectors(0.0 if mu is None else mu, length, "mu")
     else:
         centre = _vectors(location, length, "location")
     shape = shape_of_draws(size, centre.shape[:-1])
 
-    factor = checked_factor(read_only(bands))
-    if location is not None:
-        centre = solve_factored(factor, read_only(centre))
     draws = np.random.default_rng(rng).standard_normal((*shape, length))
-    correlate(factor, draws.reshape(-1, length))
+    if pattern:
+        draws = sparse_batches.correlate(*pattern, entries, read_only(draws))
+        if location is not None:
+            centre = sparse_batches.solve(*pattern, entries, read_only(centre))
+    else:
+        correlate(factor := checked_factor(entries), draws.reshape(-1, length))
+        if location is not None:
+            centre = solve_factored(factor, read_only(centre))
     draws += centre
     return draws
 

@@ -130,7 +130,7 @@ def far_corners(length):
         (lambda: Banded.from_matrix(np.ones((2, 3, 3))), "one square matrix"),
         (lambda: Banded.from_matrix(vector), "one square matrix"),
         (lambda: Banded.from_matrix([[1, np.nan], [0, 1]]), r"precision\[0, 1\] is nan"),
-        (lambda: Banded.from_matrix(far_corners(10**6)), "limit.*reverse_cuthill_mckee"),
+        (lambda: Banded.from_matrix(far_corners(10**6)).bands, "limit.*needs no bands"),
         (lambda: Banded.from_matrix(pytensor.sparse.csr_dmatrix()), "cannot be read"),
         (lambda: Banded(DIAG), r"shape \(b \+ 1, T\)"),
         (lambda: Banded(FIVE_BANDS.T), "transpose"),

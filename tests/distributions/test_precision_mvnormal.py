@@ -97,8 +97,10 @@ def test_second_derivatives_are_right_in_the_value_and_refused_in_the_precision(
     np.testing.assert_allclose(pt.grad(by_value[1], x).eval(point), -2 * matrix[1])
     mixed = pt.grad(by_tau, x).eval(point, on_unused_input="ignore")
     np.testing.assert_allclose(mixed, -matrix @ point[x])
+    assert pt.grad(by_tau, tau).eval(point, on_unused_input="ignore") == pytest.approx(-2 / 2.0**2)
+    logp = pm.logp(PrecisionMvNormal.dist(precision=tau * CHAIN + CHAIN), x)
     with pytest.raises(NullTypeGradError, match="no second derivative"):
-        pt.grad(by_tau, tau)
+        pt.grad(pt.grad(logp, tau), tau)
 
 
 @pytest.mark.parametrize("name", ["mu", "location"])

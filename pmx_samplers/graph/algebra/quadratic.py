@@ -18,6 +18,7 @@ from pmx_samplers.graph.algebra.affine import AffineForms
 from pmx_samplers.graph.algebra.expand import as_scalar, spelled_out
 from pmx_samplers.graph.normalise.fold import Folder
 from pmx_samplers.graph.ops import NoRule, shape_of, size_of
+from pmx_samplers.linalg import sparse_batches
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +89,7 @@ class QuadraticForms:
             yield from self._visit(x, spread, scale)
         elif ops.moved_inputs(node):
             yield from self._moved(variable, weights, scale)
-        elif isinstance(node.op, BandedQuadratic) and node.inputs[0] not in self._varying:
+        elif isinstance(node.op, BandedQuadratic) and node.inputs[-2] not in self._varying:
             yield self._banded(variable, weights, scale)
         else:
             yield from self._visit(self._fold(spelled_out(variable)), weights, scale)
@@ -150,14 +151,18 @@ class QuadraticForms:
             yield from self._visit(x, totals[end - size_of(x) : end].reshape(shape_of(x)), scale)
 
     def _banded(self, variable: Variable, weights: Variable, scale: Variable) -> Product:
-        """r′Ωr, as the sum of Ω[t + k, t] r[t] r[t + k] over the band, twice where k > 0."""
-        bands, residual = variable.owner.inputs
+        """r′Ωr, as the sum of Ω[i, j] r[i] r[j] over one triangle, twice where i > j."""
+        *pattern, entries, residual = variable.owner.inputs
         self.affine(residual)
-        factor, bands = factored(bands)
-        width, length = shape_of(bands)
-        possible = np.add.outer(np.arange(width), np.arange(length)) < length
-        k, t = np.nonzero(possible & (getattr(self._fold(bands), "data", 1) != 0))
-        entries = pt.shape_padright(weights) * bands[k, t] * np.where(k > 0, 2.0, 1.0)
-        parts = (residual[..., t], residual[..., t + k], entries, scale * factor)
+        factor, entries = factored(entries)
+        if pattern:
+            _, i, j = (x.astype(int) for x in sparse_batches.indices(pattern[0].data))
+        else:
+            width, length = shape_of(entries)
+            possible = np.add.outer(np.arange(width), np.arange(length)) < length
+            k, j = np.nonzero(possible & (getattr(self._fold(entries), "data", 1) != 0))
+            i, entries = j + k, entries[k, j]
+        entries = pt.shape_padright(weights) * entries * np.where(i > j, 2.0, 1.0)
+        parts = (residual[..., j], residual[..., i], entries, scale * factor)
         left, right, weights, scale = map(self._fold, parts)
         return Product(left, right, weights, scale, variable if left is right else None)

@@ -18,12 +18,14 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from pmx_samplers._compat import replace_rvs_by_values, stock_op
-from pmx_samplers.distributions.bands import bands_of_array, factored
+from pmx_samplers.distributions.bands import factored
+from pmx_samplers.distributions.entries import add, as_bands, from_array
 from pmx_samplers.distributions.ops import BandedLogDet
-from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal
+from pmx_samplers.distributions.ordering import by_columns, operands
+from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal, parts_of
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.normalise.fold import ConstantError
-from pmx_samplers.jit.arrays import read_only
+from pmx_samplers.graph.normalise.slots import to_slots
 from pmx_samplers.linalg import singular
 
 Fold = Callable[[Any], Variable]
@@ -84,11 +86,11 @@ def _car(rv: Variable, edges: sparse.csr_array) -> Variable:
         raise ConstantError(f"area {np.argmin(degrees > 0)} has no neighbours")
     order, roots = reverse_cuthill_mckee(edges, symmetric_mode=True), degrees**-0.5
     scaled = edges.multiply(roots).multiply(roots[:, None]).tocsr()[order][:, order]
-    bands = bands_of_array((scaled + scaled.T) / 2)  # weights round differently on each side
-    if bands.size * order.size <= _EIGENVALUES:
-        log_det = pt.log1p(-alpha * linalg.eigvals_banded(bands, lower=True)).sum()
+    stored = from_array((scaled + scaled.T) / 2)  # weights round differently on each side
+    if stored.shape[0] * order.size**2 <= _EIGENVALUES:
+        log_det = pt.log1p(-alpha * linalg.eigvals_banded(as_bands(stored), lower=True)).sum()
     else:
-        log_det, _ = BandedLogDet()(np.eye(len(bands), 1) - alpha * bands)
+        log_det, _ = BandedLogDet()(*operands(add(np.ones((1, order.size)), stored * -alpha)))
     squares = car_squares(rv, rv, edges)[..., 0]
     logp = 0.5 * (order.size * pt.log(tau) + log_det - tau * squares)
     return check_parameters(logp, alpha > -1, alpha < 1, tau > 0, msg="-1 < alpha < 1, tau > 0")
@@ -106,32 +108,37 @@ def _icar(rv: Variable, edges: sparse.csr_array) -> Variable:
 
 def _root_of_precision(
     model: pm.Model, rv: Variable, fold: Fold
-) -> tuple[Variable, np.ndarray, np.ndarray] | None:
-    """For a PrecisionMvNormal of c·R with a constant R = LDL′: c, log det* R, and the factor.
+) -> tuple[Variable, float, sparse.csr_array] | None:
+    """For a PrecisionMvNormal of c·R with a constant R = LDL′: c, log det* R, and D^½L′.
 
-    None if R is diagonal, or if L is much fuller than R, as on a map.
+    That has a row for each pivot that is not 0. None if R is diagonal, or if L is much fuller than
+    R, as on a map.
     """
     if not isinstance(stock_op(rv), PrecisionMvNormal):
         return None
-    _, bands, *nullity = rv.owner.op.dist_params(rv.owner)
-    (multiple, fixed), random = factored(bands), ops.Varying(model.basic_RVs)
+    _, (*pattern, entries), nullity = parts_of(rv.owner.op.dist_params(rv.owner))
+    (multiple, fixed), random = factored(entries), ops.Varying(model.basic_RVs)
     if multiple not in random or fixed in random or not isinstance(fixed := fold(fixed), Constant):
         return None
-    zeros = np.array([fold(x).data for x in nullity] or [0])
-    log_det, factor = singular.log_determinant(read_only(fixed.data), read_only(zeros))
-    is_sparse = len(factor) < np.count_nonzero(factor) <= 2 * np.count_nonzero(fixed.data)
-    return (multiple, log_det, factor) if is_sparse and log_det > -np.inf else None
+    order, solver, factor = by_columns(*(fold(x).data for x in pattern), fixed.data)
+    log_det = singular.log_determinant(solver, factor, sum(int(fold(x).data) for x in nullity))
+    if log_det == -np.inf or not order.size < np.count_nonzero(factor):
+        return None
+    pivots, factor[solver.starts[:-1]] = factor[solver.starts[:-1]], 1.0
+    upper = sparse.csr_array((factor[: solver.rows.size], order[solver.rows], solver.starts))
+    root = (sparse.diags_array(np.sqrt(pivots), format="csr")[pivots < np.inf] @ upper).sorted_indices()
+    is_sparse = np.count_nonzero(factor) <= 2 * np.count_nonzero(fixed.data)
+    is_even = np.diff(root.indptr).max() * order.size <= 4 * root.nnz
+    return (multiple, log_det, root) if is_sparse and is_even else None
 
 
 def _by_innovations(
-    rv: Variable, multiple: Variable, log_det: np.ndarray, factor: np.ndarray
+    rv: Variable, multiple: Variable, log_det: float, root: sparse.csr_array
 ) -> Variable:
-    """The D^½L′r of the residuals r are independent normals, one for each pivot that is not 0."""
-    [t], r = np.nonzero(factor[:, 0] < np.inf), rv - rv.owner.op.dist_params(rv.owner)[0]
-    diagonals = np.sqrt(factor[t, 0]) * np.vstack([np.ones(t.size), factor[t, 1:].T])
-    innovations = sum(
-        x * r[..., np.minimum(t + k, len(factor) - 1)] for k, x in enumerate(diagonals) if x.any()
-    )
+    """The `root` turns the residuals into independent normals."""
+    r, (positions, weights) = rv - rv.owner.op.dist_params(rv.owner)[0], to_slots(root)
+    positions = np.maximum.accumulate(positions, axis=1)  # padding ties no new element
+    innovations = sum(x * r[..., i] for i, x in zip(positions.T, weights.T, strict=True))
     logp = _normal_logp(innovations, multiple**-0.5).sum(axis=-1) + 0.5 * log_det
     return check_parameters(logp, multiple > 0, msg="precision is positive definite")
 

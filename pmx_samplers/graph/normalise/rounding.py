@@ -17,7 +17,7 @@ from pmx_samplers._compat import GATHERS, SCATTERS
 from pmx_samplers.distributions.ops import BandedLogDet, BandedOp, BandedQuadratic, Variables
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.normalise.fold import Folder
-from pmx_samplers.linalg import banded_batches
+from pmx_samplers.linalg import banded_batches, sparse_batches
 
 # Log gammas come in differences, as in a Student t or a beta-binomial. Each is off by ε x log x,
 # so n of them lose 0.3 where x is this over n.
@@ -26,16 +26,17 @@ _EPSILON = np.finfo(float).eps
 
 
 class StrictLogDet(BandedOp):
-    """bands → log det Ω; −inf if Ω is indefinite, and NaN if it is singular but for rounding."""
+    """Ω → log det Ω; −inf if Ω is indefinite, and NaN if it is singular but for rounding."""
 
     kernel = banded_batches.strict_log_determinant
+    sparse_kernel = sparse_batches.strict_log_determinant
 
     def shapes(self, *input_shapes: tuple) -> list[tuple]:
         return [()]
 
-    def pullback(self, inputs: Variables, outputs: Variables, cotangents: Variables) -> Variables:
+    def slopes(self, inputs: Variables, outputs: Variables, cotangent: Variable) -> Variables:
         plain = BandedLogDet()
-        return plain.pullback(inputs, plain(*inputs), cotangents)
+        return plain.slopes(inputs, plain(*inputs), cotangent)
 
 
 def with_failures(logp: Variable, varying: ops.Varying, fold: Folder) -> Variable:
@@ -48,12 +49,14 @@ def with_failures(logp: Variable, varying: ops.Varying, fold: Folder) -> Variabl
         if isinstance(ops.scalar_op(x), ps.GammaLn):
             new[x] = pt.switch(first > _LARGEST_GAMMA / max(count, 1), np.nan, x)
         elif isinstance(x.owner.op, BandedQuadratic):  # near its null space, at a tiny scale
-            error = _EPSILON * (first[0] * x.owner.inputs[1] ** 2).sum(axis=-1)
+            *pattern, entries, r = x.owner.inputs
+            diagonal = entries[: r.shape[-1]] if pattern else entries[0]
+            error = _EPSILON * (diagonal * r**2).sum(axis=-1)
             new[x] = pt.switch(error > 1 + 1e-3 * x, np.nan, x)
         elif isinstance(x.owner.op, BandedLogDet) and x.index == 0:
-            new[x] = StrictLogDet()(first)
+            new[x] = StrictLogDet()(*x.owner.inputs)
         elif isinstance(ops.scalar_op(x), ps.GT) and isinstance(ops.op_of(first), BandedLogDet):
-            new[x] = pt.neq(StrictLogDet()(first.owner.inputs[0]), -np.inf)  # PyMC's check of it
+            new[x] = pt.neq(StrictLogDet()(*first.owner.inputs), -np.inf)  # PyMC's check of it
         elif isinstance(ops.scalar_op(first), ps.Exp) and first.dtype == "float64":
             exponent = first.owner.inputs[0]  # here underflow need not be a failure at all
             if isinstance(ops.scalar_op(x), ps.Log):

@@ -1,0 +1,179 @@
+"""A symmetric matrix is *stored* as its bands or, if those are mostly zeros, as their `Entries`."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+import scipy.sparse
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.basic import Alloc, Join
+
+from pmx_samplers._compat import joined_inputs
+from pmx_samplers.distributions.bands import (
+    AsymmetryError,
+    add_bands,
+    differ,
+    factored,
+    finite,
+    require_room,
+    require_square,
+    static_shape,
+    symmetry_tolerance,
+)
+from pmx_samplers.jit.arrays import read_only, real_array
+
+_CELLS_PER_ENTRY, _NEGLIGIBLE_WORK = 8, 50_000  # up to either, no other order is looked for
+
+
+@dataclass(frozen=True, eq=False)
+class Entries:
+    """The `values` in these `cells` of the flat bands, which ascend from the whole diagonal on."""
+
+    length: int
+    cells: np.ndarray
+    values: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of the bands."""
+        return int(self.cells[-1]) // self.length + 1, self.length
+
+    def __neg__(self) -> "Entries":
+        return replace(self, values=-self.values)
+
+    def __mul__(self, factor: Any) -> "Entries":
+        return replace(self, values=factor * self.values)
+
+    def __truediv__(self, divisor: Any) -> "Entries":
+        return replace(self, values=self.values / divisor)
+
+
+def from_array(matrix: Any) -> Any:
+    """A symmetric dense or SciPy sparse matrix, stored. The second is never made dense."""
+    tolerance = symmetry_tolerance(getattr(matrix, "dtype", None))
+    if scipy.sparse.issparse(matrix):
+        require_square(matrix.shape)
+        given = matrix.tocoo()  # duplicates are added as floats, and in a copy
+        values = finite(real_array(given.data, "precision"), "precision.data")
+        matrix = scipy.sparse.csr_array((values, (given.row, given.col)), shape=given.shape)
+    else:
+        matrix = finite(real_array(matrix, "precision"), "precision")
+        require_square(matrix.shape)
+    length, (rows, columns) = matrix.shape[0], (x.astype(int) for x in (matrix != 0).nonzero())
+    cells = _union(np.arange(length), abs(rows - columns) * length + np.minimum(rows, columns))
+    k, t = np.divmod(cells, length)
+    lower, upper = np.ravel(matrix[t + k, t]), np.ravel(matrix[t, t + k])
+
+    scales = np.sqrt(np.abs(lower[:length]))
+    if (uneven := np.abs(upper - lower) > tolerance * scales[t + k] * scales[t]).any():
+        i = uneven.argmax()
+        raise AsymmetryError(
+            f"The precision is not symmetric: entry [{t[i] + k[i]}, {t[i]}] is {lower[i]} and "
+            f"entry [{t[i]}, {t[i] + k[i]}] is {upper[i]}. Pass both triangles; if the difference "
+            "is rounding error, pass (m + m.T) / 2."
+        )
+    return _compact(Entries(length, cells, lower + (upper - lower) / 2))
+
+
+def add(first: Any, second: Any) -> Any:
+    """The sum of two stored matrices."""
+    widths, lengths = zip(static_shape(first), static_shape(second), strict=True)
+    if differ(*lengths):
+        raise ValueError(f"Cannot add precisions of lengths {lengths[0]} and {lengths[1]}.")
+    if None in widths or not any(isinstance(x, Entries) for x in (first, second)):
+        return add_bands(as_bands(first), as_bands(second))
+    terms = [as_entries(x, lengths[0] or lengths[1]) for x in (first, second)]
+    cells = _union(*(x.cells for x in terms))
+    one, other = (_placed(x.values, np.searchsorted(cells, x.cells), cells.shape) for x in terms)
+    return _compact(Entries(terms[0].length, cells, one + other))
+
+
+def as_bands(stored: Any) -> Any:
+    """Its bands. Those made from entries are read-only, since an edit would be lost."""
+    if not isinstance(stored, Entries):
+        return stored
+    require_room(*stored.shape)
+    bands = _placed(stored.values, stored.cells, stored.shape)
+    return read_only(bands) if isinstance(bands, np.ndarray) else bands
+
+
+def as_entries(stored: Any, length: int) -> Entries:
+    """Its diagonal, and the other entries that may differ from 0."""
+    if isinstance(stored, Entries):
+        kept = (stored.cells < length) | _support(stored.values, length)
+        if kept.all():
+            return stored
+        return Entries(length, stored.cells[kept], _with_constant(stored.values, lambda x: x[kept]))
+    k, t = np.ogrid[: static_shape(stored)[0], :length]
+    k, t = np.nonzero((k == 0) | (_support(stored, length) & (t + k < length)))
+    if isinstance(stored, Variable) and stored.type.shape[1] is None:
+        stored = pt.specify_shape(stored, (None, length))
+    return Entries(length, k * length + t, _with_constant(stored, lambda bands: bands[k, t]))
+
+
+def is_narrow(width: int, length: int, count: int) -> bool:
+    """Whether bands with this count of entries are too full or too small to be bettered."""
+    return width * length <= _CELLS_PER_ENTRY * count or length * width**2 <= _NEGLIGIBLE_WORK
+
+
+def _compact(entries: Entries) -> Any:
+    if not is_narrow(*entries.shape, entries.cells.size):
+        return entries
+    require_room(*entries.shape)
+    return _placed(entries.values, entries.cells, entries.shape)
+
+
+def _union(*cells: np.ndarray) -> np.ndarray:
+    ordered = np.sort(np.concatenate(cells))  # many times as fast as np.unique
+    return ordered[np.append(True, ordered[1:] > ordered[:-1])]
+
+
+def _placed(values: Any, places: np.ndarray, shape: tuple[int, ...]) -> Any:
+    """Zeros, but for the values in these flat places."""
+
+    def place(values: Any) -> Any:
+        if isinstance(values, Variable):
+            return pt.zeros(np.prod(shape), values.dtype)[places].set(values).reshape(shape)
+        array = np.zeros(shape)
+        array.ravel()[places] = values
+        return array
+
+    return values if places.shape == shape else _with_constant(values, place)
+
+
+def _with_constant(values: Any, move: Any) -> Any:
+    """`move(values)`, where a scalar times a constant stays that."""
+    if isinstance(values, Variable) and isinstance((parts := factored(values))[1], Constant):
+        return parts[0] * move(parts[1].data)
+    return move(values)
+
+
+def _support(values: Any, length: int) -> np.ndarray:
+    """False where they are always 0, as the second band of ``Tridiagonal(v, 0)`` is."""
+    found: dict[Variable, Any] = {}
+
+    def of(x: Any) -> np.ndarray:
+        if isinstance(x, Variable) and not isinstance(x, pt.TensorConstant):
+            return found.get(x, np.True_)
+        return np.asarray(x.data if isinstance(x, Variable) else x) != 0
+
+    for node in toposort([values]) if isinstance(values, Variable) else ():
+        op, output = getattr(node.op, "scalar_op", node.op), node.outputs[0]
+        if isinstance(op, ps.Mul | ps.Add | ps.Sub | ps.Neg | ps.Cast):
+            combine = np.logical_and if isinstance(op, ps.Mul) else np.logical_or
+            found[output] = reduce(combine, map(of, node.inputs))
+        elif isinstance(op, ps.TrueDiv | Alloc) or getattr(op, "is_left_expand_dims", False):
+            found[output] = of(node.inputs[0])
+        elif isinstance(op, Join):
+            parts = [node.inputs[i] for i in joined_inputs(node)]
+            heights, (height, *rest) = [x.type.shape[0] for x in parts], output.type.shape
+            if None not in heights and sum(heights) == height and rest in ([], [length], [None]):
+                shapes = [(n, *[length] * len(rest)) for n in heights]
+                with suppress(ValueError):  # an array of another length, on the way to the bands
+                    found[output] = np.concatenate([*map(np.broadcast_to, map(of, parts), shapes)])
+    return of(values)
