@@ -115,13 +115,22 @@ def pullback(op: Any, inputs: Sequence[Any], outputs: Sequence[Any], weights: Se
     return (op.pullback if hasattr(Op, "pullback") else op.L_op)(inputs, outputs, weights)
 
 
-def sparse_arithmetic(op: Op) -> Any:
-    """The scalar Op behind a sum of sparse matrices or a product with a dense factor, or None."""
+def sparse_arithmetic(node: Any) -> tuple[Any, list[Any]]:
+    """For a sum, product or negation of sparse matrices, the scalar Op and its operands.
+
+    A dense copy is a sum of one. For any other node the Op is None.
+    """
+    from pytensor.sparse.basic import CSM, CSMProperties, DenseFromSparse
     from pytensor.sparse.math import add_s_d, add_s_s, mul_s_d  # their classes were renamed
 
-    if op == mul_s_d:
-        return scalar.mul
-    return scalar.add if op in (add_s_s, add_s_d) else None
+    op, inputs = node.op, node.inputs
+    if isinstance(op, CSM) and isinstance(getattr(whole := inputs[1].owner, "op", 0), CSMProperties):
+        data, has_format = inputs[0].owner, op.format == whole.inputs[0].format
+        is_negation = data and getattr(data.op, "scalar_op", None) == scalar.neg
+        if is_negation and has_format and [*data.inputs, *inputs[1:]] == whole.outputs:
+            return scalar.neg, whole.inputs
+    is_sum = op in (add_s_s, add_s_d) or isinstance(op, DenseFromSparse)
+    return scalar.add if is_sum else scalar.mul if op == mul_s_d else None, inputs
 
 
 def is_product(op: Op) -> bool:

@@ -58,7 +58,8 @@ def _by_rule(matrix: Variable, or_dense: bool) -> Any:
         length = matrix.type.shape[0]
         return pt.ones((1, inputs[0])) if length is None else np.ones((1, length))
 
-    operation = _arithmetic(matrix)
+    is_dense = isinstance(op, Elemwise)
+    operation, inputs = (op.scalar_op, inputs) if is_dense else sparse_arithmetic(matrix.owner)
     if isinstance(operation, ps.Add | ps.Sub):
         terms = [_term(term, matrix) for term in inputs]
         if any(term is None for term in terms):
@@ -82,12 +83,6 @@ def _by_rule(matrix: Variable, or_dense: bool) -> Any:
     for scalar in scalars:
         stored = stored * scalar if isinstance(operation, ps.Mul) else stored / scalar
     return stored
-
-
-def _arithmetic(matrix: Variable) -> Any:
-    """The scalar Op that makes each entry of `matrix`, if there is one."""
-    op = matrix.owner.op
-    return op.scalar_op if isinstance(op, Elemwise) else sparse_arithmetic(op)
 
 
 def _term(term: Variable, total: Variable) -> Any:

@@ -109,6 +109,9 @@ def test_pytensor_still_builds_sparse_sums_and_products_from_the_ops_we_know():
         (matrix + matrix, ps.add),
         (matrix + pt.dmatrix(), ps.add),
         (pt.dscalar() * matrix, ps.mul),
+        (-matrix, ps.neg),
+        (pytensor.sparse.dense_from_sparse(matrix), ps.add),
+        (pytensor.sparse.sin(matrix), None),
         (matrix.T, None),
     ]:
-        assert _compat.sparse_arithmetic(result.owner.op) == operation
+        assert _compat.sparse_arithmetic(result.owner)[0] == operation
