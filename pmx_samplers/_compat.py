@@ -124,7 +124,9 @@ def sparse_arithmetic(node: Any) -> tuple[Any, list[Any]]:
     from pytensor.sparse.math import add_s_d, add_s_s, mul_s_d  # their classes were renamed
 
     op, inputs = node.op, node.inputs
-    if isinstance(op, CSM) and isinstance(getattr(whole := inputs[1].owner, "op", 0), CSMProperties):
+    if isinstance(op, CSM) and isinstance(
+        getattr(whole := inputs[1].owner, "op", 0), CSMProperties
+    ):
         data, has_format = inputs[0].owner, op.format == whole.inputs[0].format
         is_negation = data and getattr(data.op, "scalar_op", None) == scalar.neg
         if is_negation and has_format and [*data.inputs, *inputs[1:]] == whole.outputs:

@@ -7,6 +7,9 @@ import numpy as np
 import pymc as pm
 from harness import Figure, Row, benchmark, in_turn
 from measures import peak_bytes, seconds, timed
+from scipy import sparse, spatial
+from scipy.sparse.csgraph import laplacian
+from scipy.sparse.linalg import splu
 
 import pmx_samplers as pmxs
 
@@ -21,9 +24,29 @@ def logp_and_gradient(length: int, dense: bool = False) -> Callable[[], object]:
             pm.MvNormal("x", np.zeros(length), tau=tau * structure)
         else:
             pmxs.PrecisionMvNormal("x", precision=tau * pmxs.Tridiagonal(diag, -1))
+    return as_nuts_calls_it(model, length + 1)
+
+
+def as_nuts_calls_it(model: pm.Model, size: int) -> Callable[[], object]:
     function = model.logp_dlogp_function(ravel_inputs=True)
     function.set_extra_values({})
-    return partial(function, np.random.default_rng(0).normal(size=length + 1))
+    return partial(function, np.random.default_rng(0).normal(size=size))
+
+
+def on_a_map(areas: int) -> tuple[Callable[[], object], Callable[[], object]]:
+    """Of Leroux's prior on areas in random order; and SuperLU's factor alone, in its best order."""
+    points = np.random.default_rng(0).random((areas, 2))
+    starts, neighbours = spatial.Delaunay(points).vertex_neighbor_vertices
+    structure = laplacian(sparse.csr_array((np.ones(neighbours.size), neighbours, starts)))
+    identity = sparse.eye_array(areas)
+    with pm.Model() as model:
+        tau, rho = pm.Gamma("tau", 2, 1), pm.Uniform("rho")
+        parts = [pmxs.Banded.from_matrix(x) for x in (structure, identity)]
+        pmxs.PrecisionMvNormal("x", precision=tau * (rho * parts[0] + (1 - rho) * parts[1]))
+    factor = partial(splu, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    matrix = sparse.csc_array(structure + identity)
+    order = np.argsort(factor(matrix, "MMD_AT_PLUS_A").perm_c)
+    return as_nuts_calls_it(model, areas + 2), partial(factor, matrix[order][:, order], "NATURAL")
 
 
 @benchmark
@@ -38,3 +61,12 @@ def precision_logp() -> Iterator[Row]:
         "memory": memory,
     }.items():
         yield Row(f"{kind} at 1,000,000, over 100,000", one / other, one, at_most=15)
+
+
+@benchmark
+def precision_on_a_map() -> Iterator[Row]:
+    calls = {areas: on_a_map(areas) for areas in (3000, 30_000)}
+    for areas, pair in calls.items():
+        yield timed(f"logp and gradient, a map of {areas:,}; SciPy's splu, the factor alone", *pair)
+    large, small = in_turn("s", seconds(calls[30_000][0]), seconds(calls[3000][0]))
+    yield Row("time at 30,000 areas, over 3,000", large / small, large, at_most=10**1.5)

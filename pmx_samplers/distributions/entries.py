@@ -1,8 +1,10 @@
 """A symmetric matrix is *stored* as its bands or, if those are mostly zeros, as their `Entries`."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -55,29 +57,50 @@ class Entries:
 
 def from_array(matrix: Any) -> Any:
     """A symmetric dense or SciPy sparse matrix, stored. The second is never made dense."""
-    tolerance = symmetry_tolerance(getattr(matrix, "dtype", None))
-    if scipy.sparse.issparse(matrix):
-        require_square(matrix.shape)
-        given = matrix.tocoo()  # duplicates are added as floats, and in a copy
-        values = finite(real_array(given.data, "precision"), "precision.data")
-        matrix = scipy.sparse.csr_array((values, (given.row, given.col)), shape=given.shape)
+    length, rows, columns, values = _nonzeros(matrix)
+    places = abs(rows - columns) * length + np.minimum(rows, columns)
+    shape = int(places.max(initial=0)) // length + 1, length
+    if is_band := is_narrow(shape, (places.size + length) // 2):
+        require_room(*shape)
+        cells = np.arange(prod(shape))
     else:
+        cells = _union(np.arange(length), places)
+        places = np.searchsorted(cells, places)
+    lower, upper = (
+        np.bincount(2 * places + (rows < columns), values, 2 * cells.size).reshape(-1, 2).T
+    )
+
+    uneven = length + np.flatnonzero(lower[length:] != upper[length:])
+    (k, t), gaps = np.divmod(cells[uneven], length), upper[uneven] - lower[uneven]
+    tolerance = symmetry_tolerance(getattr(matrix, "dtype", None))
+    if (
+        beyond := abs(gaps) > tolerance * np.sqrt(abs(lower[t + k])) * np.sqrt(abs(lower[t]))
+    ).any():
+        i, j, place = (x[beyond.argmax()] for x in (t + k, t, uneven))
+        raise AsymmetryError(
+            f"The precision is not symmetric: entry [{i}, {j}] is {lower[place]} and entry "
+            f"[{j}, {i}] is {upper[place]}. Pass both triangles; if the difference is rounding "
+            "error, pass (m + m.T) / 2."
+        )
+    values = lower.astype(float)
+    values[uneven] += gaps / 2
+    return values.reshape(shape) if is_band else Entries(length, cells, values)
+
+
+def _nonzeros(matrix: Any) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    """The length, and the rows, columns and values, which may repeat a place."""
+    if not scipy.sparse.issparse(matrix):
         matrix = finite(real_array(matrix, "precision"), "precision")
         require_square(matrix.shape)
-    length, (rows, columns) = matrix.shape[0], (x.astype(int) for x in (matrix != 0).nonzero())
-    cells = _union(np.arange(length), abs(rows - columns) * length + np.minimum(rows, columns))
-    k, t = np.divmod(cells, length)
-    lower, upper = np.ravel(matrix[t + k, t]), np.ravel(matrix[t, t + k])
-
-    scales = np.sqrt(np.abs(lower[:length]))
-    if (uneven := np.abs(upper - lower) > tolerance * scales[t + k] * scales[t]).any():
-        i = uneven.argmax()
-        raise AsymmetryError(
-            f"The precision is not symmetric: entry [{t[i] + k[i]}, {t[i]}] is {lower[i]} and "
-            f"entry [{t[i]}, {t[i] + k[i]}] is {upper[i]}. Pass both triangles; if the difference "
-            "is rounding error, pass (m + m.T) / 2."
+        return (
+            len(matrix),
+            *np.divmod(np.flatnonzero(kept := matrix != 0), len(matrix)),
+            matrix[kept],
         )
-    return _compact(Entries(length, cells, lower + (upper - lower) / 2))
+    require_square(matrix.shape)
+    given = matrix.tocoo()
+    kept = (values := finite(real_array(given.data, "precision"), "precision.data")) != 0
+    return matrix.shape[0], given.row[kept].astype(int), given.col[kept].astype(int), values[kept]
 
 
 def add(first: Any, second: Any) -> Any:
@@ -90,7 +113,7 @@ def add(first: Any, second: Any) -> Any:
     terms = [as_entries(x, lengths[0] or lengths[1]) for x in (first, second)]
     cells = _union(*(x.cells for x in terms))
     one, other = (_placed(x.values, np.searchsorted(cells, x.cells), cells.shape) for x in terms)
-    return _compact(Entries(terms[0].length, cells, one + other))
+    return Entries(terms[0].length, cells, one + other)
 
 
 def as_bands(stored: Any) -> Any:
@@ -116,16 +139,10 @@ def as_entries(stored: Any, length: int) -> Entries:
     return Entries(length, k * length + t, _with_constant(stored, lambda bands: bands[k, t]))
 
 
-def is_narrow(width: int, length: int, count: int) -> bool:
+def is_narrow(shape: tuple[int, ...], count: int) -> bool:
     """Whether bands with this count of entries are too full or too small to be bettered."""
+    width, length = shape
     return width * length <= _CELLS_PER_ENTRY * count or length * width**2 <= _NEGLIGIBLE_WORK
-
-
-def _compact(entries: Entries) -> Any:
-    if not is_narrow(*entries.shape, entries.cells.size):
-        return entries
-    require_room(*entries.shape)
-    return _placed(entries.values, entries.cells, entries.shape)
 
 
 def _union(*cells: np.ndarray) -> np.ndarray:
@@ -138,7 +155,7 @@ def _placed(values: Any, places: np.ndarray, shape: tuple[int, ...]) -> Any:
 
     def place(values: Any) -> Any:
         if isinstance(values, Variable):
-            return pt.zeros(np.prod(shape), values.dtype)[places].set(values).reshape(shape)
+            return pt.zeros(prod(shape), values.dtype)[places].set(values).reshape(shape)
         array = np.zeros(shape)
         array.ravel()[places] = values
         return array
@@ -146,7 +163,7 @@ def _placed(values: Any, places: np.ndarray, shape: tuple[int, ...]) -> Any:
     return values if places.shape == shape else _with_constant(values, place)
 
 
-def _with_constant(values: Any, move: Any) -> Any:
+def _with_constant(values: Any, move: Callable[[Any], Any]) -> Any:
     """`move(values)`, where a scalar times a constant stays that."""
     if isinstance(values, Variable) and isinstance((parts := factored(values))[1], Constant):
         return parts[0] * move(parts[1].data)

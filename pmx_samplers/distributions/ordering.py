@@ -21,22 +21,24 @@ def operands(stored: Any) -> tuple[Any, ...]:
 
     For numbers the choice and the order follow from the nonzeros alone, and so do a seed's draws.
     """
-    is_wide = isinstance(stored, np.ndarray) and not is_narrow(*stored.shape, stored.shape[1])
-    if isinstance(stored, Entries) or is_wide:
-        entries = as_entries(stored, stored.shape[1])
-        if not is_narrow(*entries.shape, entries.cells.size):
-            pattern = _better_pattern(*entries.shape, entries.cells.tobytes())
+    if isinstance(stored, np.ndarray) and is_narrow(stored.shape, np.count_nonzero(stored)):
+        return (stored,)
+    if isinstance(stored, np.ndarray | Entries):
+        stored = as_entries(stored, stored.shape[1])
+        if not is_narrow(stored.shape, stored.cells.size):
+            pattern = _better_pattern(*stored.shape, stored.cells.tobytes())
             if pattern is not None:
-                return pattern, entries.values
+                return pattern, stored.values
     return (as_bands(stored),)
 
 
 def by_columns(*matrix: np.ndarray) -> tuple[np.ndarray, Sparse, np.ndarray]:
     """For operands that are numbers: the order of elimination, and what `singular` factors."""
-    *pattern, entries = *map(read_only, matrix[:-1]), np.array(matrix[-1], float, order="C")
-    if pattern:
-        return sparse_batches.indices(*pattern)[0], *sparse_batches.unpacked(*pattern, entries)
-    return np.arange(entries.shape[1]), *singular.from_bands(entries)
+    entries = read_only(np.asarray(matrix[-1], float))
+    if len(matrix) == 1:
+        return np.arange(entries.shape[1]), *singular.from_bands(entries)
+    pattern = read_only(matrix[0])
+    return sparse_batches.indices(pattern)[0], *sparse_batches.unpacked(pattern, entries)
 
 
 @lru_cache(maxsize=4)  # a hand-written Gibbs sampler asks in each sweep

@@ -33,6 +33,7 @@ from pmx_samplers.distributions.ops import (
 )
 from pmx_samplers.distributions.ordering import by_columns, operands
 from pmx_samplers.distributions.precision import stored_form
+from pmx_samplers.jit.arrays import read_only
 from pmx_samplers.linalg import singular
 from pmx_samplers.linalg.banded import POSITIVE_DEFINITE
 
@@ -184,18 +185,11 @@ def _log_det(matrix: Variables, nullity: Variables, rank: Variable) -> Variable:
     log_scale = rank * pt.switch(factor > 0, pt.log(factor), -math.inf)
     if nullity:
         return log_scale + IntrinsicLogDet()(*pattern, fixed, nullity[0][None])[0]
-    if _zero_pivots([*pattern, fixed], 0) == 0:
-        return log_scale + BandedLogDet()(*pattern, fixed)[0]
+    if all(isinstance(x, Constant) for x in (*pattern, fixed)):
+        kernel = BandedLogDet.sparse_kernel if pattern else BandedLogDet.kernel
+        if (log_det := kernel(*(read_only(x.data) for x in (*pattern, fixed)))[0]) > -math.inf:
+            return log_scale + log_det
     return BandedLogDet()(*matrix)[0]
-
-
-def _zero_pivots(matrix: Variables, nullity: int) -> int | None:
-    """Their number, or −1 if Ω has no factor. None unless it is constant."""
-    if not all(isinstance(x, Constant) for x in matrix):
-        return None
-    _, solver, values = by_columns(*(x.data for x in matrix))
-    zeros, failure = singular.factorize(solver, values, nullity)
-    return zeros if failure == POSITIVE_DEFINITE else -1
 
 
 def _length(mean: Variable, matrix: Variables) -> Any:
@@ -204,22 +198,25 @@ def _length(mean: Variable, matrix: Variables) -> Any:
 
 def _require_nullity(nullity: Any, matrix: Variables, length: Any, location: Any) -> None:
     most = math.inf if isinstance(length, Variable) else length
-    if isinstance(nullity, bool) or not (isinstance(nullity, Integral) and 0 <= int(nullity) < most):
+    if isinstance(nullity, bool) or not (
+        isinstance(nullity, Integral) and 0 <= int(nullity) < most
+    ):
         raise ValueError(
             f"nullity must be a whole number from 0 to one less than the precision's length, not "
             f"{nullity!r}."
         )
-    if not nullity:
-        return
-    if location is not None:
+    if nullity and location is not None:
         raise ValueError("With a nullity, a location has no unique mean. Pass mu instead.")
-    zeros = _zero_pivots([*matrix[:-1], factored(matrix[-1])[1]], int(nullity))
-    if zeros == -1:
+    if not (nullity and isinstance(fixed := factored(matrix[-1])[1], Constant)):
+        return
+    _, solver, values = by_columns(*(x.data for x in (*matrix[:-1], fixed)))
+    zeros, failure = singular.factorize(solver, values, int(nullity))
+    if failure != POSITIVE_DEFINITE:
         raise ValueError(
             "The precision has a negative eigenvalue, or more zero ones than its nullity of "
             f"{nullity}. It must be positive definite but for its null space, to working precision."
         )
-    if zeros not in (None, nullity):
+    if zeros != nullity:
         raise ValueError(
             f"The precision has a null space of dimension {zeros}, so `nullity` is not {nullity}."
         )

@@ -69,7 +69,8 @@ def log_determinant(solver: Sparse, values: np.ndarray, nullity: int) -> float:
     pivots = np.empty((starts.size - 1, 1))
     for j in range(len(pivots)):
         pivots[j, 0] = values[starts[j]] if values[starts[j]] < np.inf else 1.0
-    return banded.log_determinant(pivots) + (_log_gram(starts, solver.rows, values) if zeros else 0)
+    total = banded.log_determinant(pivots)
+    return total + _log_gram(starts, solver.rows, values) if zeros else total
 
 
 @kernel
@@ -115,6 +116,6 @@ def from_bands(bands: np.ndarray) -> tuple[Sparse, np.ndarray]:
         for k in range(starts[t + 1] - starts[t]):
             rows[starts[t] + k], values[starts[t] + k] = t + k, bands[k, t]
             if k:
-                update = updates[first_updates[t + k + 1] - k]
-                update[0], update[1], update[2] = t, t + 1, starts[t + 1] - starts[t] - k
+                i, count = first_updates[t + k + 1] - k, starts[t + 1] - starts[t] - k
+                updates[i, 0], updates[i, 1], updates[i, 2] = t, t + 1, count
     return Sparse(starts, rows, starts[:0], first_updates, updates), values

@@ -91,9 +91,9 @@ def _substitute(
     """Ω⁻¹x, or L′⁻¹D^(−½)x if it `is_noise`; and the failing row, with zeros if there is one."""
     (solver, factor), order = unpacked(pattern, plain(entries)), indices(pattern)[0]
     starts, vectors, work = solver.starts, as_rows(x, order.size), np.empty(order.size)
-    results, failure = np.zeros(vectors.shape), singular.factorize(solver, factor, np.int64(0))[1]
+    results, failure = np.zeros(vectors.shape), singular.factorize(solver, factor, 0)[1]
     if failure != POSITIVE_DEFINITE:
-        return results.reshape(x.shape), np.int64(order[failure])
+        return results.reshape(x.shape), int(order[failure])
     for i in range(len(vectors)):
         for j in range(order.size):
             work[j] = vectors[i, order[j]] * (np.sqrt(factor[starts[j]]) if is_noise else 1.0)
@@ -107,12 +107,12 @@ def _substitute(
 
 @kernel
 def solve(pattern: np.ndarray, entries: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    return _substitute(pattern, entries, rhs, np.bool_(False))[0]
+    return _substitute(pattern, entries, rhs, False)[0]
 
 
 @kernel
 def correlate(pattern: np.ndarray, entries: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    draws, failing_row = _substitute(pattern, entries, noise, np.bool_(True))
+    draws, failing_row = _substitute(pattern, entries, noise, True)
     if failing_row != POSITIVE_DEFINITE:
         raise NotPositiveDefiniteError(failing_row)
     return draws

@@ -80,9 +80,9 @@ def precision_normal(
 
     draws = np.random.default_rng(rng).standard_normal((*shape, length))
     if pattern:
-        draws = sparse_batches.correlate(*pattern, entries, read_only(draws))
+        draws = sparse_batches.correlate(pattern[0], entries, read_only(draws))
         if location is not None:
-            centre = sparse_batches.solve(*pattern, entries, read_only(centre))
+            centre = sparse_batches.solve(pattern[0], entries, read_only(centre))
     else:
         correlate(factor := checked_factor(entries), draws.reshape(-1, length))
         if location is not None:

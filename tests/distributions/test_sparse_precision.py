@@ -284,5 +284,7 @@ def test_compiled_nuts_finds_a_known_posterior(sampler, mode):
     weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
     truths = {"rho": weights @ rhos, "tau": weights @ ((2 + N) / rates), "x": np.linalg.solve(Q, V)}
     for name, mean in truths.items():
-        error = az.mcse(az.convert_to_dataset({name: draws[name].values}), method="mean")[name].values
+        error = az.mcse(az.convert_to_dataset({name: draws[name].values}), method="mean")[
+            name
+        ].values
         assert np.all(np.abs(draws[name].values.mean(axis=(0, 1)) - mean) < 4 * error)

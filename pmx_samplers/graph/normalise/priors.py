@@ -126,9 +126,9 @@ def _root_of_precision(
         return None
     pivots, factor[solver.starts[:-1]] = factor[solver.starts[:-1]], 1.0
     upper = sparse.csr_array((factor[: solver.rows.size], order[solver.rows], solver.starts))
-    root = (sparse.diags_array(np.sqrt(pivots), format="csr")[pivots < np.inf] @ upper).sorted_indices()
+    root = sparse.diags_array(np.sqrt(pivots), format="csr")[pivots < np.inf] @ upper
     is_sparse = np.count_nonzero(factor) <= 2 * np.count_nonzero(fixed.data)
-    is_even = np.diff(root.indptr).max() * order.size <= 4 * root.nnz
+    is_even = np.diff(root.indptr).max() * order.size <= 4 * root.nnz  # short rows are padded
     return (multiple, log_det, root) if is_sparse and is_even else None
 
 
@@ -136,7 +136,8 @@ def _by_innovations(
     rv: Variable, multiple: Variable, log_det: float, root: sparse.csr_array
 ) -> Variable:
     """The `root` turns the residuals into independent normals."""
-    r, (positions, weights) = rv - rv.owner.op.dist_params(rv.owner)[0], to_slots(root)
+    r = rv - rv.owner.op.dist_params(rv.owner)[0]
+    positions, weights = to_slots(root.sorted_indices())
     positions = np.maximum.accumulate(positions, axis=1)  # padding ties no new element
     innovations = sum(x * r[..., i] for i, x in zip(positions.T, weights.T, strict=True))
     logp = _normal_logp(innovations, multiple**-0.5).sum(axis=-1) + 0.5 * log_det
