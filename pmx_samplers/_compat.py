@@ -124,12 +124,10 @@ def sparse_arithmetic(node: Any) -> tuple[Any, list[Any]]:
     from pytensor.sparse.math import add_s_d, add_s_s, mul_s_d  # their classes were renamed
 
     op, inputs = node.op, node.inputs
-    if isinstance(op, CSM) and isinstance(
-        getattr(whole := inputs[1].owner, "op", 0), CSMProperties
-    ):
-        data, has_format = inputs[0].owner, op.format == whole.inputs[0].format
-        is_negation = data and getattr(data.op, "scalar_op", None) == scalar.neg
-        if is_negation and has_format and [*data.inputs, *inputs[1:]] == whole.outputs:
+    if isinstance(op, CSM) and (data := inputs[0].owner) and (whole := inputs[1].owner):
+        is_kept = isinstance(whole.op, CSMProperties) and whole.inputs[0].format == op.format
+        is_negation = getattr(data.op, "scalar_op", None) == scalar.neg
+        if is_kept and is_negation and [*data.inputs, *inputs[1:]] == whole.outputs:
             return scalar.neg, whole.inputs
     is_sum = op in (add_s_s, add_s_d) or isinstance(op, DenseFromSparse)
     return scalar.add if is_sum else scalar.mul if op == mul_s_d else None, inputs

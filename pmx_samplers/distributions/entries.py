@@ -1,7 +1,6 @@
 """A symmetric matrix is *stored* as its bands or, if those are mostly zeros, as their `Entries`."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import reduce
 from math import prod
@@ -66,25 +65,21 @@ def from_array(matrix: Any) -> Any:
     else:
         cells = _union(np.arange(length), places)
         places = np.searchsorted(cells, places)
-    lower, upper = (
-        np.bincount(2 * places + (rows < columns), values, 2 * cells.size).reshape(-1, 2).T
-    )
+    pairs = np.bincount(2 * places + (rows < columns), values, 2 * cells.size)
+    lower, upper = pairs[::2].astype(float), pairs[1::2]
 
     uneven = length + np.flatnonzero(lower[length:] != upper[length:])
     (k, t), gaps = np.divmod(cells[uneven], length), upper[uneven] - lower[uneven]
-    tolerance = symmetry_tolerance(getattr(matrix, "dtype", None))
-    if (
-        beyond := abs(gaps) > tolerance * np.sqrt(abs(lower[t + k])) * np.sqrt(abs(lower[t]))
-    ).any():
+    scales, dtype = np.sqrt(abs(lower[:length])), getattr(matrix, "dtype", None)
+    if (beyond := abs(gaps) > symmetry_tolerance(dtype) * scales[t + k] * scales[t]).any():
         i, j, place = (x[beyond.argmax()] for x in (t + k, t, uneven))
         raise AsymmetryError(
             f"The precision is not symmetric: entry [{i}, {j}] is {lower[place]} and entry "
             f"[{j}, {i}] is {upper[place]}. Pass both triangles; if the difference is rounding "
             "error, pass (m + m.T) / 2."
         )
-    values = lower.astype(float)
-    values[uneven] += gaps / 2
-    return values.reshape(shape) if is_band else Entries(length, cells, values)
+    lower[uneven] += gaps / 2
+    return lower.reshape(shape) if is_band else Entries(length, cells, lower)
 
 
 def _nonzeros(matrix: Any) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
@@ -92,11 +87,8 @@ def _nonzeros(matrix: Any) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     if not scipy.sparse.issparse(matrix):
         matrix = finite(real_array(matrix, "precision"), "precision")
         require_square(matrix.shape)
-        return (
-            len(matrix),
-            *np.divmod(np.flatnonzero(kept := matrix != 0), len(matrix)),
-            matrix[kept],
-        )
+        rows, columns = np.divmod(np.flatnonzero(kept := matrix != 0), len(matrix))
+        return len(matrix), rows, columns, matrix[kept]
     require_square(matrix.shape)
     given = matrix.tocoo()
     kept = (values := finite(real_array(given.data, "precision"), "precision.data")) != 0
@@ -128,12 +120,12 @@ def as_bands(stored: Any) -> Any:
 def as_entries(stored: Any, length: int) -> Entries:
     """Its diagonal, and the other entries that may differ from 0."""
     if isinstance(stored, Entries):
-        kept = (stored.cells < length) | _support(stored.values, length)
+        kept = (stored.cells < length) | _support(stored.values)
         if kept.all():
             return stored
         return Entries(length, stored.cells[kept], _with_constant(stored.values, lambda x: x[kept]))
     k, t = np.ogrid[: static_shape(stored)[0], :length]
-    k, t = np.nonzero((k == 0) | (_support(stored, length) & (t + k < length)))
+    k, t = np.nonzero((k == 0) | (_support(stored) & (t + k < length)))
     if isinstance(stored, Variable) and stored.type.shape[1] is None:
         stored = pt.specify_shape(stored, (None, length))
     return Entries(length, k * length + t, _with_constant(stored, lambda bands: bands[k, t]))
@@ -170,7 +162,7 @@ def _with_constant(values: Any, move: Callable[[Any], Any]) -> Any:
     return move(values)
 
 
-def _support(values: Any, length: int) -> np.ndarray:
+def _support(values: Any) -> np.ndarray:
     """False where they are always 0, as the second band of ``Tridiagonal(v, 0)`` is."""
     found: dict[Variable, Any] = {}
 
@@ -188,9 +180,10 @@ def _support(values: Any, length: int) -> np.ndarray:
             found[output] = of(node.inputs[0])
         elif isinstance(op, Join):
             parts = [node.inputs[i] for i in joined_inputs(node)]
-            heights, (height, *rest) = [x.type.shape[0] for x in parts], output.type.shape
-            if None not in heights and sum(heights) == height and rest in ([], [length], [None]):
-                shapes = [(n, *[length] * len(rest)) for n in heights]
-                with suppress(ValueError):  # an array of another length, on the way to the bands
-                    found[output] = np.concatenate([*map(np.broadcast_to, map(of, parts), shapes)])
+            heights = [x.type.shape[0] for x in parts]
+            if None not in heights and sum(heights) == output.type.shape[0]:  # along the first axis
+                masks = [np.array(of(x), ndmin=output.ndim) for x in parts]
+                rest = np.broadcast_shapes(*(mask.shape[1:] for mask in masks))
+                shapes = [(height, *rest) for height in heights]
+                found[output] = np.concatenate([*map(np.broadcast_to, masks, shapes)])
     return of(values)

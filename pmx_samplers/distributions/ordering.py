@@ -21,7 +21,7 @@ def operands(stored: Any) -> tuple[Any, ...]:
 
     For numbers the choice and the order follow from the nonzeros alone, and so do a seed's draws.
     """
-    if isinstance(stored, np.ndarray) and is_narrow(stored.shape, np.count_nonzero(stored)):
+    if isinstance(stored, np.ndarray) and is_narrow(stored.shape, int(np.count_nonzero(stored))):
         return (stored,)
     if isinstance(stored, np.ndarray | Entries):
         stored = as_entries(stored, stored.shape[1])

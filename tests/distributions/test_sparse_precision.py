@@ -83,6 +83,10 @@ FORMS = {
         Tridiagonal(v, 0) / 2 + Tridiagonal(a * V, np.zeros(N - 1)) / (2 * a) + a * MAP,
         with_diagonal,
     ),
+    "a gap": (
+        a * MAP + Banded([v, np.zeros(N), b * (np.arange(N) < 9)]),
+        lambda a, b: with_diagonal(a, b) + dense(np.outer([0, 0, b], np.arange(N) < 9)),
+    ),
     "path": (a * MAP + Tridiagonal(2 * v, -b), lambda a, b: a * R + np.diag(2 * V) - b * PATH),
 }
 
