@@ -36,7 +36,7 @@ def fill_reducing_order(
         lengths = np.zeros(order.size, np.int64)
         limits = np.array([MAX_ENTRIES, most_work])
         is_within = _walk(*_by_rows(part[order][:, order]), lengths, np.zeros(0, np.uint32), limits)
-        core = float(max(lengths.max() - _BY_CHANCE, 0) << halvings)
+        core = float(max(int(lengths.max()) - _BY_CHANCE, 0) << halvings)
         if not is_within or np.any([core**2 / 2, core**3 / 3] > limits):
             return None
     return order, lengths
