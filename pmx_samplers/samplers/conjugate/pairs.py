@@ -101,6 +101,11 @@ def _banded_spread(y: Any, mu: Any, bands: Any, nullity: Any = 0) -> tuple[Any, 
     return 0.5 * (y.shape[-1] - nullity), 0.5 * BandedQuadratic()(bands, y - mu)
 
 
+def _sparse_spread(y: Any, mu: Any, pattern: Any, values: Any, nullity: Any = 0) -> tuple[Any, Any]:
+    squares = BandedQuadratic()(pt.cast(pattern, "int32"), values, y - mu)
+    return 0.5 * (y.shape[-1] - nullity), 0.5 * squares
+
+
 def _areal_spread(y: Any, squares: Any, tau: Any) -> tuple[Any, Any]:
     """`children` gives a CAR's sum of squares in place of its other parameters."""
     return 0.5 * y.shape[-1], 0.5 * tau * squares
@@ -130,6 +135,7 @@ PAIRS = (
     ),
     Pair(GAMMA, pm.MvNormal, "cov", WHOLE, _dense_spread, power=-1),
     Pair(GAMMA, PrecisionMvNormal, "bands", WHOLE, _banded_spread),
+    Pair(GAMMA, PrecisionMvNormal, "values", WHOLE, _sparse_spread),
     Pair(GAMMA, pm.CAR, "tau", WHOLE, _areal_spread),
     Pair(GAMMA, pm.ZeroSumNormal, "sigma", SCALE, _zero_sum_spread, power=-0.5),
     Pair(BETA, pm.Bernoulli, "p", BARE, lambda y, p: (y, 1 - y)),
