@@ -18,6 +18,7 @@ BUILDS_ON = {
     "categorical": {"conjugate"},
     "changepoint": {"categorical", "conjugate", "gaussian"},
     "conjugate": {"gaussian"},
+    "elementwise": {"gaussian"},
     "latent_gaussian": {"gaussian"},
     "rejection": {"gaussian"},
 }

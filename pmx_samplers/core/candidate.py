@@ -33,7 +33,7 @@ class Candidate:
     is_global
         Whether its draws reach all modes, whatever the other steps of the model hold.
     needs_trial
-        Whether the graph cannot tell how well it mixes. Its step then has the stat ``ess_per_draw``.
+        Whether the graph cannot tell how well it mixes. Its step has the stat ``ess_per_draw``.
     """
 
     step: Any

@@ -1,7 +1,8 @@
 """The solver for any pattern: Ω = S + A diag(w) A′, with a sparse S and a few dense rows in A′.
 
 S = LDL′ is factored a column at a time, from the supernodes to its left (Ng and Peyton 1993).
-With V = L⁻¹A, `low_rank` or `capacitance` then factors D + V diag(w) V′. The pattern comes from `symbolic`.
+With V = L⁻¹A, `low_rank` or `capacitance` then factors D + V diag(w) V′. The pattern comes from
+`symbolic`.
 
 L is held by columns: column j has the `rows` from ``starts[j]`` on, the diagonal first.
 """

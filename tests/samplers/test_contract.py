@@ -142,6 +142,7 @@ CASES = {
     "conjugate": Case(pmxs.ConjugateGibbs, rate, pm.Bernoulli),
     "precision": Case(pmxs.PrecisionGibbs, means, pm.Bernoulli),
     "latent": Case(partial(pmxs.LatentGaussian, hyperparameters="s"), log_rates, pm.Bernoulli),
+    "elementwise": Case(partial(pmxs.ElementwiseGibbs, interweave="s"), log_rates, pm.Bernoulli),
     "ratio_of_uniforms": Case(pmxs.RatioOfUniforms, rate, pm.Bernoulli),
     "piecewise": Case(partial(pmxs.PiecewiseRejection, bins=10), rate, pm.Bernoulli),
 }

@@ -88,7 +88,7 @@ def _design(graph: ModelGraph, rv: Variable, predictor: Variable, point: dict) -
         if (
             form.slots
             and isinstance(form.positions, Constant)
-            and is_analytic([form.weights, form.scale])
+            and is_analytic(graph, [form.weights, form.scale])
         ):
             weights = np.multiply(*graph.evaluate([form.weights, form.scale], point))
             if np.isfinite(weights).all():

@@ -135,7 +135,7 @@ def _spread(scaling: Scaling, x: Variable) -> Scaling:
 
 
 def _direction(graph: ModelGraph, x: Variable, leaves: Scaling, left: int) -> Direction:
-    """Elements that meet in the product share a step. The first so many are in its `left` factor."""
+    """Elements that meet in the product share a step. The first leaves are its `left` factor's."""
     starts = np.cumsum([0, *(graph.size([leaf.rv]) for leaf in leaves)])
     columns = [start + leaf.elements for start, leaf in zip(starts, leaves, strict=False)]
     if isinstance(x.owner.op, Dot):

@@ -28,7 +28,10 @@ class Centred(View):
     def __init__(self, outer: ModelGraph, rv: Variable, product: Variable, scale: Variable) -> None:
         super().__init__(outer)
         self._rv, self._scale, x = rv, scale, outer.inputs[rv]
-        self._name, self._replacements = x.name, {product: x, x: x / scale}
+        self._name, self._replacements = (
+            x.name,
+            {product: x.reshape(ops.shape_of(product)), x: x / scale},
+        )
         [scales] = outer.evaluate([scale], outer.point)
         self.point = outer.point | {x.name: outer.point[x.name] * scales}
 
@@ -80,14 +83,20 @@ def centred(graph: ModelGraph, rvs: Sequence[Variable], only_steps: bool = True)
         products = [x for x in ancestors(arrays) if isinstance(ops.scalar_op(x), ps.Mul)]
     for product in sorted(products, key=lambda x: -len(_factors(x))):
         factors = _factors(product)
-        for z in (x for x in factors if x in inputs and x.type == product.type):
+        for z in (x for x in factors if _bare(x) in inputs and x.type == product.type):
             scale = pt.mul(np.float64(1), *(x for x in factors if x is not z))
-            scale = graph.fold(pt.broadcast_to(scale, ops.shape_of(product)))
+            scale, rv = pt.broadcast_to(scale, ops.shape_of(product)), inputs[_bare(z)]
+            scale = graph.fold(scale.reshape(ops.shape_of(_bare(z))))
             varies = as_scalar(scale) is None and graph.parents([scale])
-            if factors.count(z) == 1 and varies and inputs[z] not in varies and is_positive(scale):
-                view = Centred(graph, inputs[z], product, scale)
-                return [view, *centred(view, [x for x in rvs if x is not inputs[z]], only_steps)]
+            if factors.count(z) == 1 and varies and rv not in varies and is_positive(scale):
+                view = Centred(graph, rv, product, scale)
+                return [view, *centred(view, [x for x in rvs if x is not rv], only_steps)]
     return []
+
+
+def _bare(x: Variable) -> Variable:
+    """Without the axes of length 1 that were added to it."""
+    return _bare(x.owner.inputs[0]) if getattr(ops.op_of(x), "is_expand_dims", False) else x
 
 
 def _factors(x: Variable) -> list[Variable]:

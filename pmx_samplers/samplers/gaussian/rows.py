@@ -90,11 +90,12 @@ def _floor(graph: ModelGraph, scale: Variable, owner: Variable) -> dict[Variable
     return {}
 
 
-def is_analytic(arrays: Sequence[Variable]) -> bool:
-    """Whether they are so by construction, in real inputs alone."""
+def is_analytic(graph: ModelGraph, arrays: Sequence[Variable]) -> bool:
+    """Whether they are so by construction, in the model's real variables alone."""
     makings = [x for x in ancestors(arrays) if not isinstance(x, Constant)]
     are_real = all(getattr(x, "dtype", "") == "float64" for x in makings)
-    return are_real and _consists_of(makings, _ANALYTIC)
+    is_fixed = not set(graph.observations.values()).intersection(makings)
+    return are_real and is_fixed and _consists_of(makings, _ANALYTIC)
 
 
 def _consists_of(arrays: Sequence[Variable], kinds: tuple[type, ...]) -> bool:
