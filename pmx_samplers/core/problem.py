@@ -19,6 +19,7 @@ from pmx_samplers.graph.dependence.colouring import linked_groups
 from pmx_samplers.graph.dependence.smoothness import has_jumps, is_stepwise
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.naming import kind_of, whole_of
+from pmx_samplers.graph.normalise.terms import as_guarded
 from pmx_samplers.graph.ops import (
     ValueSources,
     has_fixed_shape,
@@ -72,7 +73,19 @@ class Problem:
     @cached_property
     def is_smooth(self) -> bool:
         """Whether NUTS could have the whole model."""
-        return not any(is_discrete(rv) or self.jumps(rv) == "steps" for rv in self.variables)
+        return not any(
+            is_discrete(rv) or self.jumps(rv) == "steps" or self.has_walls(rv)
+            for rv in self.variables
+        )
+
+    def has_walls(self, rv: Variable) -> bool:
+        """Whether a Potential bounds each of its many elements, as it does a probit's normals."""
+        graph, x = self.graph, self.graph.inputs[rv]
+        for term in graph.terms([rv]) if size_of(x) >= 2 * MANY else ():
+            guard = term.owner in graph.model.potentials and as_guarded(term.logp)
+            if guard and guard[2] not in graph.varying([rv]) and size_of(term.logp) == size_of(x):
+                return True
+        return False
 
     def markov_blanket(self, rvs: Sequence[Variable]) -> list[Variable]:
         """The other variables that share an addend of the logp with these."""

@@ -29,8 +29,8 @@ DELAYS = {
     "counts in several sweeps": 4,
     "windows": 20,
     "approximation": 4,
-    "elementwise": 6,
-    "scales of elements": 3,
+    "elementwise": 2,
+    "scales of elements": 4,
     "hyperparameter": 1.2,
     "no exact step": 10_000,
 }

@@ -14,7 +14,7 @@ from pmx_samplers.samplers.elementwise.directions import directions
 from pmx_samplers.samplers.elementwise.step import ElementwiseGibbs
 from pmx_samplers.samplers.gaussian.blocks import gaussian_block, has_gaussian_prior
 
-_PASSES = 6  # the cost of a move, in evaluations of its terms, with its share of the directions
+_PASSES = 4  # the cost of a move, in evaluations of its terms, with its share of the directions
 
 
 def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> Iterator[Candidate]:
@@ -37,13 +37,19 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
         if (
             count := max((len(x.elements) for x in found), default=0)
         ) >= 2 * MANY and not is_coloured:
+            few = [rv for rv in rvs if rv not in large]
+            slowed_by = ["elementwise", *["one at a time"] * (len(found) > 1)]
+            slowed_by += ["scales of elements"] * problem.has_funnel(large, few)
             yield Candidate(
                 ElementwiseGibbs,
                 rvs,
                 f"up to {count:,} independent groups at once, with shifts and stretches",
-                sum(8 * MOVE_COST + _PASSES * x.cost for x in found),
+                sum(
+                    8 * MOVE_COST + (_PASSES + min(x.elements.shape[1], MANY)) * x.cost
+                    for x in found
+                ),
                 options={"interweave": near} if views else {},
-                slowed_by=["elementwise", *["scales of elements"] * problem.has_funnel(rvs, rvs)],
+                slowed_by=slowed_by,
                 is_generic=count < 25 * MANY,
                 needs_trial=True,
             )

@@ -1,6 +1,6 @@
 """The moves along shifts and stretches, which any step can make."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 from pytensor.graph.basic import Variable
 
@@ -20,12 +20,14 @@ _DEAR = 0.5  # of a pass over the data
 @remembered
 def directions(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Conditional]:
     """Those among these variables whose groups are small, the cheapest first."""
-    terms, found = terms_of(graph, rvs), {}
-    for direction in (*shifts(graph, rvs, terms), *stretches(graph, rvs, terms)):
-        own = Conditional(graph, terms, direction)
-        key = direction.name, own.cost, own.elements.shape
-        if own.terms and own.is_affordable:
-            found.setdefault(key, own)
+    terms, found = terms_of(graph, rvs), dict[Hashable, Conditional]()
+    for find in (shifts, stretches):
+        for direction in find(graph, rvs, terms):
+            own = Conditional(graph, terms, direction)
+            if own.terms and own.is_affordable:
+                found.setdefault(
+                    (find, frozenset(direction.moved), own.cost, own.elements.shape), own
+                )
     return sorted(found.values(), key=lambda x: x.cost)[:_MOST]
 
 

@@ -47,7 +47,9 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
 
 def _candidate(problem: Problem, rvs: list[Variable], hyper: list[Variable]) -> Candidate | None:
     graph, both = problem.graph, [*rvs, *hyper]
-    if graph.size(hyper) > MAX_HYPERPARAMETERS or any(map(problem.jumps, both)):
+    if graph.size(hyper) > MAX_HYPERPARAMETERS or any(
+        problem.jumps(x) or problem.has_walls(x) for x in both
+    ):
         return None
     is_generic = not (problem.has_funnel(rvs, hyper) or any(map(problem.is_path, rvs)))
     if is_generic and not problem.is_smooth:

@@ -45,6 +45,7 @@ def nuts(
     slowed_by += ["trajectory in a funnel"] * problem.has_funnel(effects, rvs)
     slowed_by += ["local scales"] * problem.has_local_scales(rvs)
     slowed_by += ["discontinuity"] * 2 * (not problem.is_smooth and any(map(problem.jumps, rvs)))
+    slowed_by += ["discontinuity"] * 3 * any(map(problem.has_walls, rvs))
     return Candidate(
         CompiledNUTS,
         rvs,
