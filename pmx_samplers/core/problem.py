@@ -121,8 +121,10 @@ class Problem:
         """Whether one of these has a positive element for each of another variable's many."""
         size, transforms = self.graph.size, self.graph.model.rvs_to_transforms
         return any(
-            size([x]) == size([rv]) >= 2 * MANY and transforms[rv] and not transforms[x]
+            size([x]) == size([rv]) and not transforms[x]
             for rv in rvs
+            if transforms[rv]
+            and size([rv]) >= max(2 * MANY, *(size([x]) for x in self._blanket(rv)))
             for x in self._blanket(rv)
             if self._is_parent(rv, x) or any(self._sources(rv) & y for y in self._links(x)[1])
         )

@@ -283,5 +283,6 @@ class _Planner:
         # The step's own delay at which the two plans are level.
         level = (other.cost / plan.cost - 1) * plan.delay + own_delay(candidate)
         if level * policy.NEAR_TIE < 1:
-            least = np.clip(policy.TRIAL_MARGIN / max(level, 1), *policy.TRIAL_MIXING)
+            margin = 1.0 if other.candidates else policy.TRIAL_MARGIN
+            least = np.clip(margin / max(level, 1), *policy.TRIAL_MIXING)
             require_mixing(step, self._graph.start, float(least))

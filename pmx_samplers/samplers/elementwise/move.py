@@ -25,7 +25,7 @@ from pmx_samplers.samplers.elementwise import kernel
 from pmx_samplers.samplers.elementwise.analysis import Conditional
 from pmx_samplers.samplers.elementwise.predictors import Kept, addends
 
-_CLIMBING, _MEASURE_EVERY, _SLICE_EVERY = 15, 6, 64  # sweeps
+_CLIMBING, _MEASURE_EVERY, _SLICE_EVERY = 15, 6, 32  # sweeps
 _ACCEPT, _POOR = 0.6, 0.1  # what a group's share aims at; the usual share below which slices win
 _WIDTH = 6.0  # of a slice, in mean jumps
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import islice
 
 from pytensor.graph.basic import Variable
 
@@ -43,6 +44,8 @@ def nuts(
     least = MANY * any(map(is_discrete, collapse.rvs))
     effects = [rv for rv in rvs if graph.size([rv]) >= least]
     slowed_by += ["trajectory in a funnel"] * problem.has_funnel(effects, rvs)
+    funnels = (rv for rv in effects if graph.size([rv]) >= MANY and problem.has_funnel([rv], rvs))
+    slowed_by += ["three funnels"] * (len(list(islice(funnels, 3))) == 3)
     slowed_by += ["local scales"] * problem.has_local_scales(rvs)
     slowed_by += ["discontinuity"] * 2 * (not problem.is_smooth and any(map(problem.jumps, rvs)))
     slowed_by += ["discontinuity"] * 3 * any(map(problem.has_walls, rvs))

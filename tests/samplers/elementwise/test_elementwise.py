@@ -93,7 +93,7 @@ MODELS = {
     "items": (
         items,
         {"'ability'": (12, 1), "'a', 'b'": (10, 2)},
-        {"a shift of 'b', 'ability'": (1, 1), "a stretch of 'a', 'ability', 'b'": (1, 1)},
+        {"a shift of 'ability', 'b'": (1, 1), "a stretch of 'a', 'ability', 'b'": (1, 1)},
     ),
     "intercepts": (
         lambda: items(True),
@@ -213,7 +213,7 @@ def test_heavy_tailed_local_scales():
         return -np.logaddexp(0, 2 * x) - 0.5 * (effects * np.exp(-x)) ** 2
 
     truth = by_quadrature(log_density, np.linspace(-15, 20, 20_001))
-    assert_moments(run_steps([step], model, 8000, tune=200)["x_log__"], *truth)
+    assert_moments(run_steps([step], model, 40_000, tune=200)["x_log__"], *truth)
 
 
 def test_a_probit_with_its_latent_normals_starts_from_zero_density():
