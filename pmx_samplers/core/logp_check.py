@@ -141,6 +141,7 @@ class LogpCheck:
             return True
         error = log_density[finite] - logp[finite]
         tolerance = 1e-5 * (1 + np.ptp(logp[finite])) + rounding[finite].max()
+        tolerance += 4 * np.spacing(abs(log_density[finite]).max())  # it may have a large constant
         is_joint = not isinstance(self._graph, MarginalGraph)  # else −inf may be what is gone
         impossible = log_density[(logp == -np.inf) & self._is_discrete & is_joint]
         is_drawn = np.any(impossible > log_density[finite].max() - _NEGLIGIBLE)

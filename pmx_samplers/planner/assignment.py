@@ -179,7 +179,7 @@ class _Planner:
     def _with_jumps(self, candidates: Sequence[Candidate]) -> list[Candidate]:
         """In each part with steps in turn, one carries the others' variables between modes."""
         problem = self._problem
-        candidates = [replace(x, options={**x.options, "carry": ()}) for x in candidates]
+        candidates = [replace(x, options={"carry": (), **x.options}) for x in candidates]
         found = list(candidates)
         parts: dict[Variable, list[Candidate]] = {}
         for x in candidates:

@@ -83,7 +83,7 @@ def _selections(
             path + f", given {names_of(in_turn)}, drawn in turn" * bool(in_turn),
             plan.cost,
             plan.drawn,
-            {"windows": None},
+            {"windows": None, "carry": [x for x in plan.levels(graph) if x not in plan.drawn]},
             ["one at a time"],
             is_global=graph.size(rvs) > FEW_CHOICES or in_mean <= set(plan.drawn),
         )

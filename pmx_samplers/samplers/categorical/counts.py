@@ -209,6 +209,7 @@ def _scales(graph: ModelGraph, parameters: list[Parameter], size: int) -> np.nda
     return scales
 
 
+@np.errstate(all="ignore")  # a NaN is close to nothing, and so is refused
 def _scaling(graph: ModelGraph, mean: Parameter, scale: Parameter) -> np.ndarray:
     """Told by the prior's precision at two points. The check by number has the last word."""
     points = [graph.point, graph.perturbed([scale.rv], 0.1, np.random.default_rng(0))]

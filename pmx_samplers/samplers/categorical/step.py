@@ -105,7 +105,11 @@ class CategoricalGibbs(ExactStep):
     ) -> tuple[list[Move], list[Move]]:
         """As a variable selection or by sufficient statistics, if either takes them all."""
         if selection := self._selection_plan(graph, integrated):
-            move = SelectionMove(graph, selection, self._random)
+            allowed = graph.inputs if self._carried is None else [*integrated, *self._carried]
+            carried = [rv for rv in selection.levels(graph) if rv in allowed]
+            move = SelectionMove(
+                graph, selection, self._random, carried if self._searches else None
+            )
             return [move], self._conjugate_moves(graph, selection.conjugate)
         if not (plan := self._counts_plan(graph, integrated)):
             return super()._build_without(graph, integrated)
@@ -141,8 +145,8 @@ class CategoricalGibbs(ExactStep):
         return [*plan.held, *(x for x in carried if x not in self._own)]
 
     def _may_search(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
-        if self._selection_plan(graph, integrated):
-            return bool(self._carried)  # its own moves cross the valleys between columns
+        if selection := self._selection_plan(graph, integrated):  # it searches for itself
+            return not set(self._carried or ()) <= set(selection.levels(graph))
         plan = self._counts_plan(graph, integrated)
         return self._searches and (not plan or plan.may_search(graph))
 

@@ -373,3 +373,33 @@ def test_the_plan_does_not_depend_on_the_spelling():
         plans.append(pmxs.explain(model).rows)
     assert all(sorted(plan) == sorted(plans[0]) for plan in plans)
     assert "selection" in plans[0][1].path
+
+
+@pytest.mark.parametrize(("noise", "is_conjugate"), [(0.05, False), (0.19, False), (0.19, True)])
+@pytest.mark.long_after(1)
+def test_effects_that_a_large_noise_absorbs_are_found_by_each_chain(noise, is_conjugate):
+    """At the larger noise both the empty subset and the true one have mass."""
+    rng = np.random.default_rng(0)
+    x, noises = rng.normal(size=(20, 8)), np.geomspace(0.005, 30, 80)
+    y = x[:, :7] @ rng.choice([-1, 1], 7) + noise * rng.normal(size=20)
+    with pm.Model() as model:
+        g, b = pm.Bernoulli("g", 0.2, shape=8), pm.Normal("b", 0, 100, shape=8)
+        sd = pm.InverseGamma("v", 0.1, 0.01) ** 0.5 if is_conjugate else pm.HalfNormal("sd", 5)
+        pm.Normal("y", x @ (g * b), sd, observed=y)
+        steps = pmxs.auto_steps()
+    prior = (
+        -0.2 * np.log(noises) - 0.01 / noises**2
+        if is_conjugate
+        else np.log(noises) - noises**2 / 50
+    )
+    subsets = np.array(list(itertools.product(range(2), repeat=8)))
+    logs = [
+        log_prior(g, 0.2)
+        + special.logsumexp(prior + [normal_model(x[:, g > 0], 100, s, y)[0] for s in noises])
+        for g in subsets
+    ]
+    sizes = special.softmax(logs) @ subsets.sum(axis=1)
+    assert (1 < sizes < 6) == (noise > 0.1) and sizes > 1
+    for seed in range(3):
+        drawn = run_steps(steps, model, 2000, seed, tune=300)["g"].sum(axis=1)
+        assert_mean(drawn, sizes, 0.01)

@@ -18,7 +18,7 @@ from pmx_samplers.samplers.categorical.selection.rows import are_alike, shapes_o
 from pmx_samplers.samplers.conjugate.analysis import conjugate_conditional
 
 _AROUND, _EVALUATIONS = 10 * MOVE_COST, 5  # the NumPy around the kernel; those of a slice
-MOST_PASSES = 16
+MOST_PASSES, _FEW = 16, 4
 
 
 class SelectionPlan(NamedTuple):
@@ -33,6 +33,12 @@ class SelectionPlan(NamedTuple):
     conjugate: list[Variable]
     passes: int
     cost: float
+
+    def levels(self, graph: ModelGraph) -> list[Variable]:
+        """The few reals that differ between modes of few and many columns, whoever draws them."""
+        numbers = self.selection.numbers
+        near = graph.parents([numbers.slabs, numbers.noises, numbers.odds])
+        return [rv for rv in near if not is_discrete(rv) and graph.size([rv]) <= _FEW]
 
     @property
     def drawn(self) -> list[Variable]:

@@ -16,6 +16,8 @@ from pmx_samplers.graph.ops import shape_of
 from pmx_samplers.samplers.categorical.selection.analysis import Numbers, Selection
 from pmx_samplers.samplers.categorical.selection.rows import Rows, are_alike, shapes_of
 
+_SHRINKS = 200  # floating point ends before
+
 
 class Regression:
     """Its `numbers` are those of the point that was loaded last."""
@@ -23,6 +25,7 @@ class Regression:
     def __init__(self, graph: ModelGraph, found: Selection, scales: Sequence[Variable]) -> None:
         self._found = found
         self.indicators, self.coefficients = (Block(graph, x) for x in found[:2])
+        self.scales = Block(graph, scales)
         others = [term for term in graph.terms(scales) if term.owner not in found.owners]
         others += [Term(rv, pt.switch(found.is_valid, 0.0, -np.inf)) for rv in scales[:1]]
         self.program = Program(graph, [[x] for x in (*found.numbers, total(graph, others))])
@@ -66,6 +69,27 @@ class Regression:
         """Of the scales given the indicators, but for a constant."""
         is_in, log_prior = self.load(point), self._log_prior[0]
         return log_prior + self.rows().log_evidence(is_in) if log_prior > -np.inf else -np.inf
+
+    def log_weight(self, is_in: np.ndarray) -> float:
+        """Of these columns given the scales, but for a constant."""
+        odds = self.numbers.odds
+        if np.any(np.where(is_in, -odds, odds) == np.inf):
+            return -np.inf
+        return self.rows().log_evidence(is_in) + odds[is_in & np.isfinite(odds)].sum()
+
+    def slice(self, point: Point, axis: int, width: float, rng: np.random.Generator) -> float:
+        """Update one element of the scales (Neal 2003), and return how far it has moved."""
+        scales, level = self.scales, self.log_marginal(point) - rng.exponential()
+        scales.load(point)
+        start, bracket = scales.buffer[axis], width * rng.lognormal() * ([0, 1] - rng.random(1))
+        for _ in range(_SHRINKS):
+            scales.buffer[axis] = start + (move := rng.uniform(*bracket))
+            scales.store(moved := dict(point))
+            if self.log_marginal(moved) > level:
+                point.update(moved)
+                return move
+            bracket[int(move > 0)] = move
+        return 0.0
 
     def _log_joint(self, point: Point, of_scales: bool) -> float:
         """As a function of the scales, or else of the indicators and the coefficients."""
