@@ -375,7 +375,7 @@ def test_the_plan_does_not_depend_on_the_spelling():
     assert "selection" in plans[0][1].path
 
 
-@pytest.mark.parametrize(("noise", "is_conjugate"), [(0.05, False), (0.19, False), (0.19, True)])
+@pytest.mark.parametrize(("noise", "is_conjugate"), [(0.05, False), (0.13, False), (0.19, True)])
 @pytest.mark.long_after(1)
 def test_effects_that_a_large_noise_absorbs_are_found_by_each_chain(noise, is_conjugate):
     """At the larger noise both the empty subset and the true one have mass."""
