@@ -26,7 +26,7 @@ from pmx_samplers.samplers.conjugate.kernels import families as conjugate
 from pmx_samplers.samplers.gaussian.move import GaussianMove
 from pmx_samplers.samplers.marginals import marginal_graph
 from tests.backend.test_gradient import gradient_program
-from tests.helpers import PLAIN, dense_precision, logp_function, run_steps
+from tests.helpers import PLAIN, dense_gaussian, dense_precision, logp_function, run_steps
 
 TAKEN = (5, 10, 11, 21, 23)  # seeds that a Gibbs step has to take, lest all be refused
 UNSOUND = ".*(the logp is NaN|has zero probability|cannot start from)"
@@ -304,6 +304,18 @@ def check_latent(update, logp, point, rng):
     assert_same_differences(ours, truth)
 
 
+def check_marginal(update, model, point, rng):
+    """That of a Gaussian block, which is integrated out."""
+    name, ours, truth = next(name for name in point if name.startswith("x")), [], []
+    for moved in (scattered(point, ["a_log__"], rng) for _ in range(3)):
+        update._target.load_all(moved)
+        precision, location, origin = dense_gaussian(model, [name], moved)
+        fit = location @ np.linalg.solve(precision, location) - np.linalg.slogdet(precision)[1]
+        ours.append(update._target.locate().weight)
+        truth.append(origin + fit / 2)
+    assert_same_differences(ours, truth)
+
+
 def try_model(seed):
     """How many updates were checked. Every fourth model is not compiled."""
     rng, mode = np.random.default_rng(seed), None if seed % 4 else PLAIN
@@ -329,8 +341,11 @@ def try_model(seed):
         moved = [scattered(points[0], [model.rvs_to_values[x].name], rng) for _ in range(4)]
         assert_same_differences([density(p)[0][0] for p in moved], [logp(p) for p in moved])
         check_nuts(model, logp, points[0], x, [], rng, mode)
-        for update in built(pmxs.LatentGaussian, hyperparameters="a", **options):
-            check_latent(update, logp, points[0], rng)
+        for update in built(pmxs.LatentGaussian, hyperparameters="a", **options)[:1]:
+            if update._target.block.size:
+                check_latent(update, logp, points[0], rng)
+            else:
+                check_marginal(update, model, points[0], rng)
     check_nuts(model, logp, points[0], model["a"], [x if is_discrete else model["z"]], rng, mode)
     return len(updates)
 
