@@ -30,6 +30,7 @@ DELAYS = {
     "counts in several sweeps": 4,
     "windows": 20,
     "approximation": 4,
+    "proposals of scales": 3,
     "elementwise": 2,
     "scales of elements": 4,
     "hyperparameter": 1.2,
@@ -52,8 +53,8 @@ TRIAL_BUDGET, TRIAL_SWEEPS = 1e8, (3, 300)
 """The arithmetic in which a step may show its errors; its sweeps, and if it draws a whole part."""
 
 NEAR_TIE, TRIAL_MARGIN = 0.01, 3.0
-"""A trial measures an approximation if the next best plan would win below this ESS for a draw. Against
-NUTS it has to show so many times that, since a short run overrates a chain that mixes badly."""
+"""A trial measures an approximation if the next best plan would win below this ESS for a draw. To
+beat NUTS it has to show so many times that: a short run overrates a chain that mixes badly."""
 
 TRIAL_MIXING, TRIAL_ERROR, TRIAL_DRAWS = (0.04, 0.6), 0.15, (100, 550)
 """The least and the most that it has to show; the error of a short run; the short and the long."""

@@ -28,7 +28,12 @@ from pmx_samplers.multimodal.analysis import (
 )
 from pmx_samplers.multimodal.move import JumpMove, search_budget
 from pmx_samplers.samplers.advice import other_steps
-from pmx_samplers.samplers.elementwise.directions import direction_moves
+from pmx_samplers.samplers.elementwise.analysis import Conditional
+from pmx_samplers.samplers.elementwise.directions import (
+    direction_moves,
+    directions,
+    shifts_between_factors,
+)
 from pmx_samplers.samplers.gaussian.analysis import gaussian_assembly
 from pmx_samplers.samplers.gaussian.assembly import Assembly
 from pmx_samplers.samplers.gaussian.pitfalls import pitfalls
@@ -63,7 +68,7 @@ class ExactStep(Step):
     _needs_gradient = False
     evaluations = 0  # of the logp in a sweep, if the step looks for other modes unasked
     _tunes_in_one_mode = False
-    _interweaves = False  # unasked, among its own variables
+    _has_sub_blocks = False
     _interwoven: Sequence[Variable] = ()
 
     def __init__(
@@ -106,11 +111,16 @@ class ExactStep(Step):
             if not (advice := other_steps(graph, refusal, self._integrated)):
                 raise
             raise UnsupportedModelError(f"{refusal}; {advice}") from None
-        if self._interweaves or self._interwoven:
-            rvs = dict.fromkeys([*self._rvs, *others, *self._interwoven])
-            reals = [rv for rv in rvs if rv in pruned.logps and not is_discrete(rv)]
-            moves += direction_moves(pruned, reals, self._random)
+        rvs = dict.fromkeys([*self._rvs, *others, *self._interwoven])
+        reals = [rv for rv in rvs if rv in pruned.logps and not is_discrete(rv)]
+        moves += direction_moves(pruned, self._directions(pruned, reals), self._random)
         return moves + [DirectMove(graph, rv, self._random) for rv in leaves]
+
+    def _directions(self, graph: ModelGraph, rvs: list[Variable]) -> list[Conditional]:
+        """Those among these variables that it moves along. Sub-blocks need the shifts."""
+        if self._interwoven:
+            return directions(graph, rvs)
+        return shifts_between_factors(graph, rvs) if self._has_sub_blocks else []
 
     def _build_without(
         self, graph: ModelGraph, integrated: list[Variable]
@@ -123,7 +133,7 @@ class ExactStep(Step):
                 integrated,
             )
         if (whole := self._in_sub_blocks(graph, integrated)) is not None:
-            turns = turns_of(graph, [whole], self._rvs, True)
+            turns, self._has_sub_blocks = turns_of(graph, [whole], self._rvs, True), True
             return moves_in(
                 (), turns, lambda x: [*chain(*self._marginal_moves(x.graph, x.block))]
             ), []

@@ -1,6 +1,7 @@
 """Prove an expression affine in some inputs, and read off its sparse coefficients."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from math import prod
 
@@ -15,6 +16,7 @@ from scipy import sparse
 from pmx_samplers._compat import SCATTERS, core_op, index_tuple
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.algebra.expand import MAX_ENTRIES, as_scalar, spelled_out, summed_first
+from pmx_samplers.graph.algebra.separable import separated
 from pmx_samplers.graph.normalise.fold import Folder
 from pmx_samplers.graph.normalise.slots import (
     Slots,
@@ -147,9 +149,23 @@ class AffineForms:
                 return _each(parts, lambda form: self._accumulated(variable, form))
             if (equal := summed_first(variable)) is not None:
                 return self.parts(self._fold(equal))
+            with suppress(NoRule):
+                return self.parts(self._by_scalars(variable))
         if type(core_op(node.op)).__name__ == "SolveTriangular" and node.inputs[0] in self._varying:
             raise NoRule(variable, "it is in a scale, or another divisor")
         return self.parts(self._fold(spelled_out(variable)))
+
+    def _by_scalars(self, running: Variable) -> Variable:
+        """A cumulative sum of steps that have a few scales, as a sum for each."""
+        [x], op = running.owner.inputs, running.owner.op
+        operands = x.owner.inputs if isinstance(ops.scalar_op(x), ps.Mul) else []
+        moving = [y for y in operands if y in self._varying]
+        factor = self._fold(pt.mul(self._one, *(y for y in operands if y not in moving)))
+        if len(moving) != 1 or isinstance(factor, Constant) or as_scalar(factor) is not None:
+            raise NoRule(running)
+        return self._fold(
+            pt.add(*(s * op(c * moving[0]) for s, c in separated(factor, self._fold)))
+        )
 
     def _elementwise(self, variable: Variable) -> Parts:
         scalar, inputs, shape = ops.scalar_op(variable), variable.owner.inputs, shape_of(variable)

@@ -36,7 +36,7 @@ class Direction:
     """A group of transformations, with a vector `t` that is 0 at the present state.
 
     It gives the `moved` values of some variables, has a log Jacobian of ``jacobian * t``, and
-    leaves the `invariant` arrays as they are.
+    leaves the `invariant` arrays as they are. Its `turn` is one of so many sweeps.
     """
 
     name: str
@@ -44,6 +44,7 @@ class Direction:
     moved: Mapping[Variable, Variable]
     invariant: Sequence[Variable] = ()
     jacobian: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    turn: tuple[int, int] = 0, 1
 
 
 def new_step(size: int) -> Variable:
@@ -166,7 +167,7 @@ def conditionals(graph: ModelGraph, rvs: Sequence[Variable]) -> list[Conditional
 
     def shape(some: Sequence[Variable]) -> tuple[int, int]:
         counts = np.bincount(components(reads_of(some)))
-        return counts.size, counts.max()
+        return counts.size, int(counts.max())
 
     def can_join(rv: Variable, batch: list[Variable]) -> bool:
         if not {rv, batch[0]} <= set(graph.parents(data)):

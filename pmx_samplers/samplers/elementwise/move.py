@@ -82,7 +82,7 @@ class Evaluation:
             )
         self.groups = kernel.Groups(self._state, conditional.elements, first, *others)
         self.values = Block(graph, list(conditional.direction.moved), self.programs[-1].outputs[2])
-        self._zeros = {t.name: 0.0}
+        self._zeros = {t.name: np.zeros(())}
 
     def load(self, point: Point) -> None:
         """With t at 0."""
@@ -199,7 +199,10 @@ class GroupMove(Move):
         self._own = own = Evaluation(conditional, observations)
         self._observations = observations if own.kept else None
         self.keeps_observations = bool(own.kept)
-        self.programs = [*own.programs, *([observations.program] if self._observations else [])]
+        self.programs = [
+            *own.programs,
+            *([self._observations.program] if self._observations else []),
+        ]
         self._is_exact = own.has_gradient and not own.groups.rest.handle[0]
         self._accepted, self._jumps = (
             np.zeros(self._shape[0] + 1, bool),

@@ -69,7 +69,9 @@ class Kept:
         own = reads.tocsc().indices
         self.addend_of = np.concatenate([np.arange(size_of(term.logp)), own, own])
         self.buffer = np.zeros(self.addend_of.size)
-        self.arrays = list(map(graph.setting, views_of([term.logp, *predictors * 2], self.buffer)))
+        self.arrays = list(
+            map(graph.setting, views_of([term.logp, *predictors, *predictors], self.buffer))
+        )
         self._inputs = [pt.TensorType("float64", shape_of(x))() for x in predictors]
         logp = graph.fold.substitute(term.logp, dict(zip(predictors, self._inputs, strict=True)))
         slopes = gradient_of(graph, [Term(term.owner, logp)], self._inputs)

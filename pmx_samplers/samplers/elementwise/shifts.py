@@ -11,13 +11,18 @@ Biometrika 82, 479–488.
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.scalar as ps
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
+from pmx_samplers.graph import ops
 from pmx_samplers.graph.algebra.affine import Affine, AffineForms
+from pmx_samplers.graph.dependence.colouring import components
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.normalise.slots import to_matrix
@@ -52,9 +57,15 @@ class _Pair(NamedTuple):
 
 
 def shifts(
-    graph: ModelGraph, rvs: Sequence[Variable], terms: Sequence[Term]
+    graph: ModelGraph,
+    rvs: Sequence[Variable],
+    terms: Sequence[Term],
+    among: Sequence[Variable] = (),
 ) -> Iterator[Direction]:
-    """For each variable, those against it of the smaller ones, and of those that others scale."""
+    """For each variable, those against it of the smaller ones, and of those that others scale.
+
+    If they are to be `among` some, the other variables can only be the means of those.
+    """
     point, varying = (
         graph.perturbed(graph.inputs, 0.5, np.random.default_rng(0)),
         graph.varying(rvs),
@@ -62,7 +73,11 @@ def shifts(
     rvs = sorted(rvs, key=lambda rv: graph.size([rv]))
     for term in terms:
         for predictor in predictors_of(term.logp, varying):
-            read = [x for x in rvs if x is not term.owner and predictor in graph.varying([x])]
+            read = [
+                x
+                for x in rvs
+                if x in (among or rvs) and x is not term.owner and predictor in graph.varying([x])
+            ]
             found = {rv: _design(graph, rv, predictor, point) for rv in read if len(read) > 1}
             designs = {rv: x for rv, x in found.items() if x}
             for i, (effects, own) in enumerate(designs.items()):
@@ -77,7 +92,8 @@ def shifts(
                 for some in filter(
                     None, [few, *([x] for x in pairs if not any(x is y for y in few))]
                 ):
-                    yield _direction(graph, predictor, designs, effects, some)
+                    direction = _direction(graph, predictor, designs, effects, some)
+                    yield _with_means(graph, rvs, terms, direction) if some is few else direction
 
 
 def _design(graph: ModelGraph, rv: Variable, predictor: Variable, point: dict) -> _Design | None:
@@ -111,17 +127,21 @@ def _rows(design: _Design, slot: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _pairs(rv: Variable, other: _Design, own: _Design) -> Iterator[_Pair]:
-    """Each element on its own, as far as that is unseen; or else each slot's elements together."""
+    """Each element on its own, as far as that is unseen; or else a slot's that the rows connect."""
     size, positions = other.matrix.shape[1], other.form.positions.data
     together = np.full(size + 1, -1)
     for slot in range(min(other.form.slots, LARGEST_GROUP)):
         together[positions[:, slot]] = slot
+    islands = components(sparse.hstack([other.matrix, own.matrix], format="csr"))[:size]
+    together[:-1] = np.where(together[:-1] < 0, -1, together[:-1] + LARGEST_GROUP * islands)
     is_left = np.ones(size, bool)
     for steps in (np.arange(size), together[:-1]):
         for slot in range(min(own.form.slots, LARGEST_GROUP)):
             [moving] = np.nonzero((steps >= 0) & is_left)
             entries = np.ones(moving.size), (moving, steps[moving])
-            columns = other.matrix @ sparse.csr_array(entries, shape=(size, size + LARGEST_GROUP))
+            columns = other.matrix @ sparse.csr_array(
+                entries, shape=(size, max(steps.max(), 0) + 1)
+            )
             effects, rows = _rows(own, slot)
             taken = (
                 own.matrix[:, effects]
@@ -166,3 +186,24 @@ def _direction(
         moved[effects] -= placed(graph.size([effects]), places, added, fold)
     moved = {rv: fold(x.reshape(shape_of(graph.inputs[rv]))) for rv, x in moved.items()}
     return Direction(f"a shift of {names_of(rvs)}", t, moved, [predictor])
+
+
+def _with_means(
+    graph: ModelGraph, rvs: Sequence[Variable], terms: Sequence[Term], direction: Direction
+) -> Direction:
+    """The prior mean of effects follows their average, or else it would hold them back."""
+    moved, read = (
+        dict(direction.moved),
+        graph.parents([*direction.moved.values(), *direction.invariant]),
+    )
+    means = {graph.inputs[rv]: rv for rv in rvs if graph.size([rv]) == 1 and rv not in read}
+    for rv, new in direction.moved.items():
+        for x in ancestors([term.logp for term in terms if term.owner is rv]):
+            if isinstance(ops.scalar_op(x), ps.Sub) and x.owner.inputs[0] is graph.inputs[rv]:
+                mean = x.owner.inputs[1]
+                while isinstance(ops.op_of(mean), ops.RESHAPES):
+                    mean = mean.owner.inputs[0]
+                if mean in means and means[mean] not in moved:
+                    step = (new - graph.inputs[rv]).sum() / graph.size([rv])
+                    moved[means[mean]] = graph.fold(mean + step)
+    return replace(direction, moved=moved)

@@ -7,15 +7,15 @@ import numpy as np
 from pytensor.graph.basic import Variable
 
 from pmx_samplers.backend.buffers import Block
-from pmx_samplers.core.kernels import moments
-from pmx_samplers.core.move import Move, State, flattened
+from pmx_samplers.core.monitor import Monitor
+from pmx_samplers.core.move import Move, flattened
 from pmx_samplers.core.views import Through
-from pmx_samplers.graph.model import ModelGraph, Point
+from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.ops import NoRule, size_of
-from pmx_samplers.jit.native import entry
 from pmx_samplers.multimodal.move import may_search
 from pmx_samplers.samplers.base import ExactStep
-from pmx_samplers.samplers.elementwise.analysis import centred_conditionals, terms_of
+from pmx_samplers.samplers.elementwise.analysis import Conditional, centred_conditionals, terms_of
+from pmx_samplers.samplers.elementwise.directions import directions
 from pmx_samplers.samplers.elementwise.move import GroupMove, Observations, Outcome
 from pmx_samplers.samplers.elementwise.predictors import Kept, predictors_of
 
@@ -72,7 +72,7 @@ class ElementwiseGibbs(ExactStep):
         "failed_evaluations": (np.int64, []),
         "ess_per_draw": (np.float64, []),
     }
-    _takes_marginals = _needs_gradient = _interweaves = True
+    _takes_marginals = _needs_gradient = True
     evaluations, _tunes_in_one_mode = 10, True
 
     def _build(self, graph: ModelGraph) -> list[Move]:
@@ -92,7 +92,10 @@ class ElementwiseGibbs(ExactStep):
         moves: list[Move] = [*sorted(own, key=lambda move: not move.keeps_observations)]
         for view in reversed(views):
             moves = [Through(view, moves)]
-        return [_Monitor(Block(graph, self._rvs)), *moves]
+        return [Monitor(Block(graph, self._rvs)), *moves]
+
+    def _directions(self, graph: ModelGraph, rvs: list[Variable]) -> list[Conditional]:
+        return directions(graph, rvs)
 
     def _may_search(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
         """In many elements the wide slices have to do."""
@@ -101,28 +104,3 @@ class ElementwiseGibbs(ExactStep):
     def _stats(self, infos: list[Any]) -> dict[str, Any]:
         failures = sum(x.failures for x in flattened(infos) if isinstance(x, Outcome))
         return {"failed_evaluations": failures, "ess_per_draw": infos[0]}
-
-
-class _Monitor(Move):
-    """Moves nothing. Its info is the least effective draws per draw since tuning ended."""
-
-    name = "monitor"
-
-    def __init__(self, block: Block) -> None:
-        self._block = block
-        self._record = entry(moments.record, moments.begun(block.buffer), 1, block.buffer)
-
-    def init(self, point: Point) -> State:
-        self._block.load(point)
-        return {"moments": moments.begun(self._block.buffer), "count": 1}
-
-    def step(self, point: Point, state: State, sweep: int) -> float:
-        self._block.load(point)
-        state["count"] += 1
-        return self._record(state["moments"], state["count"], self._block.buffer)
-
-    def freeze(self, point: Point, state: State) -> None:
-        state.update(self.init(point))
-
-    def resume(self, state: State) -> State | None:
-        return state if state["moments"].shape[1] == self._block.buffer.size else None

@@ -18,15 +18,16 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.math import Dot
+from pytensor.tensor.math import Dot, Sum
 from scipy import sparse
 
 from pmx_samplers.graph import ops
+from pmx_samplers.graph.algebra.distinct import classes
 from pmx_samplers.graph.dependence.colouring import components
 from pmx_samplers.graph.model import ModelGraph, Term
 from pmx_samplers.graph.naming import names_of
 from pmx_samplers.graph.ops import shape_of
-from pmx_samplers.samplers.elementwise.analysis import Direction, new_step
+from pmx_samplers.samplers.elementwise.analysis import LARGEST_GROUP, Direction, new_step
 
 _FEWEST = 3  # elements that are worth a direction
 
@@ -71,6 +72,62 @@ def stretches(
                     and not {*own} & {*centres}
                 ):
                     yield _direction(graph, x, leaves, len(one))
+
+
+def shears(
+    graph: ModelGraph, rvs: Sequence[Variable], terms: Sequence[Term]
+) -> Iterator[Direction]:
+    """In a sum of k products FW′, a column of F gains from the others, and those of W make up.
+
+    With the stretches of the columns these reach any FA and WA′⁻¹, and so each rotation.
+    """
+    scalings, varying = _Scalings(graph, rvs), graph.varying(rvs)
+    for x in (node.outputs[0] for node in toposort([term.logp for term in terms])):
+        op, first = x.owner.op, x.owner.inputs[0] if x.owner.inputs else x
+        is_summed = isinstance(op, Sum) and op.axis == (first.ndim - 1,)
+        inner = first if is_summed and isinstance(ops.scalar_op(first), ps.Mul) else x
+        if not (x in varying and (inner is not x or isinstance(op, Dot)) and inner.owner.nin == 2):
+            continue
+        for one, other in product(*(scalings.of_operand(inner, k) for k in (0, 1))):
+            leaves = [*one, *other]
+            if [(leaf.degree, leaf.centre) for leaf in leaves] == [(1.0, 0.0)] * 2:
+                tables = [
+                    leaves[0].elements,
+                    leaves[1].elements.T if inner is x else leaves[1].elements,
+                ]
+                yield from _sheared(
+                    graph, x, {leaf.rv: y for leaf, y in zip(leaves, tables, strict=True)}
+                )
+
+
+def _sheared(
+    graph: ModelGraph, x: Variable, tables: dict[Variable, np.ndarray]
+) -> Iterator[Direction]:
+    """The last axis of each table has the elements of one row."""
+    tables = {rv: y.reshape(-1, y.shape[-1]) for rv, y in tables.items()}
+    tables = {
+        rv: y[np.unique(y[:, 0], return_index=True)[1]] if _has_rows(y) else y[:0]
+        for rv, y in tables.items()
+    }
+    (left, ones), (right, others) = tables.items()
+    width, fold = ones.shape[1], graph.fold
+    for a in range(
+        width if 1 < width <= LARGEST_GROUP and min(len(ones), len(others)) > width else 0
+    ):
+        t, rest = new_step(width - 1), np.delete(np.arange(width), a)
+        f, w = graph.inputs[left].ravel(), graph.inputs[right].ravel()
+        f = f[fold(ones[:, a])].inc((f[fold(ones[:, rest])] * t).sum(axis=1))
+        w = w[fold(others[:, rest].ravel())].inc((-w[fold(others[:, [a]])] * t).ravel())
+        moved = {
+            rv: fold(y.reshape(shape_of(graph.inputs[rv]))) for rv, y in ((left, f), (right, w))
+        }
+        yield Direction(f"a shear of {names_of(moved)}", t, moved, [x], turn=(a, width))
+
+
+def _has_rows(table: np.ndarray) -> bool:
+    """Whether its rows are equal or have no element in common."""
+    rows = table[classes(table.T)[0]]
+    return bool(np.bincount(rows.ravel()).max() == 1)
 
 
 class _Scalings:

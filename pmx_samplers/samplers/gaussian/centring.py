@@ -17,16 +17,20 @@ from pytensor.tensor.extra_ops import CumOp
 from pmx_samplers.backend.program import Program
 from pmx_samplers.core.views import View
 from pmx_samplers.graph import ops
-from pmx_samplers.graph.algebra.expand import as_scalar
 from pmx_samplers.graph.findings import remembered
 from pmx_samplers.graph.model import ModelGraph, Point, Term
+
+_LEAST = 1e-14  # of a walk's length, a scale at which z keeps two digits
 
 
 class Centred(View):
     """The variable `rv` stands for its `product` with a positive `scale`."""
 
-    def __init__(self, outer: ModelGraph, rv: Variable, product: Variable, scale: Variable) -> None:
+    def __init__(
+        self, outer: ModelGraph, rv: Variable, product: Variable, scale: Variable, are_steps: bool
+    ) -> None:
         super().__init__(outer)
+        self._are_steps = are_steps
         self._rv, self._scale, x = rv, scale, outer.inputs[rv]
         self._name, self._replacements = (
             x.name,
@@ -56,8 +60,13 @@ class Centred(View):
         return point | {self._name: point[self._name] * self._scales(point)}
 
     def leave(self, inner: Point, point: Point) -> None:
-        steps = inner[self._name]
-        point.update(inner | {self._name: (steps / self._scales(inner)).astype(self._rv.dtype)})
+        steps, scales = inner[self._name], self._scales(inner)
+        if self._are_steps and not scales.min() > _LEAST * abs(steps).sum():
+            raise ValueError(
+                f"a scale of '{self._rv.name}' has fallen to {scales.min():.1e}, where its step is "
+                "lost in the sum of the others; give the scales a prior that keeps them from 0"
+            )
+        point.update(inner | {self._name: (steps / scales).astype(self._rv.dtype)})
 
     @cached_property
     def _program(self) -> Program:
@@ -69,7 +78,10 @@ class Centred(View):
 
 @remembered
 def centred(graph: ModelGraph, rvs: Sequence[Variable], only_steps: bool = True) -> list[Centred]:
-    """A view for each of the variables that has such scales, each of the one before."""
+    """A view for each of the variables that has such scales, each of the one before.
+
+    Scales that follow a formula of few values may fall so low that the products lose their digits.
+    """
     inputs, arrays = (
         {graph.inputs[rv]: rv for rv in rvs},
         [x.logp for x in graph.logps_reading(rvs)],
@@ -87,9 +99,9 @@ def centred(graph: ModelGraph, rvs: Sequence[Variable], only_steps: bool = True)
             scale = pt.mul(np.float64(1), *(x for x in factors if x is not z))
             scale, rv = pt.broadcast_to(scale, ops.shape_of(product)), inputs[_bare(z)]
             scale = graph.fold(scale.reshape(ops.shape_of(_bare(z))))
-            varies = as_scalar(scale) is None and graph.parents([scale])
-            if factors.count(z) == 1 and varies and rv not in varies and is_positive(scale):
-                view = Centred(graph, rv, product, scale)
+            varies = graph.size(parents := graph.parents([scale])) >= ops.size_of(z)
+            if factors.count(z) == 1 and varies and rv not in parents and is_positive(scale):
+                view = Centred(graph, rv, product, scale, only_steps)
                 return [view, *centred(view, [x for x in rvs if x is not rv], only_steps)]
     return []
 

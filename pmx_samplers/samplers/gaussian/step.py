@@ -48,7 +48,9 @@ class PrecisionGibbs(ExactStep):
 
     def _build(self, graph: ModelGraph) -> list[Move]:
         graph = [graph, *(views := centred(graph, self._rvs))][-1]
-        return moves_in(views, turns_of(graph, [gaussian_assembly(graph, self._rvs)]), self._draw)
+        turns = turns_of(graph, [gaussian_assembly(graph, self._rvs)])
+        self._has_sub_blocks = len(turns) > 1
+        return moves_in(views, turns, self._draw)
 
     def _draw(self, turn: Turn) -> list[Move]:
         conditional = gaussian_conditional(turn.graph, turn.block)

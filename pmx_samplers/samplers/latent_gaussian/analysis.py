@@ -101,15 +101,12 @@ def blocks_of(graph: ModelGraph, rvs: Sequence[Variable]) -> list[list[Variable]
 
 
 class Sweep(NamedTuple):
-    """The `views` that centre the variables, the `turns` in the last, and how many `times`.
-
-    It `has_factors` unless a block is in sub-blocks.
-    """
+    """The `views` that centre the variables, the `turns` in the last, and how many `times`."""
 
     views: Sequence[View]
     turns: list[Turn]
     times: int
-    has_factors: bool
+    has_sub_blocks: bool
 
 
 @remembered
@@ -121,7 +118,7 @@ def latent_sweep(
     blocks = blocks_of(graph, rvs)
     turns = turns_of(graph, [block_assembly(graph, x) for x in blocks], hyperparameters)
     has_volatility = len(blocks) > 1 and not attempt(gaussian_assembly, graph, blocks[-1])
-    return Sweep(views, turns, _ROUNDS if has_volatility else 1, len(turns) == len(blocks))
+    return Sweep(views, turns, _ROUNDS if has_volatility else 1, len(turns) > len(blocks))
 
 
 def block_assembly(graph: ModelGraph, rvs: Sequence[Variable]) -> Assembly:

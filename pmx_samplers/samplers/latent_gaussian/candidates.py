@@ -58,7 +58,8 @@ def _candidate(problem: Problem, rvs: list[Variable], hyper: list[Variable]) -> 
     costs = sorted(map(_cost, turns), key=lambda pair: -pair[0])
     size, dearest = max(turn.graph.size(turn.hyperparameters) for turn in turns), costs[0][1]
     path = "; ".join(dict.fromkeys(assembly.describe() for _, assembly in costs))
-    if not all(attempt(gaussian_assembly, turn.graph, turn.block) for turn in turns):
+    is_exact = all(attempt(gaussian_assembly, turn.graph, turn.block) for turn in turns)
+    if not is_exact:
         path = f"through a Gaussian approximation: {path}"
     return Candidate(
         LatentGaussian,
@@ -66,7 +67,10 @@ def _candidate(problem: Problem, rvs: list[Variable], hyper: list[Variable]) -> 
         f"{len(turns)} blocks in turn, {path}" if len(turns) > 1 else path,
         times * sum(cost for cost, _ in costs),
         options={"hyperparameters": hyper},
-        slowed_by=["approximation", *["hyperparameter"] * size],
+        slowed_by=[
+            "proposals of scales" if is_exact else "approximation",
+            *["hyperparameter"] * size,
+        ],
         is_generic=is_generic,
         needs_trial=True,
         burden=burden(dearest)

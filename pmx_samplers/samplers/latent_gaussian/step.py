@@ -7,8 +7,10 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from pmx_samplers.backend.buffers import Block
 from pmx_samplers.core.arguments import Variables, checked_target_accept, free_variables
 from pmx_samplers.core.marginal import MarginalGraph
+from pmx_samplers.core.monitor import Monitor
 from pmx_samplers.core.move import Move, flattened
 from pmx_samplers.core.requirements import require_continuous, require_elements
 from pmx_samplers.errors import UnsupportedModelError, attempt
@@ -122,12 +124,13 @@ class LatentGaussian(ExactStep):
                 "to CompiledNUTS"
             )
         require_continuous([*self._block, *hyper], "LatentGaussian")
-        views, turns, self._times, self._has_factors = latent_sweep(graph, self._block, hyper)
-        return moves_in(views, turns, self._moves_of, self._times)
+        views, turns, self._times, self._has_sub_blocks = latent_sweep(graph, self._block, hyper)
+        moves = moves_in(views, turns, self._moves_of, self._times)
+        return [*moves, Monitor(Block(graph, self._block))] if len(turns) > 1 else moves
 
     def _may_search(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
         """A climb needs the joint factor."""
-        return super()._may_search(graph, integrated) and self._has_factors
+        return super()._may_search(graph, integrated) and not self._has_sub_blocks
 
     def _moves_of(self, turn: Turn) -> list[Move]:
         """A Gaussian block needs no approximation: it is integrated out, and then drawn."""
@@ -164,6 +167,7 @@ class LatentGaussian(ExactStep):
         outcomes = [x for x in flattened(infos) if isinstance(x, Outcome)]
         worst = min(outcomes, key=lambda x: x.mixing, default=_EXACT)
         diverging, mixing = any(x.diverging for x in outcomes), min(worst.mixing * self._times, 1.0)
+        mixing = min([mixing, *(x for x in infos if isinstance(x, float))])  # of blocks in turn
         if not (self.tune or self._warned) and worst.sweeps > _EVIDENCE:
             self._warn_of(mixing, diverging)
         return {

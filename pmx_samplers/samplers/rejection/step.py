@@ -35,7 +35,7 @@ class RejectionStep(ExactStep):
     def _stats(self, infos: list[Any]) -> dict[str, Any]:
         proposals = exceeded = stalled = failures = 0
         for info in flattened(infos):
-            if info:  # the moves of what is integrated out have none
+            if info and len(info) == 4:  # its other moves have none, or a shorter one
                 (_, tried, above, stuck), failed, _, draws = info
                 proposals, failures = proposals + tried, failures + failed
                 exceeded, stalled = exceeded + above, stalled + stuck

@@ -103,7 +103,7 @@ MODELS = {
     "factors": (
         factors,
         {"'scores'": (12, 2), "'loadings'": (10, 2)},
-        {"a stretch of 'scores', 'loadings'": (2, 1)},
+        {"a stretch of 'scores', 'loadings'": (2, 1), "a shear of 'scores', 'loadings'": (1, 1)},
     ),
     "look-alikes": (look_alikes, {"'a'": (12, 1), "'k', 'beta', 'gamma'": (1, 3)}, {}),
     "tied": (tied, {"'x'": (60, 1)}, {}),
@@ -271,13 +271,14 @@ def test_what_is_tied_to_many_is_refused():
 
 @pytest.mark.long
 def test_the_plan_for_many_items():
-    truth = RNG.lognormal(0, 0.4, 30) * (RNG.normal(size=(800, 1)) - RNG.normal(size=30))
+    rng = np.random.default_rng(0)
+    truth = rng.lognormal(0, 0.4, 30) * (rng.normal(size=(800, 1)) - rng.normal(size=30))
     with pm.Model() as model:
         a, b = pm.LogNormal("a", 0, 0.5, shape=30), pm.Normal("b", 0, 2, shape=30)
         pm.Bernoulli(
             "y",
             logit_p=a * (pm.Normal("ability", shape=(800, 1)) - b),
-            observed=RNG.logistic(truth) > 0,
+            observed=rng.logistic(truth) > 0,
         )
         [step] = pmxs.auto_steps()
     stats = sample(model, step, tune=200, draws=400, var_names=["a"]).sample_stats

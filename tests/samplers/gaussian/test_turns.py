@@ -18,7 +18,14 @@ from pmx_samplers.samplers.gaussian import assembly, statistics
 from pmx_samplers.samplers.gaussian.statistics import Reduced
 from pmx_samplers.samplers.gaussian.sub_blocks import sub_blocks
 from pmx_samplers.samplers.latent_gaussian import analysis
-from tests.helpers import assert_geweke, assert_mean, assert_moments, run_steps, sample
+from tests.helpers import (
+    assert_geweke,
+    assert_mean,
+    assert_moments,
+    run_steps,
+    sample,
+    standard_error,
+)
 
 RNG, ROWS, LEVELS = np.random.default_rng(0), 600, (16, 12)
 A, B = (RNG.integers(count, size=ROWS) for count in LEVELS)
@@ -276,3 +283,48 @@ def test_auto_steps_takes_a_level_with_its_volatilities():
         stock_and_watson(RNG.normal(RNG.normal(size=150).cumsum(), 2))
         rows = pmxs.explain().rows
     assert {row.step for row in rows} == {"LatentGaussian"} and "2 blocks in turn" in rows[1].path
+
+
+def test_steps_whose_scales_vanish_keep_their_prior():
+    with pm.Model() as model:
+        scales = pt.exp(-pm.LogNormal("k", -1, 0.1) * np.arange(150))
+        pm.Normal("y", (scales * pm.Normal("z", shape=150)).cumsum(), observed=Y[:150] + 10)
+        step = pmxs.PrecisionGibbs("z")
+    assert_moments(run_steps([step], model, 1000)["z"][:, 60::20], 0, 1)
+
+
+def test_steps_of_two_scales_need_no_other_coordinates():
+    with pm.Model():
+        scales = pt.concatenate([[2.0], pt.full(99, pm.HalfNormal("sd"))])
+        pm.Normal("y", (scales * pm.Normal("z", shape=100)).cumsum(), observed=Y[:100])
+        [move] = pmxs.PrecisionGibbs("z")._chain.moves
+    assert move._layout.bandwidth + move._layout.border <= 2
+
+
+def test_islands_and_the_means_of_priors_hold_no_sub_block_back(any_size):
+    a, b = A % 8 + 8 * (island := np.arange(ROWS) % 2), B % 10 + 10 * island
+    with pm.Model() as model:
+        mean = pm.Normal("a", pm.Normal("mu", 0, 3), shape=16)[a] + pm.Normal("b", shape=20)[b]
+        pm.Normal("y", mean, 0.01, observed=Y)
+        step = pmxs.PrecisionGibbs(model.free_RVs)
+    assert len(views_of(step)) == 2
+    rows = np.block([[np.zeros((ROWS, 1)), 100 * np.eye(16)[a], 100 * np.eye(20)[b]], [np.eye(37)]])
+    rows[ROWS : ROWS + 17, 0] = 1 / 3, *-np.ones(16)
+    covariance = np.linalg.inv(rows.T @ rows)
+    draws = run_steps([step], model, 2000, tune=50)
+    draws = np.c_[draws["mu"], draws["a"], draws["b"]]
+    assert_moments(draws, covariance @ (100 * Y @ rows[:ROWS]), covariance.diagonal())
+    assert standard_error(draws).max() < 0.03
+
+
+@pytest.mark.long
+def test_loadings_under_a_clear_signal_find_their_scale():
+    rng = np.random.default_rng(0)
+    y = rng.normal(rng.normal(size=(500, 2)) @ rng.normal(size=(2, 30)), 0.1)
+    with pm.Model() as model:
+        mean = pm.Normal("scores", shape=(500, 2)) @ pm.Normal("loadings", shape=(2, 30))
+        pm.Normal("y", mean, pm.InverseGamma("noise", 2, 0.1) ** 0.5, observed=y)
+        loadings = run_steps(pmxs.auto_steps(), model, 1000, tune=200)["loadings"]
+    total = (loadings**2).sum(axis=(1, 2))
+    assert abs(total.mean() / (y**2).mean(axis=0).sum() - 1) < 0.05
+    assert standard_error(total) < 0.1 * total.std()
