@@ -23,7 +23,6 @@ _NODES = 96  # along a choice
 _HALVINGS = 5, 24  # of its steep cells: those of a real stay steep at a jump
 _REACH = 1e7  # of a profile, in standard deviations
 _BINARY_SCALE = 0.4
-_OVERDRAFT = 3e7  # after which a climb is given up, as one into a funnel's neck has to be
 
 
 class Mode(NamedTuple):
@@ -225,13 +224,13 @@ class Ascent:
         )
         x[:], scales[:], _ = self._held
         x[hyper], scales[hyper] = centre, np.linalg.norm(columns, axis=0) / width
-        return bool(ending != ENDLESS) and self.left > -_OVERDRAFT
+        return bool(ending != ENDLESS)
 
     def _weigh_hyper(self) -> None:
         """Each fit starts from the best so far."""
         x, scales = self._held[0].copy(), self._held[1].copy()
         x[self.hyper] = self._marginal.point
-        mass = self._fit(x, scales)[0] if self.left > -_OVERDRAFT else -np.inf
+        mass = self._fit(x, scales)[0]
         self._marginal.value[0] = _HEAT * mass
         if mass > self._held[2]:
             self._held = x, scales, mass

@@ -210,8 +210,9 @@ class _Planner:
     def _with_directions(self, candidates: list[Candidate]) -> list[Candidate]:
         """Where a shift or a stretch ties the effects of several steps, one of those makes it."""
         problem, found = self._problem, list(candidates)
-        for head in dict.fromkeys(problem.parts[x.rvs[0]][0] for x in candidates):
-            steps = [x for x in candidates if problem.parts[x.rvs[0]][0] is head]
+        reals = [x for x in candidates if not any(map(is_discrete, x.drawn))]
+        for head in dict.fromkeys(problem.parts[x.rvs[0]][0] for x in reals):
+            steps = [x for x in reals if problem.parts[x.rvs[0]][0] is head]
             host = min(
                 steps, key=lambda x: (x.step is not ElementwiseGibbs, not x.options.get("carry"))
             )

@@ -6,6 +6,7 @@ Each factor is drawn jointly with the intercept, and its scale with both integra
 
 from collections.abc import Mapping
 from functools import cache
+from typing import Any
 
 import numba
 import numpy as np
@@ -21,18 +22,21 @@ def data() -> tuple[np.ndarray, np.ndarray]:
     return table.y.to_numpy(float), levels
 
 
+def predictor(levels: np.ndarray, is_centred: bool = True, prior: type = pm.Normal) -> Any:
+    eta, sd = pm.Normal("mu", 0, 5), pm.HalfNormal("sd", 1, shape=len(levels))
+    for k, level in enumerate(levels):
+        name, shape = f"effect{k}", int(level.max()) + 1
+        if is_centred:
+            eta = eta + prior(name, sigma=sd[k], shape=shape)[level]
+        else:
+            eta = eta + pm.Deterministic(name, sd[k] * prior(f"z{k}", shape=shape))[level]
+    return eta
+
+
 def model(*given: np.ndarray, is_centred: bool = True) -> pm.Model:
     y, levels = given or data()
     with pm.Model() as crossed:
-        eta, sd = pm.Normal("mu", 0, 5), pm.HalfNormal("sd", 1, shape=len(levels))
-        for k, level in enumerate(levels):
-            if is_centred:
-                effect = pm.Normal(f"effect{k}", 0, sd[k], shape=int(level.max()) + 1)
-            else:
-                effect = sd[k] * pm.Normal(f"z{k}", shape=int(level.max()) + 1)
-                effect = pm.Deterministic(f"effect{k}", effect)
-            eta = eta + effect[level]
-        pm.Normal("y", eta, pm.HalfNormal("sigma", 10), observed=y)
+        pm.Normal("y", predictor(levels, is_centred), pm.HalfNormal("sigma", 10), observed=y)
     return crossed
 
 

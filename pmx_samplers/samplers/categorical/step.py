@@ -51,6 +51,8 @@ class CategoricalGibbs(ExactStep):
         Whether to draw within windows around the present values, in place of the whole support.
         That is as exact and truncates nothing, but may pass over a narrow mode far away. By default
         it is done only where the support is infinite, or one table would have over 5×10⁷ weights.
+    interweave : variables or their names, optional
+        Continuous ones, along whose shifts and stretches it moves too.
     carry : variables or their names, or False, optional
         Variables that do not integrate out and hold these in place, as coefficients do their
         indicators. Other steps draw them. This one also jumps with them between modes.
@@ -82,6 +84,7 @@ class CategoricalGibbs(ExactStep):
         integrate_out: Variables | None = None,
         windows: bool | None = None,
         carry: Variables | Literal[False] | None = None,
+        interweave: Variables = (),
         model: pm.Model | None = None,
         rng: Any = None,
         initial_point: Mapping[str, Any] | None = None,
@@ -93,6 +96,7 @@ class CategoricalGibbs(ExactStep):
             vars,
             integrate_out=integrate_out,
             carry=carry,
+            interweave=interweave,
             model=model,
             rng=rng,
             initial_point=initial_point,

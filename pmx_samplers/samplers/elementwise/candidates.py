@@ -58,7 +58,7 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
 def shared_directions(problem: Problem, steps: Sequence[Sequence[Variable]]) -> list[Variable]:
     """The variables of the directions that move many elements, and that none of the `steps` has."""
     graph = problem.graph
-    reals = list(dict.fromkeys(rv for own in steps for rv in own if not is_discrete(rv)))
+    reals = list(dict.fromkeys(rv for own in steps for rv in own))
     if not any(graph.size([rv]) >= 2 * MANY for rv in reals):
         return []
     moved = [

@@ -54,8 +54,8 @@ class Kept:
 
     Attributes
     ----------
-    arrays
-        The settings that stand for the parts of the buffer.
+    arrays, slopes
+        The settings that stand for all parts of the buffer, and for its last ones.
     addend_of
         For each cell, the addend that it belongs to.
     """
@@ -72,6 +72,7 @@ class Kept:
         self.arrays = list(
             map(graph.setting, views_of([term.logp, *predictors, *predictors], self.buffer))
         )
+        self.slopes = self.arrays[-len(predictors) :]
         self._inputs = [pt.TensorType("float64", shape_of(x))() for x in predictors]
         logp = graph.fold.substitute(term.logp, dict(zip(predictors, self._inputs, strict=True)))
         slopes = gradient_of(graph, [Term(term.owner, logp)], self._inputs)

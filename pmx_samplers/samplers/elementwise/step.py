@@ -16,7 +16,8 @@ from pmx_samplers.multimodal.move import may_search
 from pmx_samplers.samplers.base import ExactStep
 from pmx_samplers.samplers.elementwise.analysis import Conditional, centred_conditionals, terms_of
 from pmx_samplers.samplers.elementwise.directions import directions
-from pmx_samplers.samplers.elementwise.move import GroupMove, Observations, Outcome
+from pmx_samplers.samplers.elementwise.evaluation import Observations
+from pmx_samplers.samplers.elementwise.move import GroupMove, Outcome
 from pmx_samplers.samplers.elementwise.predictors import Kept, predictors_of
 
 _WORTH_KEEPING = 1000  # addends

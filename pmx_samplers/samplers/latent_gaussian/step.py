@@ -125,12 +125,13 @@ class LatentGaussian(ExactStep):
             )
         require_continuous([*self._block, *hyper], "LatentGaussian")
         views, turns, self._times, self._has_sub_blocks = latent_sweep(graph, self._block, hyper)
+        self._takes_turns = len(turns) > 1
         moves = moves_in(views, turns, self._moves_of, self._times)
-        return [*moves, Monitor(Block(graph, self._block))] if len(turns) > 1 else moves
+        return [*moves, Monitor(Block(graph, self._block))] if self._takes_turns else moves
 
     def _may_search(self, graph: ModelGraph, integrated: list[Variable]) -> bool:
-        """A climb needs the joint factor."""
-        return super()._may_search(graph, integrated) and not self._has_sub_blocks
+        """A climb needs a joint factor, and a joint mode: a level fits its data without noise."""
+        return super()._may_search(graph, integrated) and not self._takes_turns
 
     def _moves_of(self, turn: Turn) -> list[Move]:
         """A Gaussian block needs no approximation: it is integrated out, and then drawn."""

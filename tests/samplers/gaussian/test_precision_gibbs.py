@@ -105,7 +105,7 @@ def non_centred():
 
 
 def increments_of_unknown_sizes():
-    sizes = pm.HalfNormal("sizes", shape=N, initval=1 + U**2)
+    sizes = pm.Laplace("sizes", 0, 1, shape=N, initval=1 + U**2)
     pm.Normal("y", (sizes * pm.Normal("x", shape=N)).cumsum(), observed=Y)
 
 
