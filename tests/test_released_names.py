@@ -60,7 +60,7 @@ def test_arguments_keep_their_places_and_defaults_and_new_ones_are_optional(name
 
 def test_nothing_else_is_exported():
     tops = {name.partition(".")[0] for name in CALLS}
-    tops |= {"UnsupportedModelError", "CompiledNUTS", "LatentGaussian"}
+    tops |= {"UnsupportedModelError", "CompiledNUTS", "ElementwiseGibbs", "LatentGaussian"}
     assert dir(pmxs) == sorted(tops)
     assert set(pmxs.random.__all__) == {x.split(".")[1] for x in CALLS if x.startswith("random.")}
     assert all(getattr(pmxs, name).__doc__ for name in dir(pmxs))

@@ -221,7 +221,7 @@ def test_an_install_that_cannot_be_written_to(install, home):
     assert [install.run(CALL), install.run(CALL)] == ["4 compiled", second]
 
 
-# A SciPy of 64-bit integers, as far as these two routines go: they read all eight bytes.
+# A SciPy of 64-bit integers, as far as our routines go: they read all eight bytes.
 WIDE_SCIPY = """
 import copy, ctypes, numba.extending, scipy
 
@@ -239,6 +239,14 @@ def dpbtrf(lower, order, bandwidth, bands, stride, info):
 def dsymv(lower, order, alpha, matrix, stride, x, step, beta, out, out_step):
     print(order[0], stride[0], step[0])
 
+@ctypes.CFUNCTYPE(None, *[wide] * 10)
+def dsyrk(lower, plain, order, length, alpha, matrix, stride, beta, out, out_stride):
+    print(order[0], length[0])
+
+@ctypes.CFUNCTYPE(None, *[wide] * 5)
+def dpotrf(lower, order, matrix, stride, info):
+    info[0] = 0
+
 address = lambda _, name: ctypes.cast(globals()[name], ctypes.c_void_p).value
 numba.extending.get_cython_function_address = address
 """
@@ -248,9 +256,10 @@ import numpy as np
 from pmx_samplers.linalg import lapack
 print(lapack.cholesky_banded(np.tile([2.0, 0.0, 0.0], (5, 1))))
 lapack.negated_product(np.ones((5, 3)), np.ones(2), np.ones(2))
+lapack.root_of_capacitance(np.ones((5, 3)))
 """
 
 
 def test_lapack_is_called_with_the_integers_of_this_scipy(install):
     assert install.run(FACTOR) == "-1"
-    assert install.run(WIDE_SCIPY + FACTOR).splitlines() == ["5 2 3", "3", "2 2 1"]
+    assert install.run(WIDE_SCIPY + FACTOR).splitlines() == ["5 2 3", "3", "2 2 1", "3 5"]

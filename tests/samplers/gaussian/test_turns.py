@@ -302,14 +302,14 @@ def test_steps_of_two_scales_need_no_other_coordinates():
 
 
 def test_islands_and_the_means_of_priors_hold_no_sub_block_back(any_size):
-    a, b = A % 8 + 8 * (island := np.arange(ROWS) % 2), B % 10 + 10 * island
+    a, b = np.random.default_rng(0).integers(14, size=(2, ROWS)) + 14 * (np.arange(ROWS) % 2)
     with pm.Model() as model:
-        mean = pm.Normal("a", pm.Normal("mu", 0, 3), shape=16)[a] + pm.Normal("b", shape=20)[b]
+        mean = pm.Normal("a", pm.Normal("mu", 0, 3), shape=28)[a] + pm.Normal("b", shape=28)[b]
         pm.Normal("y", mean, 0.01, observed=Y)
         step = pmxs.PrecisionGibbs(model.free_RVs)
     assert len(views_of(step)) == 2
-    rows = np.block([[np.zeros((ROWS, 1)), 100 * np.eye(16)[a], 100 * np.eye(20)[b]], [np.eye(37)]])
-    rows[ROWS : ROWS + 17, 0] = 1 / 3, *-np.ones(16)
+    rows = np.block([[np.zeros((ROWS, 1)), 100 * np.eye(28)[a], 100 * np.eye(28)[b]], [np.eye(57)]])
+    rows[ROWS : ROWS + 29, 0] = 1 / 3, *-np.ones(28)
     covariance = np.linalg.inv(rows.T @ rows)
     draws = run_steps([step], model, 2000, tune=50)
     draws = np.c_[draws["mu"], draws["a"], draws["b"]]
