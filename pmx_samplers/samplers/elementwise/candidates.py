@@ -31,7 +31,9 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
     for rvs in dict.fromkeys(map(tuple, (reals, *others))):
         if first not in rvs or any(map(problem.is_path, rvs)):
             continue
-        near = tuple(filter(has_gaussian_prior, problem.markov_blanket(rvs)))
+        if any(map(is_discrete, blanket := problem.markov_blanket(rvs))):
+            continue  # labels are better summed out, and may read all elements
+        near = tuple(filter(has_gaussian_prior, blanket))
         views, found = attempt(centred_conditionals, graph, rvs, near) or ((), [])
         is_coloured = any(size_of(x.direction.t) < graph.size(x.direction.moved) for x in found)
         if (

@@ -20,7 +20,6 @@ from pmx_samplers.samplers.gaussian.sub_blocks import sub_blocks
 from pmx_samplers.samplers.latent_gaussian import analysis
 from tests.helpers import (
     assert_geweke,
-    assert_mean,
     assert_moments,
     run_steps,
     sample,
@@ -274,7 +273,7 @@ def test_steps_of_varying_scale_are_drawn_in_a_band():
     covariance = np.linalg.inv(np.eye(40) + sums.T @ sums)
     draws = run_steps([step], model, 3000)
     assert_moments(draws["e"], covariance @ (Y[:40] @ sums + 0.2), covariance.diagonal())
-    assert_mean(draws["scale_log__"], np.sin(np.arange(40)))
+    assert not np.ptp(draws["scale_log__"], axis=0).any()
 
 
 @pytest.mark.long
