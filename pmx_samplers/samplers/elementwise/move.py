@@ -124,9 +124,8 @@ class GroupMove(Move):
             widths += min(rate, 0.3) * (_WIDTH * np.minimum(jumps, widths) - widths)
         if info.axes:
             return
-        state["share"] = np.minimum(
-            state["share"] * 4.0 ** (rate * (self._accepted[:-1] - _ACCEPT)), 1.0
-        )
+        factors = np.where(self._accepted[:-1], *(4.0 ** (rate * (x - _ACCEPT)) for x in (1, 0)))
+        state["share"] = np.minimum(state["share"] * factors, 1.0)
         if count < _CLIMBING or count % (_MEASURE_EVERY + self._shape[1]) == 0:
             self._load(point, schedule.sweep)
             self._measure(state, min(2 * rate, 1.0))
@@ -150,11 +149,7 @@ class GroupMove(Move):
     def _measure(self, state: State, rate: float) -> None:
         """Over a standard deviation or less, so that a kink shows. Negative parts are dropped."""
         old = state["curvature"]
-        steps = (
-            np.minimum(old.diagonal(axis1=1, axis2=2) ** -0.5, 1.0)
-            if old.any()
-            else np.full(self._shape, 1e-4)
-        )
+        steps = _deviations(old) if old.any() else np.full(self._shape, 1e-4)
         steps *= self._random.rng.choice([-0.5, 0.5], self._shape)
         found = np.nan_to_num(kernel.curvatures(self._own.groups, steps), nan=0, posinf=0, neginf=0)
         new = old + rate * ((found + found.swapaxes(1, 2)) / 2 - old)
@@ -162,9 +157,7 @@ class GroupMove(Move):
             np.linalg.eigh(new) if self._shape[1] > 1 else (new[:, 0], np.ones(new.shape))
         )
         state["curvature"] = (vectors * abs(values)[:, None]) @ vectors.swapaxes(1, 2)
-        state["widths"][:] = _WIDTH * np.minimum(
-            state["curvature"].diagonal(axis1=1, axis2=2).T ** -0.5, 1.0
-        )
+        state["widths"][:] = _WIDTH * _deviations(state["curvature"]).T
 
     def _check(self, graph: ModelGraph, conditional: Conditional) -> None:
         """Some groups move and the others do not, so groups that are not independent show."""
@@ -186,3 +179,8 @@ class GroupMove(Move):
             values[2] = np.where(is_chosen, values[1], values[0])
             with np.errstate(all="ignore"):
                 check.compare_where_defined(points, list(np.sum(values, axis=1) + totals))
+
+
+def _deviations(curvatures: np.ndarray) -> np.ndarray:
+    """At most 1. Not by a power, whose last bit in NumPy depends on where the array lies."""
+    return 1 / np.sqrt(np.maximum(curvatures.diagonal(axis1=1, axis2=2), 1.0))
