@@ -169,9 +169,32 @@ def zero_sum_table(rng: np.random.Generator) -> None:
     pm.Poisson("y", pt.exp(pm.Normal("mean", 0, 3) + eta), observed=rng.poisson(np.exp(2 + truth)))
 
 
+def raw_covariates(rng: np.random.Generator) -> None:
+    """Years and their squares, as they come: the posterior is a thin ridge."""
+    group, year = rng.integers(400, size=2000), rng.uniform(70, 99, 2000)
+    counts = rng.poisson(np.exp(0.03 * (year - 85) + rng.normal(0, 0.4, 400)[group]))
+    beta = pm.Normal("beta", 0, [10, 1, 0.01])
+    effects = pm.StudentT("u", 4, sigma=pm.HalfNormal("sd"), shape=400)
+    pm.Poisson("y", pt.exp(year[:, None] ** [0, 1, 2] @ beta + effects[group]), observed=counts)
+
+
+def few_items(rng: np.random.Generator) -> None:
+    answers = rng.logistic(rng.normal(size=(400, 1)) - rng.normal(size=8)) > 0
+    a, b = pm.LogNormal("a", 0, 0.5, shape=8), pm.Normal("b", 0, 2, shape=8)
+    pm.Bernoulli("y", logit_p=a * (pm.Normal("ability", shape=(400, 1)) - b), observed=answers)
+
+
+def gamma_frailties(rng: np.random.Generator) -> None:
+    x = rng.normal(size=(3, 500))
+    shape = pm.LogNormal("shape", 1, 1)
+    rate = pm.Gamma("u", shape, shape, shape=500) * pt.exp(pm.Normal("a") + pm.Normal("b") * x)
+    pm.Weibull("y", 1.5, 1 / rate, observed=rng.weibull(1.5, x.shape) / rng.gamma(4, 0.25, 500))
+
+
 TARGETS: dict[Callable[..., None], float] = {blocker: 2, epil: 2}
 TARGETS |= {jaws: 10} if "growth_curves" in gallery.MODELS else {}
 TARGETS |= dict.fromkeys([binary_pairs, crossed, robust_effects, zero_sum_table], 0.7)
+TARGETS |= dict.fromkeys([raw_covariates, few_items, gamma_frailties], 0.8)
 
 
 @benchmark

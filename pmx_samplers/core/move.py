@@ -90,7 +90,13 @@ class Cycle(Move):
         self.least_tuning = max(move.least_tuning for move in moves)
 
     def init(self, point: Point) -> State:
-        return {"states": [move.init(point) for move in self.moves]}
+        """Exact draws are made on the way: a volatility has no mode given a level that is flat."""
+        states = []
+        for move in self.moves:
+            states.append(state := move.init(point))
+            if not state:
+                move.step(point, state, 0)
+        return {"states": states}
 
     def step(self, point: Point, state: State, sweep: int) -> list[Any]:
         for _ in range(self._times):

@@ -252,3 +252,23 @@ def test_a_chain_that_stays_where_the_logp_is_minus_infinity_stops():
         sample(model, steps, tune=10, draws=10)
     idata = sample(model, steps, tune=10, draws=10, initvals={"x": np.full(6, 51.0)})
     assert idata.posterior["x"].min() > 50
+
+
+@pytest.mark.parametrize("holder", [np.asarray, lambda y: pm.Data("data", y)])
+@pytest.mark.parametrize(
+    ("eta", "cuts"), [((5, 3), (3,)), ((5, 1), (3, 2)), ((), (3,)), ((3,), (5, 3, 1))]
+)
+def test_our_ordinal_logp_is_that_of_pymc(eta, cuts, holder):
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        x, c = pm.Normal("x", shape=eta[:1] if 1 in eta else eta), pm.Normal("c", shape=cuts)
+        y = holder(rng.integers(cuts[-1] + 1, size=(5, 3)))
+        pm.OrderedLogistic("y", x[:, None] if 1 in eta else x, c, observed=y)
+    graph, logp = ModelGraph(model), model.compile_logp(model["y"], sum=False, mode="FAST_COMPILE")
+    for order in (1, 1, -1):
+        point = {"x": rng.normal(size=x.type.shape), "c": order * np.sort(rng.normal(size=cuts))}
+        [ours] = graph.evaluate([graph.folded(model["y"])], point)
+        if order > 0:
+            np.testing.assert_allclose(ours, logp(point)[0])
+        assert np.any(ours == -np.inf) == (order < 0 and cuts[-1] > 1)
+    assert graph._rewritten[model["y"]] is not None

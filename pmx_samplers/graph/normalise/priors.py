@@ -25,6 +25,7 @@ from pmx_samplers.distributions.ordering import by_columns, operands
 from pmx_samplers.distributions.precision_mvnormal import PrecisionMvNormal, parts_of
 from pmx_samplers.graph import ops
 from pmx_samplers.graph.normalise.fold import ConstantError
+from pmx_samplers.graph.normalise.ordinal import ordinal_logp
 from pmx_samplers.graph.normalise.slots import to_slots
 from pmx_samplers.linalg import singular
 
@@ -45,7 +46,7 @@ def sparse_logp(model: pm.Model, rv: Variable, fold: Fold) -> Variable | None:
         logp = (_car if isinstance(op, pm.CAR) else _icar)(rv, edges)
     elif transform is None and (root := _root_of_precision(model, rv, fold)):
         logp = _by_innovations(rv, *root)
-    else:
+    elif (logp := ordinal_logp(model, rv)) is None:
         return None
     [logp] = replace_rvs_by_values(
         [logp], rvs_to_values=model.rvs_to_values, rvs_to_transforms=model.rvs_to_transforms

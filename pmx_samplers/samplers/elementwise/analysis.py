@@ -36,7 +36,8 @@ class Direction:
     """A group of transformations, with a vector `t` that is 0 at the present state.
 
     It gives the `moved` values of some variables, has a log Jacobian of ``jacobian * t``, and
-    leaves the `invariant` arrays as they are. Its `turn` is one of so many sweeps.
+    leaves the `invariant` arrays as they are. Its `turn` is one of so many sweeps. Its moves take
+    t to have at most the `largest_sd`.
     """
 
     name: str
@@ -45,6 +46,7 @@ class Direction:
     invariant: Sequence[Variable] = ()
     jacobian: np.ndarray = field(default_factory=lambda: np.zeros(1))
     turn: tuple[int, int] = 0, 1
+    largest_sd: float = np.inf
 
 
 def new_step(size: int) -> Variable:

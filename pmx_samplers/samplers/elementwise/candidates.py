@@ -53,7 +53,8 @@ def candidates(problem: Problem, first: Variable, rest: Sequence[Variable]) -> I
                 options={"interweave": near} if views else {},
                 slowed_by=slowed_by,
                 is_generic=count < 25 * MANY,
-                needs_trial=True,
+                # Alone, it would hold their effects at 0, where local scales are improper.
+                needs_trial=not (blanket and problem.has_local_scales(rvs)),
             )
 
 

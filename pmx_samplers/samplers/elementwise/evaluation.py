@@ -123,6 +123,8 @@ class Evaluation:
         moving = conditional.graph.varying(conditional.direction.moved)
         own = [sign * x for x, sign in parts if x in moving]
         fold = conditional.graph.fold
+        if not own:
+            return kept
         if len(parts) - len(own) <= max(len(own), 1):
             return fold.substitute(predictor, conditional.replacements)
         before = fold(pt.add(*own))

@@ -16,7 +16,7 @@ from pmx_samplers.jit.native import generator, inlined_leaf_kernel, kernel, leaf
 _SHORT, _SHORT_SHARE = 0.2, 0.125  # a full Newton step sticks in the tails
 _STEEPEST = 4.0  # the longest drift, in standard deviations beyond the usual
 _SHRINKS, _LEFT = 100, 0.02  # the most rounds of a slice; the share of groups that may stay put
-_WIDEST = 6.0  # the log of the most by which a slice's width is enlarged
+_DIP, _NEGLIGIBLE = 0.5, 10.0  # in log density: the least valley; the lowest ground beyond it
 
 
 class Terms(NamedTuple):
@@ -46,61 +46,75 @@ def newton(
     groups: Groups,
     learned: np.ndarray,
     shares: np.ndarray,
-    is_climbing: bool,
-    accepted: np.ndarray,
+    radii: np.ndarray,
+    outcomes: np.ndarray,
     stream: np.ndarray,
 ) -> int:
     """Propose t = hSg + √(h(2 − h)) S^½ z, with S⁻¹ the `learned` curvature plus the exact one.
 
-    h is each group's share. Leaves the accepted steps in t, and returns the failed evaluations.
+    h is each group's share. If there are `radii` of trust regions, groups that are far from their
+    modes climb instead. Leaves the accepted steps in t, and returns the failed evaluations. The
+    rows of `outcomes` say which were accepted, and which were far.
     """
     rng, (t, elements, quadratic, rest, kept) = generator(stream), groups
-    (count, width), roots, is_exact = elements.shape, learned.copy(), not rest.handle[0]
+    (count, width), is_exact = elements.shape, not rest.handle[0]
     t[:] = 0.0
     before, drifts = _evaluated(groups, kept)
-    slopes = quadratic.gradient.copy()
-    for j in range(width):
-        _set_axis(groups, j, np.ones(count))
-        attempt(quadratic.handle)
-        for g in range(count):
-            for i in range(width):
-                own = elements[g, i]
-                roots[g, i, j] += slopes[own] - quadratic.gradient[own] if own >= 0 else i == j
+    roots, accepted, is_far = _with_exact_curvatures(groups, learned), outcomes[0], outcomes[1]
     moves, taken, step = np.empty((count, width)), np.ones(count), np.empty(width)
-    most = np.inf if is_climbing or is_exact else np.sqrt(width) + _STEEPEST
+    most = np.inf if is_exact else np.sqrt(width) + _STEEPEST
     for g in range(count):
         if not is_exact:
             taken[g] = shares[g] * (_SHORT if rng.random() < _SHORT_SHARE else 1.0)
         h = taken[g]
         _factorize(roots, g)
-        _whiten(roots, drifts, g, most)
+        length, longest = _whiten(roots, drifts, g, most), 0.0
+        is_far[g] = radii.size > 0 and most < length < np.inf
         for i in range(width):
             z = rng.standard_normal()
-            step[i] = moves[g, i] = h * drifts[g, i] + np.sqrt(h * (2.0 - h)) * z
-            drifts[g, i] = z
+            moves[g, i] = h * drifts[g, i] + np.sqrt(h * (2.0 - h)) * z
+            step[i], drifts[g, i] = drifts[g, i] * length / most if is_far[g] else moves[g, i], z
         for i in range(width - 1, -1, -1):
             for j in range(i + 1, width):
                 step[i] -= roots[g, j, i] * step[j]
             step[i] /= roots[g, i, i]
+            longest = max(longest, abs(step[i]))
+        if is_far[g]:
+            radii[g] = min(radii[g], longest)
+        for i in range(width):
+            step[i] *= radii[g] / longest if is_far[g] else 1.0
             if elements[g, i] >= 0:
                 t[elements[g, i]] = step[i] if abs(step[i]) < np.inf else 0.0
     (after, back), failures = _evaluated(groups, rest), 0
     for g in range(count):
         h, gain = taken[g], after[g] - before[g]
         _whiten(roots, back, g, most)
-        odds = gain
+        odds = gain + rng.standard_exponential()
         for i in range(width):
-            odds += 0.5 * (
-                drifts[g, i] ** 2 - (moves[g, i] + h * back[g, i]) ** 2 / (h * (2.0 - h))
-            )
+            reverse = (moves[g, i] + h * back[g, i]) ** 2 / (h * (2.0 - h))
+            odds += 0.5 * (drifts[g, i] ** 2 - reverse)
         failures += not after[g] < np.inf
-        is_better = odds > -rng.standard_exponential() or (is_climbing and gain > 0.0)
-        accepted[g] = is_better and after[g] < np.inf
+        accepted[g] = (gain if is_far[g] else odds) > 0.0 and after[g] < np.inf
         for i in range(0 if accepted[g] else width):
             if elements[g, i] >= 0:
                 t[elements[g, i]] = 0.0
     attempt(quadratic.handle)
     return failures
+
+
+@kernel
+def _with_exact_curvatures(groups: Groups, learned: np.ndarray) -> np.ndarray:
+    """The quadratic terms have just been evaluated at 0."""
+    (count, width), gradient = groups.elements.shape, groups.quadratic.gradient
+    sums, slopes = learned.copy(), gradient.copy()
+    for j in range(width):
+        _set_axis(groups, j, np.ones(count))
+        attempt(groups.quadratic.handle)
+        for g in range(count):
+            for i in range(width):
+                own = groups.elements[g, i]
+                sums[g, i, j] += slopes[own] - gradient[own] if own >= 0 else i == j
+    return sums
 
 
 @kernel
@@ -121,19 +135,19 @@ def curvatures(groups: Groups, steps: np.ndarray) -> np.ndarray:
 @kernel
 def slices(
     groups: Groups, axis: int, widths: np.ndarray, jumps: np.ndarray, stream: np.ndarray
-) -> int:
-    """Slice along one axis, from t as it is, by shrinking a random interval. Returns the failures.
+) -> tuple[int, bool]:
+    """Slice along one axis, from t as it is, by shrinking a random interval.
 
-    Some intervals are far wider, so that no mass rests on the `widths`. The last few groups stay
-    where they are, which the reverse path would also let them. One of zero density takes any point.
+    The last few groups stay where they are, which the reverse path would also let them. One of zero
+    density takes any point. Returns the failures, and whether it has seen mass beyond a valley.
     """
     rng, t, places = generator(stream), groups.t, groups.elements[:, axis]
-    count, failures = places.size, 0
-    levels, ends, waiting = _values(groups), np.empty((count, 2)), np.flatnonzero(places >= 0)
+    count, failures, has_valley = places.size, 0, False
+    here, ends, waiting = _values(groups), np.empty((count, 2)), np.flatnonzero(places >= 0)
+    levels, beyond = np.empty(count), np.full((count, 2), -np.inf)
     for g in range(count):
-        width = widths[g] * (np.exp(_WIDEST * rng.random()) if rng.random() < 1 / 32 else 1.0)
-        ends[g, 0], jumps[g] = -width * rng.random(), 0.0
-        ends[g, 1], levels[g] = ends[g, 0] + width, levels[g] - rng.standard_exponential()
+        ends[g, 0], jumps[g] = -widths[g] * rng.random(), 0.0
+        ends[g, 1], levels[g] = ends[g, 0] + widths[g], here[g] - rng.standard_exponential()
         levels[g] = levels[g] if levels[g] < np.inf else -np.inf
     left = waiting.size
     for _ in range(_SHRINKS):
@@ -149,13 +163,16 @@ def slices(
             if levels[g] == -np.inf:
                 ends[g, 0], ends[g, 1] = 1.2 * ends[g, 0] - 0.1, 1.2 * ends[g, 1] + 0.1
             else:
-                ends[g, int(step > 0.0)] = step
+                side = int(step > 0.0)
+                highest = beyond[g, side] = max(beyond[g, side], values[g])
+                has_valley |= highest > max(values[g] + _DIP, here[g] - _NEGLIGIBLE)
+                ends[g, side] = step
             t[places[g]], waiting[left], left = 0.0, g, left + 1
         if left <= _LEFT * count:
             break
     if left:
         attempt(groups.quadratic.handle)
-    return failures
+    return failures, has_valley
 
 
 @leaf_kernel
@@ -226,8 +243,11 @@ def _factorize(roots: np.ndarray, g: int) -> None:
 
 
 @inlined_leaf_kernel
-def _whiten(roots: np.ndarray, gradients: np.ndarray, g: int, most: float) -> None:
-    """Turn a gradient into L⁻¹ times it, cut to the length `most` (Roberts and Tweedie 1996)."""
+def _whiten(roots: np.ndarray, gradients: np.ndarray, g: int, most: float) -> float:
+    """Turn a gradient into L⁻¹ times it, cut to the length `most` (Roberts and Tweedie 1996).
+
+    Returns the length that it had.
+    """
     square = 0.0
     for i in range(roots.shape[1]):
         for j in range(i):
@@ -237,3 +257,4 @@ def _whiten(roots: np.ndarray, gradients: np.ndarray, g: int, most: float) -> No
     if not square <= most * most:
         for i in range(roots.shape[1]):
             gradients[g, i] = gradients[g, i] * most / np.sqrt(square) if square < np.inf else 0.0
+    return np.sqrt(square)

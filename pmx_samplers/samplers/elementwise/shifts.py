@@ -88,12 +88,16 @@ def shifts(
                     if not {rv, effects} & {*_read_by(graph, own), *_read_by(graph, other)}
                     for pair in _pairs(rv, other, own)
                 ]
-                few = [x for x in pairs if x.steps.max() < LARGEST_ALONE // 2]
-                for some in filter(
-                    None, [few, *([x] for x in pairs if not any(x is y for y in few))]
-                ):
-                    direction = _direction(graph, predictor, designs, effects, some)
-                    yield _with_means(graph, rvs, terms, direction) if some is few else direction
+                factors = {rv for x in pairs for rv in _read_by(graph, designs[x.rv])}
+                few: list[_Pair] = []
+                for pair in pairs:
+                    if pair.steps.max() < LARGEST_ALONE // 2 and pair.rv not in factors:
+                        few.append(pair)
+                    else:
+                        yield _direction(graph, predictor, designs, effects, [pair])
+                if few:
+                    direction = _direction(graph, predictor, designs, effects, few)
+                    yield _with_means(graph, rvs, terms, direction)
 
 
 def _design(graph: ModelGraph, rv: Variable, predictor: Variable, point: dict) -> _Design | None:
@@ -185,6 +189,11 @@ def _direction(
         )
         moved[effects] -= placed(graph.size([effects]), places, added, fold)
     moved = {rv: fold(x.reshape(shape_of(graph.inputs[rv]))) for rv, x in moved.items()}
+    while isinstance(ops.scalar_op(predictor), ps.Add | ps.Sub):
+        inner, *others = (x for x in predictor.owner.inputs if x in graph.varying(rvs))
+        if others:
+            break
+        predictor = inner  # others may share it, as the cut points around an ordinal answer do
     return Direction(f"a shift of {names_of(rvs)}", t, moved, [predictor])
 
 

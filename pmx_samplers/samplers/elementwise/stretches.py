@@ -90,14 +90,15 @@ def shears(
             continue
         for one, other in product(*(scalings.of_operand(inner, k) for k in (0, 1))):
             leaves = [*one, *other]
-            if [(leaf.degree, leaf.centre) for leaf in leaves] == [(1.0, 0.0)] * 2:
-                tables = [
-                    leaves[0].elements,
-                    leaves[1].elements.T if inner is x else leaves[1].elements,
-                ]
-                yield from _sheared(
-                    graph, x, {leaf.rv: y for leaf, y in zip(leaves, tables, strict=True)}
-                )
+            if [graph.inputs[y.rv] for y in leaves] == list(map(_gathered, inner.owner.inputs)):
+                left, right = leaves
+                columns = right.elements.T if inner is x else right.elements
+                yield from _sheared(graph, x, {left.rv: left.elements, right.rv: columns})
+
+
+def _gathered(x: Variable) -> Variable:
+    """The array of whose elements this one is made."""
+    return _gathered(x.owner.inputs[0]) if x.owner and len(ops.sources(x)) == 1 else x
 
 
 def _sheared(
@@ -121,7 +122,7 @@ def _sheared(
         moved = {
             rv: fold(y.reshape(shape_of(graph.inputs[rv]))) for rv, y in ((left, f), (right, w))
         }
-        yield Direction(f"a shear of {names_of(moved)}", t, moved, [x], turn=(a, width))
+        yield Direction(f"a shear of {names_of(moved)}", t, moved, [x], turn=(2 * a, 2 * width))
 
 
 def _has_rows(table: np.ndarray) -> bool:
@@ -158,14 +159,8 @@ class _Scalings:
                 for own in self._of(inputs[0])
             ]
         if isinstance(op, ps.Exp):
-            base = inputs[0]
-            while base.owner and len(ops.sources(base)) == 1:
-                base = base.owner.inputs[0]
-            return (
-                [[leaf._replace(centre=None)] for [leaf] in self._of(inputs[0])]
-                if base in self._rvs
-                else []
-            )
+            logs = self._of(inputs[0]) if _gathered(inputs[0]) in self._rvs else []
+            return [[leaf._replace(centre=None)] for [leaf] in logs]
         if isinstance(op, ps.Add | ps.Sub):
             return self._of_sum(x)
         powers = {ps.Mul: [1.0] * len(inputs), ps.TrueDiv: [1.0, -1.0], ps.Neg: [1.0]}
@@ -213,4 +208,5 @@ def _direction(graph: ModelGraph, x: Variable, leaves: Scaling, left: int) -> Di
         else:
             moved[leaf.rv] = graph.fold(leaf.centre + (value - leaf.centre) * pt.exp(logs))
             jacobian += np.bincount(steps[start:end], degrees, jacobian.size)
-    return Direction(f"a stretch of {names_of(moved)}", t, moved, [x], jacobian)
+    # One long step from a poor start could shrink effects until they round to their mean.
+    return Direction(f"a stretch of {names_of(moved)}", t, moved, [x], jacobian, largest_sd=1.0)

@@ -6,6 +6,8 @@ of matrices: W times each vector's aa′, and R times the vectors.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -41,17 +43,36 @@ class TwoWayTable:
     def precision(self, layout: Layout) -> Variable:
         """Its share of the storage. Sets with the same weights are computed once."""
         fold, (first, second) = self.fold, np.tril_indices(self.sets.shape[1])
-        values, places = distinct(self._tabulated(self.weights), fold)
+        of_sets, of_cells, of_vectors = self._factors
+        values, places = distinct(self._tabulated(of_cells), fold)
         own, kinds = classes(places.T)
-        sums = values[fold(places[own])] @ (self.vectors[:, first] * self.vectors[:, second])
+        table, vectors = values[fold(places[own])], of_vectors * self.vectors
+        if own.size == 1:
+            sums = ((vectors.T * table) @ self.vectors)[fold(first), fold(second)][None]
+        else:
+            sums = table @ (vectors[:, first] * self.vectors[:, second])
         ranks = layout.ranks(self.sets)
         cells = layout.cells(ranks[:, first], ranks[:, second])
-        return placed(layout.size, cells, sums[fold(kinds)], fold)
+        return placed(layout.size, cells, of_sets * sums[fold(kinds)], fold)
 
     def location(self, layout: Layout) -> Variable:
         """Its share of α, with one more cell for unused slots."""
-        sums = self._tabulated(self.weights * self.offsets) @ self.vectors
+        of_sets, of_cells, of_vectors = self._factors
+        sums = of_sets * (self._tabulated(of_cells * self.offsets) @ (of_vectors * self.vectors))
         return -placed(layout.order.size + 1, layout.ranks(self.sets), sums, self.fold)
+
+    @cached_property
+    def _factors(self) -> tuple[Any, Variable, Any]:
+        """The weights as a product. Mostly they belong to the items, and the table is constant."""
+        values, places = distinct(self.weights, self.fold)
+        ones = self.fold(np.ones(self.cells.size))
+        sets, vectors = np.divmod(self.cells, shape_of(self.vectors)[0])
+        for index in (vectors, sets):
+            own = places[np.unique(index, return_index=True)[1]]
+            if np.array_equal(own[index], places):
+                weights = values[self.fold(own)][:, None]
+                return (weights, ones, 1) if index is sets else (1, ones, weights)
+        return 1, self.weights, 1
 
     def _tabulated(self, values: Variable) -> Variable:
         shape = len(self.sets), shape_of(self.vectors)[0]

@@ -63,7 +63,7 @@ class Predictors:
         self.groups, self.colours = _grouped(self._reads(), MAX_ENTRIES // max(slots, 1) ** 2)
         pairs = [[x[:, i].ravel() for i in np.tril_indices(x.shape[1], -1)] for x in self.groups]
         self._pairs = np.hstack([np.zeros((2, 0), int), *pairs])
-        read = set(ancestors([term.logp for term in self._terms], blockers=self.arrays))
+        read = self._read_by_slopes()
         inputs = [graph.inputs[rv] for rv in hyperparameters]
         self._factors = [x.ravel()[i] for x in inputs if x in read for i in range(size_of(x))]
         self.shifting = np.flatnonzero([x in read for x in inputs for _ in range(size_of(x))])
@@ -92,6 +92,14 @@ class Predictors:
         nudged = {x: x + added[x] for x in added}
         terms = [Term(x.owner, graph.fold.substitute(x.logp, nudged)) for x in self._terms]
         return gradient_of(graph, terms, list(added.values()))
+
+    def _read_by_slopes(self) -> set[Variable]:
+        """What the slopes read besides the predictors; or the terms, if they have no gradient."""
+        blanks = {x: x.type() for x in self.arrays}
+        terms = [Term(x.owner, self._graph.fold.substitute(x.logp, blanks)) for x in self._terms]
+        with suppress(NoRule):
+            return set(ancestors(gradient_of(self._graph, terms, [*blanks.values()])))
+        return set(ancestors([term.logp for term in terms]))
 
     def _reads(self) -> sparse.csr_array:
         logps = [term.logp for term in self._terms]

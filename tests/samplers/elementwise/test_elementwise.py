@@ -62,6 +62,15 @@ def look_alikes():
     answers(a[ROW] + pm.Normal("beta") * nearly + pm.Normal("gamma") * pt.switch(k > -3, X[ROW], X))
 
 
+def masked_loadings():
+    loadings = pm.Normal("loadings", shape=(10, 2)) * np.tri(10, 2)
+    answers(pm.Normal("scores", shape=(12, 2)) @ loadings.T)
+
+
+def a_product_of_slopes():
+    answers(pm.Normal("a", shape=12)[ROW] + pm.Normal("b", 1) * pm.Normal("c", 1) * X[ROW])
+
+
 def tied():
     x = pm.Normal("x", shape=120)
     pm.Potential("smooth", -(pt.diff(x) ** 2).sum())
@@ -106,6 +115,16 @@ MODELS = {
         {"a stretch of 'scores', 'loadings'": (2, 1), "a shear of 'scores', 'loadings'": (1, 1)},
     ),
     "look-alikes": (look_alikes, {"'a'": (12, 1), "'k', 'beta', 'gamma'": (1, 3)}, {}),
+    "masked loadings": (
+        masked_loadings,
+        {"'scores'": (12, 2), "'loadings'": (11, 2)},
+        {"a stretch of 'scores', 'loadings'": (2, 1)},
+    ),
+    "a product of slopes": (
+        a_product_of_slopes,
+        {"'a'": (12, 1), "'b', 'c'": (1, 2)},
+        {"a shift of 'b', 'a'": (1, 1), "a shift of 'c', 'a'": (1, 1)},
+    ),
     "tied": (tied, {"'x'": (60, 1)}, {}),
 }
 
@@ -203,6 +222,48 @@ def test_skewed_conditionals_far_from_the_start():
     assert_moments(run_steps([step], model, 12_000, tune=200)["x"], *truth)
 
 
+def test_a_few_large_counts_among_many_reach_their_modes():
+    counts = np.r_[np.repeat(10 ** np.arange(3, 10), 3), np.full(1000, 20)]
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(pm.Normal("x", 0, 5, shape=counts.size)), observed=counts)
+        step = pmxs.ElementwiseGibbs("x")
+    errors = (run_steps([step], model, 1000, tune=100)["x"] - np.log(counts)) * np.sqrt(counts)
+    assert_moments(errors[:, 6:21], 0, 1)
+
+
+def test_no_stretch_shrinks_effects_until_they_are_lost():
+    with pm.Model() as model:
+        x = pm.Normal("x", pm.Normal("mean"), pm.HalfNormal("sd"), shape=400)
+        counts = RNG.poisson(RNG.lognormal(6, 0.3, 400), (4, 400))
+        pm.Poisson("y", pt.exp(x), observed=counts)
+        step = pmxs.ElementwiseGibbs(model.free_RVs)
+    posterior = sample(model, step, tune=100, draws=30, chains=24, var_names=["sd"]).posterior
+    assert 0.2 < posterior["sd"].min() < posterior["sd"].max() < 0.4
+
+
+def test_a_shift_waits_while_its_coefficient_is_zero():
+    with pm.Model() as model:
+        answers(pm.Normal("mean") + pm.Normal("loading") * pm.Normal("z", shape=12)[ROW])
+        step = pmxs.ElementwiseGibbs(["mean", "z"], carry=False)
+    assert_moments(run_steps([step], model, 1000, tune=100)["z"], 0, 1)
+
+
+def test_a_dispersion_leaves_the_kept_mean_alone(monkeypatch):
+    monkeypatch.setattr(elementwise, "_WORTH_KEEPING", 0)
+    with pm.Model() as model:
+        mean, alpha = pt.exp(pm.Normal("x", 1, 1e-3, shape=12)), pm.LogNormal("alpha")
+        y = RNG.negative_binomial(2, 2 / (2 + np.e), 120)
+        pm.NegativeBinomial("y", mu=mean[ROW], alpha=alpha, observed=y)
+        step = pmxs.ElementwiseGibbs(model.free_RVs, carry=False)
+
+    def log_density(x):
+        logps = stats.nbinom.logpmf(y, np.exp(x), special.expit(x - 1))
+        return logps.sum(axis=1, keepdims=True) - x**2 / 2
+
+    truth = by_quadrature(log_density, np.linspace(-5, 6, 2001))
+    assert_moments(run_steps([step], model, 3000, tune=200)["alpha_log__"][:, None], *truth)
+
+
 def test_heavy_tailed_local_scales():
     effects = np.array([1e-4, 0.01, 1.0, 30.0])
     with pm.Model() as model:
@@ -214,6 +275,19 @@ def test_heavy_tailed_local_scales():
 
     truth = by_quadrature(log_density, np.linspace(-15, 20, 20_001))
     assert_moments(run_steps([step], model, 40_000, tune=200)["x_log__"], *truth)
+
+
+def test_each_element_reaches_both_of_its_modes():
+    y = np.array([[-8.0], [9.0]])
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 10, shape=200)
+        pm.StudentT("y", nu=3, mu=x, sigma=0.5, observed=np.tile(y, 200))
+        step = pmxs.ElementwiseGibbs(x)
+    grid = np.linspace(-40, 40, 8001)
+    chances = special.softmax(stats.t.logpdf(y, 3, grid, 0.5).sum(axis=0) - grid**2 / 200)
+    shares = (run_steps([step], model, 2000, tune=200)["x"] > 0.5).mean(axis=0)
+    assert_mean(shares, chances[grid > 0.5].sum())
+    assert 0.25 < shares.min() < shares.max() < 0.75
 
 
 def test_a_probit_with_its_latent_normals_starts_from_zero_density():
@@ -267,6 +341,15 @@ def test_what_is_tied_to_many_is_refused():
             pmxs.UnsupportedModelError, match=r"'beta' are not indep.*LatentGaussian"
         ):
             pmxs.ElementwiseGibbs("beta")
+
+
+@pytest.mark.long
+def test_the_plan_for_a_non_centred_horseshoe():
+    design = RNG.normal(size=(100, 600))
+    with pm.Model():
+        beta = pm.HalfCauchy("tau", 1) * pm.HalfCauchy("local", 1, shape=600)
+        pm.Normal("y", design @ (beta * pm.Normal("z", shape=600)), observed=design[:, 0] * 3)
+        assert pmxs.ElementwiseGibbs in map(type, pmxs.auto_steps())
 
 
 @pytest.mark.long

@@ -279,9 +279,17 @@ def test_steps_of_varying_scale_are_drawn_in_a_band():
 @pytest.mark.long
 def test_auto_steps_takes_a_level_with_its_volatilities():
     with pm.Model():
-        stock_and_watson(RNG.normal(RNG.normal(size=150).cumsum(), 2))
+        stock_and_watson(Y[:150].cumsum() + Y[150:300])
         rows = pmxs.explain().rows
     assert {row.step for row in rows} == {"LatentGaussian"} and "2 blocks in turn" in rows[1].path
+
+
+def test_a_volatility_starts_from_a_flat_level():
+    """Without tuning no start is scattered, and given steps of 0 their scale would vanish."""
+    with pm.Model() as model:
+        stock_and_watson(Y[:150].cumsum())
+        step = pmxs.LatentGaussian(["e", "g", "z"], hyperparameters="sd")
+    assert abs(sample(model, step, tune=0, draws=20).posterior["g"]).max() < 10
 
 
 def test_steps_whose_scales_vanish_keep_their_prior():
