@@ -25,7 +25,7 @@ def gallery() -> Iterator[Row]:
                     name,
                     efficiency(model, names, step=steps),
                     efficiency(model, names),
-                    LEAST.get(name, 0.7),
+                    LEAST.get(name, 0.8),
                 )
             )
             yield rows[-1]

@@ -193,15 +193,16 @@ def gamma_frailties(rng: np.random.Generator) -> None:
 
 TARGETS: dict[Callable[..., None], float] = {blocker: 2, epil: 2}
 TARGETS |= {jaws: 10} if "growth_curves" in gallery.MODELS else {}
-TARGETS |= dict.fromkeys([binary_pairs, crossed, robust_effects, zero_sum_table], 0.7)
+TARGETS |= dict.fromkeys([binary_pairs, crossed, robust_effects, zero_sum_table], 0.8)
 TARGETS |= dict.fromkeys([raw_covariates, few_items, gamma_frailties], 0.8)
 
 
 @benchmark
 def mixed_models() -> Iterator[Row]:
-    """Against nutpie on the same model."""
+    """Against nutpie on the same model, unless that is what `auto_steps` leaves it to."""
     for build, target in TARGETS.items():
         with pm.Model() as model:
             build(np.random.default_rng(0))
-        names = judged(model)
-        yield raced(build.__name__, automatic(model, names), nutpie(model, names), target)
+        if steps := pmxs.auto_steps(model):
+            ours = efficiency(model, names := judged(model), step=steps)
+            yield raced(build.__name__, ours, nutpie(model, names), target)

@@ -102,7 +102,9 @@ class GroupMove(Move):
         if state["is_sliced"] or (is_wide and state["has_valley"]):
             axes = range(self._shape[1])
         for axis in axes:
-            widths = np.minimum(state["widths"][axis] * (_WIDER if is_wide else 1), _WIDTH * self._sd)
+            widths = np.minimum(
+                state["widths"][axis] * (_WIDER if is_wide else 1), _WIDTH * self._sd
+            )
             failed, has_seen = self._slices(own.groups, axis, widths, self._jumps[axis], stream)
             failures, has_valley = failures + failed, has_valley or has_seen
         if not axes:
