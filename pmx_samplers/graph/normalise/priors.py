@@ -2,7 +2,7 @@
 
 Those of CAR, ICAR and ZeroSumNormal have dense matrices, and a check that ties each element to all
 others. That of a PrecisionMvNormal cancels at a small scale. Unless a variable is large, the check
-by number still compares with the model's own.
+by number still compares with the model's own. `ordinal` does the same for one likelihood.
 """
 
 from collections.abc import Callable

@@ -32,8 +32,8 @@ class GroupMove(Move):
     """Newton proposals or slices, in one of every `period` sweeps.
 
     Its state has each group's ``curvature`` in the terms that are not quadratic, and its ``share``
-    of a Newton step; their ``radii`` while they climb; the ``widths`` of its slices; whether it ``is_sliced`` throughout; and
-    whether any conditional ``has_valley``.
+    of a Newton step; the ``radii`` of trust regions while it may climb; the ``widths`` of its
+    slices; whether it ``is_sliced`` throughout; and whether any conditional ``has_valley``.
     """
 
     name, least_tuning = "groups", 100
@@ -54,10 +54,9 @@ class GroupMove(Move):
             *own.programs,
             *([self._observations.program] if self._observations else []),
         ]
-        self._is_exact = own.has_gradient and not own.groups.rest.handle[0]
+        self.is_exact = own.has_gradient and not own.groups.rest.handle[0]
         self._outcomes = np.zeros((2, self._shape[0] + 1), bool)
-        self._jumps, self._may_divide = np.zeros(self._shape[::-1]), conditional.direction.invariant
-        self._sd = conditional.direction.largest_sd
+        self._jumps, self._sd = np.zeros(self._shape[::-1]), conditional.direction.largest_sd
         state, groups = self.init(graph.point), own.groups
         self._slices = entry(
             kernel.slices, groups, 0, self._jumps[0], self._jumps[0], random.stream
@@ -97,22 +96,21 @@ class GroupMove(Move):
         own, stream, failures, has_valley = self._own, self._random.stream, 0, False
         self._load(point, sweep)
         every = 2 if state["has_valley"] else 16 if state["count"] < _EXPLORING else 64
-        is_wide = turn % every == every - 1 and not (self._is_exact or state["radii"].size)
+        is_wide = turn % every == every - 1 and not (self.is_exact or state["radii"].size)
         axes: Sequence[int] = [int(self._random.rng.random() * self._shape[1])] if is_wide else ()
         if state["is_sliced"] or (is_wide and state["has_valley"]):
             axes = range(self._shape[1])
         for axis in axes:
-            widths = np.minimum(
-                state["widths"][axis] * (_WIDER if is_wide else 1), _WIDTH * self._sd
-            )
+            widths = state["widths"][axis] * (_WIDER if is_wide else 1)
+            widths = np.minimum(widths, _WIDTH * self._sd)
             failed, has_seen = self._slices(own.groups, axis, widths, self._jumps[axis], stream)
             failures, has_valley = failures + failed, has_valley or has_seen
         if not axes:
-            if not (state["count"] or self._is_exact):
+            if not (state["count"] or self.is_exact):
                 self._measure(state, 1.0)
             arguments = state["curvature"], state["share"], state["radii"]
             failures = self._newton(own.groups, *arguments, self._outcomes, stream)
-        if not self._may_divide or np.isfinite(own.values.buffer).all():
+        if np.isfinite(own.values.buffer).all():  # a shift divides by coefficients, which may be 0
             own.values.store(point)
         if self._observations and not axes:
             for keep in self._keep:
@@ -121,7 +119,7 @@ class GroupMove(Move):
         return Outcome(failures, axes, has_valley)
 
     def adapt(self, point: Point, state: State, info: Any, schedule: Schedule) -> None:
-        if info is None or self._is_exact:
+        if info is None or self.is_exact:
             return
         count = state["count"] = state["count"] + 1
         rate = (max(count - _CLIMBING / 3, 0) + 1) ** -0.5

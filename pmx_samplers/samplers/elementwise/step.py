@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 
 from pmx_samplers.backend.buffers import Block
 from pmx_samplers.core.monitor import Monitor
-from pmx_samplers.core.move import Move, flattened
+from pmx_samplers.core.move import Cycle, Move, flattened
 from pmx_samplers.core.views import Through
 from pmx_samplers.graph.model import ModelGraph
 from pmx_samplers.graph.ops import NoRule, size_of
@@ -21,6 +21,7 @@ from pmx_samplers.samplers.elementwise.move import GroupMove, Outcome
 from pmx_samplers.samplers.elementwise.predictors import Kept, predictors_of
 
 _WORTH_KEEPING = 1000  # addends
+_REPEATS = 3  # of the slices of local scales, which take no pass over the data
 
 
 class ElementwiseGibbs(ExactStep):
@@ -89,8 +90,12 @@ class ElementwiseGibbs(ExactStep):
                 with suppress(NoRule):
                     kept.append(Kept(graph, term, predictors))
         observations = Observations(graph, kept) if kept and len(found) > 1 else None
-        own = [GroupMove(graph, x, self._random, observations) for x in found]
-        moves: list[Move] = [*sorted(own, key=lambda move: not move.keeps_observations)]
+        own = {GroupMove(graph, x, self._random, observations): x for x in found}
+        moves: list[Move] = []
+        for move in sorted(own, key=lambda move: not move.keeps_observations):
+            is_cheap = all(term.owner in graph.inputs for term in own[move].terms)
+            is_repeated = is_cheap and len(own[move].elements) > 1 and not move.is_exact
+            moves.append(Cycle([move], _REPEATS) if is_repeated else move)
         for view in reversed(views):
             moves = [Through(view, moves)]
         return [Monitor(Block(graph, self._rvs)), *moves]
