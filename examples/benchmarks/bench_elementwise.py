@@ -43,7 +43,7 @@ def _observe(family: str, eta: pt.TensorVariable, counts: np.ndarray, answers: n
         pm.OrderedLogistic("y", eta, cuts, compute_p=False, observed=counts)
 
 
-def answers(spelling: str, persons: int = 2000, items: int = 40) -> pm.Model:
+def answers(spelling: str, persons: int = 1000, items: int = 40) -> pm.Model:
     """Item response with two parameters an item."""
     rng = np.random.default_rng(0)
     truth = rng.lognormal(0, 0.4, items) * (rng.normal(size=(persons, 1)) - rng.normal(size=items))
@@ -54,16 +54,14 @@ def answers(spelling: str, persons: int = 2000, items: int = 40) -> pm.Model:
         if spelling == "long with gaps":
             i, j = np.nonzero(rng.random(y.shape) < 0.7)
             pm.Bernoulli("y", logit_p=a[j] * (ability[i] - b[j]), observed=y[i, j])
-        elif spelling == "slope and intercept":
-            pm.Bernoulli("y", logit_p=a * ability[:, None] + b, observed=y)
         else:
             _observe(spelling, a * (ability[:, None] - b), y, y)
     return model
 
 
-def shrinkage(is_regularised: bool) -> pm.Model:
+def shrinkage(is_regularised: bool, *sizes: int) -> pm.Model:
     """A non-centred horseshoe, maybe with the slab of Piironen and Vehtari (2017)."""
-    X, y = selection.data()
+    X, y = selection.data(*sizes)
     with pm.Model() as model:
         sigma, tau = pm.InverseGamma("noise", 1, 1) ** 0.5, pm.HalfCauchy("tau", 1)
         local = pm.HalfCauchy("local", 1, shape=X.shape[1])
@@ -113,6 +111,10 @@ def elementwise_yardsticks() -> Iterator[Row]:
     yield from against_hand("InstEval, above 3 or not", crossed_logit)
     yield from against_hand("non-centred", crossed_logit, crossed_logit.model(False))
     yield from against_hand("2,000 persons and 40 items", items)
+
+
+@benchmark
+def horseshoe_yardstick() -> Iterator[Row]:
     yield from against_hand("a horseshoe on 1,000 columns", horseshoe)
     yield from against_hand("non-centred", horseshoe, shrinkage(False))
 
@@ -121,7 +123,8 @@ def elementwise_yardsticks() -> Iterator[Row]:
 def elementwise_spellings() -> Iterator[Row]:
     """Where there is no yardstick. An expert's effects sum to zero."""
     cases = [(x, answers(x), answers(x), ["a", "b"]) for x in ("long with gaps", "probit")]
-    cases.append(("regularised horseshoe", shrinkage(True), shrinkage(True), ["noise", "tau"]))
+    wide = shrinkage(True, 100, 400)
+    cases.append(("regularised horseshoe", wide, wide, ["noise", "tau"]))
     for family in ("probit", "Poisson", "negative binomial", "ordinal"):
         models = ratings(family), ratings(family, pm.ZeroSumNormal)
         cases.append((f"InstEval, {family}", *models, ["mu", "sd"]))

@@ -231,14 +231,24 @@ def test_a_few_large_counts_among_many_reach_their_modes():
     assert_moments(errors[:, 6:21], 0, 1)
 
 
+def test_a_group_climbs_a_thin_ridge_from_far_away():
+    design = (2000 + X[:, None]) ** [0, 1]
+    counts = RNG.poisson(np.exp(12 + 0.5 * X))
+    with pm.Model() as model:
+        pm.Poisson("y", pt.exp(design @ pm.Flat("beta", shape=2)), observed=counts)
+        step = pmxs.ElementwiseGibbs("beta", carry=False)
+    assert abs(run_steps([step], model, 200, tune=100)["beta"][:, 1] - 0.5).max() < 2e-3
+
+
 def test_no_stretch_shrinks_effects_until_they_are_lost():
     with pm.Model() as model:
         x = pm.Normal("x", pm.Normal("mean"), pm.HalfNormal("sd"), shape=400)
         counts = RNG.poisson(RNG.lognormal(6, 0.3, 400), (4, 400))
         pm.Poisson("y", pt.exp(x), observed=counts)
         step = pmxs.ElementwiseGibbs(model.free_RVs)
-    posterior = sample(model, step, tune=100, draws=30, chains=24, var_names=["sd"]).posterior
-    assert 0.2 < posterior["sd"].min() < posterior["sd"].max() < 0.4
+    idata = sample(model, step, tune=100, draws=30, chains=24, discard_tuned_samples=False)
+    assert idata.warmup_posterior["sd"].min() > 1e-3
+    assert 0.2 < idata.posterior["sd"].min() < idata.posterior["sd"].max() < 0.4
 
 
 def test_a_shift_waits_while_its_coefficient_is_zero():
