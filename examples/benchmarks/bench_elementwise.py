@@ -18,9 +18,9 @@ from pmx_samplers.graph.model import ModelGraph
 
 
 def ratings(family: str, prior: type = pm.Normal) -> pm.Model:
-    """InstEval's first 7,000 ratings under another likelihood. nutpie takes hours for all."""
+    """InstEval's first 20,000 ratings under another likelihood. nutpie takes hours for all."""
     y, levels = crossed.data()
-    y, levels = y[:7000], [pd.factorize(x[:7000])[0] for x in levels]
+    y, levels = y[:20_000], [pd.factorize(x[:20_000])[0] for x in levels]
     with pm.Model() as model:
         _observe(family, crossed.predictor(levels, prior=prior), y.astype(int) - 1, y > 3)
     return model

@@ -32,7 +32,7 @@ DELAYS = {
     "approximation": 4,
     "proposals of scales": 3,
     "elementwise": 2,
-    "scales of elements": 4,
+    "scales of elements": 7,
     "hyperparameter": 1.2,
     "no exact step": 10_000,
 }
@@ -54,7 +54,8 @@ TRIAL_BUDGET, TRIAL_SWEEPS = 1e8, (3, 300)
 
 NEAR_TIE, TRIAL_MARGIN = 0.01, 3.0
 """A trial measures an approximation if the next best plan would win below this ESS for a draw. To
-beat NUTS it has to show so many times that: a short run overrates a chain that mixes badly."""
+beat NUTS, or if it is elementwise, it has to show so many times that: a short run overrates a chain
+that mixes badly."""
 
 TRIAL_MIXING, TRIAL_ERROR, TRIAL_DRAWS = (0.04, 0.6), 0.15, (100, 550)
 """The least and the most that it has to show; the error of a short run; the short and the long."""

@@ -24,7 +24,7 @@ from pmx_samplers.samplers.gaussian.sums import Sums
 Owned = tuple[Variable, Product]
 """A product, and the variable or Potential in whose logp it is."""
 
-JOINT_WORK, JOINT_ADVANTAGE = 1e7, 100
+JOINT_WORK, JOINT_ADVANTAGE = 2e6, 30
 """A joint factor may take so much work, and so much more for each entry of Ω, before sub-blocks
 in turn are the better way."""
 
