@@ -283,10 +283,9 @@ class _Planner:
         other = select(self._problem, {*self._failed, candidate.key})
         # The step's own delay at which the two plans are level.
         level = (other.cost / plan.cost - 1) * plan.delay + own_delay(candidate)
-        if "scales of elements" in candidate.slowed_by:
+        if has_scales := "scales of elements" in candidate.slowed_by:
             level /= policy.DELAYS["trajectory in a funnel"]  # which the others are often spared
         if level * policy.NEAR_TIE < 1:
-            is_overrated = not other.candidates or "elementwise" in candidate.slowed_by
-            margin = policy.TRIAL_MARGIN if is_overrated else 1.0
+            margin = policy.TRIAL_MARGIN if has_scales or not other.candidates else 1.0
             least = np.clip(margin / max(level, 1), *policy.TRIAL_MIXING)
             require_mixing(step, self._graph.start, float(least))

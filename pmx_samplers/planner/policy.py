@@ -44,7 +44,8 @@ GRADIENT_OVERHEAD = {"nutpie": 600, "pymc": 6000}
 """Of each gradient in a plain `pm.sample`."""
 
 MARGIN, MARGIN_IF_GENERIC = 1.25, 3.0
-"""By how much a plan has to beat plain `pm.sample`; if it uses no structure, to beat nutpie."""
+"""By how much a plan has to beat plain `pm.sample`, unless a trial of it all decides; and if it
+uses no structure, to beat nutpie."""
 
 MOST_SLOWING = 3.0
 """The delay that it may have, over that of NUTS: a run has to be right, however cheap it is."""
@@ -54,8 +55,8 @@ TRIAL_BUDGET, TRIAL_SWEEPS = 1e8, (3, 300)
 
 NEAR_TIE, TRIAL_MARGIN = 0.01, 3.0
 """A trial measures an approximation if the next best plan would win below this ESS for a draw. To
-beat NUTS, or if it is elementwise, it has to show so many times that: a short run overrates a chain
-that mixes badly."""
+beat NUTS, or with scales of elements, it has to show so many times that: a short run overrates a
+chain that mixes badly."""
 
 TRIAL_MIXING, TRIAL_ERROR, TRIAL_DRAWS = (0.04, 0.6), 0.15, (100, 550)
 """The least and the most that it has to show; the error of a short run; the short and the long."""

@@ -99,7 +99,7 @@ def select(problem: Problem, excluded: Container[Hashable]) -> Plan:
             if policy.MARGIN_IF_GENERIC * plan.cost < plain_nuts(problem, "nutpie").cost
             else plain
         )
-    margin = 1.0 if all(x.needs_trial for x in candidates) else policy.MARGIN  # a trial has its own
+    margin = 1.0 if [x.needs_trial for x in candidates] == [True] else policy.MARGIN
     return plan if plan.delay <= most and margin * plan.cost < plain.cost else plain
 
 
